@@ -1,0 +1,47 @@
+"""Generalized Integrative PCA: what several sources share, what is each one's own, and the missing blocks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError, Stopped
+from gipca_dask._version import __version__
+
+if TYPE_CHECKING:
+    from gipca_dask._api.fitting import fit, select_ranks
+    from gipca_dask._api.model import Model, load
+    from gipca_dask._api.simulation import simulate
+    from gipca_dask._api.source import Source
+
+# Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
+_HOMES = {
+    "Model": "_api.model",
+    "Source": "_api.source",
+    "fit": "_api.fitting",
+    "load": "_api.model",
+    "select_ranks": "_api.fitting",
+    "simulate": "_api.simulation",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "GipcaWarning",
+    "InputError",
+    "Model",
+    "Source",
+    "Stopped",
+    "__version__",
+    "fit",
+    "load",
+    "select_ranks",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

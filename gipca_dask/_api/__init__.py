@@ -1,0 +1,1 @@
+"""The public interface: labels in, labels out."""

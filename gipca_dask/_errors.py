@@ -1,0 +1,34 @@
+"""The errors and warnings that users meet."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """The data, an option or an output path cannot be used. The message says where and why."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional library is needed and not installed."""
+
+
+class Stopped(Exception):
+    """A signal or the time limit ended the work after its state was saved. Run it again to resume."""
+
+
+class GipcaWarning(UserWarning):
+    """The result stands, but something about it deserves a look."""
+
+
+class ConvergenceWarning(GipcaWarning):
+    """The fit used all its sweeps before the objective settled."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module}. In the clone of gipca-dask, run: pip install '.[{extra}]'"
+        ) from error

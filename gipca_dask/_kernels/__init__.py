@@ -1,0 +1,1 @@
+"""Families and tile kernels. Arrays only: no Dask, no labels, no files."""
