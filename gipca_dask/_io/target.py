@@ -1,0 +1,129 @@
+"""The few file operations that results and checkpoints need, alike on disks and object stores."""
+
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fsspec import AbstractFileSystem
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, Place, StorageOptions, without_secrets
+
+DRAFT = ".partial"
+
+
+@dataclass(frozen=True, repr=False)
+class Target:
+    """A file or folder that is written to. Symbolic links are followed, not replaced."""
+
+    place: Place
+    fs: AbstractFileSystem
+    path: str
+
+    @classmethod
+    def at(cls, location: Location, storage_options: StorageOptions = None) -> "Target":
+        if not os.fspath(location):
+            raise InputError("The path is empty.")
+        place = Place.of(location, storage_options)
+        if place.is_local:
+            place = Place(os.path.realpath(place.url))
+        return cls(place, *place.resolve())
+
+    @property
+    def name(self) -> str:
+        return str(self.place)
+
+    @property
+    def is_local(self) -> bool:
+        return self.place.is_local
+
+    def __truediv__(self, key: str) -> "Target":
+        return self.with_ending(f"/{key}")
+
+    def with_ending(self, ending: str) -> "Target":
+        return Target(Place(self.place.url + ending, self.place.storage_options), self.fs, self.path + ending)
+
+    def holds(self, other: "Target") -> bool:
+        """Whether `other` is this place or lies within it."""
+        return self.fs.protocol == other.fs.protocol and f"{other.path}/".startswith(f"{self.path}/")
+
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.path))
+
+    def is_file(self) -> bool:
+        return bool(self.fs.isfile(self.path))
+
+    def entries(self) -> list[str]:
+        """The names directly within a folder; none if it is absent."""
+        try:
+            found = [entry.rstrip("/") for entry in self.fs.ls(self.path, detail=False)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        names = [entry.rpartition("/")[2] for entry in found if entry != self.path]
+        return sorted(name for name in names if name != "lost+found")  # which an empty volume holds
+
+    def files(self) -> list[str]:
+        """Every file below a folder, relative to it."""
+        return [found[len(self.path) + 1 :] for found in self.fs.find(self.path)]
+
+    def read(self) -> bytes:
+        return self.fs.cat_file(self.path)
+
+    def read_json(self) -> dict[str, Any]:
+        """The object that a file holds; empty if the file is absent or holds something else."""
+        try:
+            content = json.loads(self.read())
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return {}
+        return content if isinstance(content, dict) else {}
+
+    def write(self, content: bytes) -> None:
+        """Replace a file in one step."""
+        if self.is_local:
+            with self.local_draft() as draft:
+                draft.write_bytes(content)
+        else:
+            self.fs.pipe_file(self.path, content)
+
+    @contextmanager
+    def local_draft(self) -> Iterator[Path]:
+        """A path beside this file, which replaces it once the block has ended well."""
+        draft = Path(f"{self.path}.{uuid.uuid4().hex[:8]}{DRAFT}")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            draft.replace(self.path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            self.fs.rm(self.path, recursive=True)
+
+    def check_writable(self) -> None:
+        """Raise unless this place can be created or filled. Leaves nothing behind."""
+        try:
+            if self.is_local:
+                path = Path(self.path)
+                nearest = next(found for found in (path, *path.parents) if found.exists())
+                tempfile.TemporaryFile(
+                    dir=path.parent if nearest == path and not path.is_dir() else nearest
+                ).close()
+            else:
+                probe = self.with_ending(f".{uuid.uuid4().hex[:8]}{DRAFT}")
+                probe.write(b"")
+                probe.remove()
+        except Exception as error:  # each object store's client has errors of its own
+            raise InputError(f"Cannot write to {self.name}: {self.reason(error)}.") from None
+
+    def reason(self, error: Exception) -> str:
+        """An error's words, without credentials."""
+        return without_secrets(getattr(error, "strerror", None) or str(error), self.place.storage_options)
