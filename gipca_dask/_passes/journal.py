@@ -1,5 +1,7 @@
 """Where long work notes its state, so that it can be resumed."""
 
+from typing import Any
+
 import numpy as np
 
 # Numeric, boolean or fixed-width text arrays of any shape, 0-d too. Keys are identifiers.
@@ -11,6 +13,9 @@ class Journal:
 
     The work is deterministic, so each slot may fall back to an older record on its own.
     """
+
+    def confirm(self, identity: dict[str, Any]) -> None:
+        """Say which data the first pass found. Raises `InputError` if the records come from other data."""
 
     def recall(self, slot: str) -> Record | None:
         """The newest whole record of a slot."""
