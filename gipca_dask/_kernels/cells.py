@@ -1,0 +1,73 @@
+"""A cell is a piece of a tile that fits the processor's cache, in the working precision."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gipca_dask._kernels.elementary import compiled
+
+CELL_ENTRIES = 1 << 16
+
+
+@dataclass(slots=True)
+class Cell:
+    """The arrays are reused for the next cell. `theta` and `weight` are scratch space."""
+
+    rows: slice
+    columns: slice
+    x: np.ndarray
+    trials: np.ndarray  # scratch space too, where the family has none
+    offset: np.ndarray | None  # broadcasts against x
+    theta: np.ndarray
+    weight: np.ndarray
+
+    def link(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Set `theta` from the whole block's factors."""
+        np.matmul(design[self.rows], coefficients[self.columns].T, out=self.theta)
+        if self.offset is not None:
+            self.theta += self.offset
+        return self.theta
+
+
+class Cells(Protocol):
+    """The cells of one block. Their slices count from the block's first row and column."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __iter__(self) -> Iterator[Cell]: ...
+
+
+@compiled
+def densify(
+    indices: np.ndarray,
+    values: np.ndarray,
+    cursors: np.ndarray,
+    ends: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> None:
+    """Fill a cell from sorted CSR rows. `cursors` advance, ready for the cell to the right."""
+    out[:] = 0
+    stop = first + out.shape[1]
+    for i in range(out.shape[0]):
+        at = cursors[i]
+        while at < ends[i] and indices[at] < stop:
+            out[i, indices[at] - first] = values[at]
+            at += 1
+        cursors[i] = at
+
+
+@compiled
+def hide(x: np.ndarray, row_keys: np.ndarray, column_keys: np.ndarray, low: float, high: float) -> None:
+    """Blank the entries whose two uniform keys sum, modulo 1, to between `low` and `high`."""
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            draw = row_keys[i] + column_keys[j]
+            draw = draw - 1 if draw >= 1 else draw
+            x[i, j] = np.nan if (low <= draw) & (draw < high) else x[i, j]

@@ -1,0 +1,132 @@
+"""Gradients and Hessians of many small GLMs at once, summed over the cells of a block.
+
+The block's link-scale values are `design @ coefficients.T`. Every result adds over blocks. Hessians are
+packed lower triangles: all of a cell's are one product of its weights with the design's outer products.
+"""
+
+import numpy as np
+
+from gipca_dask._kernels import fused
+from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels.families import Family
+
+Sums = dict[str, np.ndarray]
+
+
+def outer_products(vectors: np.ndarray) -> np.ndarray:
+    rank = vectors.shape[1]
+    packed = np.empty((len(vectors), rank * (rank + 1) // 2), vectors.dtype)
+    for row in range(rank):
+        start = row * (row + 1) // 2
+        np.multiply(vectors[:, : row + 1], vectors[:, row, None], out=packed[:, start : start + row + 1])
+    return packed
+
+
+def row_statistics(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    fixed: int,
+) -> Sums:
+    """For each sample's scores, which are the design's columns after the first `fixed`."""
+    loadings = np.ascontiguousarray(coefficients[:, fixed:])
+    products = outer_products(loadings)
+    gradient = np.zeros((cells.shape[0], loadings.shape[1]))
+    hessian = np.zeros((cells.shape[0], products.shape[1]), cells.dtype)
+    shared: dict[int, np.ndarray] = {}
+    for cell in cells:
+        rows, columns = cell.rows, cell.columns
+        cell.link(design, coefficients)
+        if family.differentiate(cell, dispersion[columns]):
+            if columns.start not in shared:
+                shared[columns.start] = ((1 / dispersion[columns]) @ products[columns]).astype(cells.dtype)
+            hessian[rows] += shared[columns.start]
+        else:
+            hessian[rows] += cell.weight @ products[columns]
+        gradient[rows] += cell.theta @ loadings[columns]
+    return {"gradient": gradient, "hessian": hessian}
+
+
+def column_statistics(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    inspect: bool,
+) -> Sums:
+    """For each feature's coefficients, with its loss. `inspect` adds what a count's dispersion needs."""
+    width = cells.shape[1]
+    products = outer_products(design)
+    gradient = np.zeros((width, design.shape[1]))
+    hessian = np.zeros((width, products.shape[1]), cells.dtype)
+    loss, inspection = np.zeros(width), np.zeros((width, 5 if inspect else 0))
+    complete: list[tuple[slice, slice]] = []
+    for cell in cells:
+        rows, columns = cell.rows, cell.columns
+        cell.link(design, coefficients)
+        if inspect:
+            inspection[columns] += _inspect(cell, family, dispersion[columns]).T
+        if family.differentiate(cell, dispersion[columns], loss[columns]):
+            complete.append((rows, columns))
+        else:
+            hessian[columns] += cell.weight.T @ products[rows]
+        gradient[columns] += cell.theta.T @ design[rows]
+    _add_complete_cells(hessian, complete, products, dispersion)
+    return {
+        "gradient": gradient,
+        "hessian": hessian,
+        "loss": loss,
+        "moments": inspection[:, :3],
+        "constants": inspection[:, 3:],
+    }
+
+
+def _inspect(cell: Cell, family: Family, size: np.ndarray) -> np.ndarray:
+    sums = np.zeros((5, len(size)))
+    spread = (1 / size if family.has_dispersion else 0 * size).astype(cell.x.dtype)
+    fused.count_moments(cell.x, cell.theta, spread, sums[:3])
+    if family.has_dispersion:
+        family.add_constants(cell, size, sums[3:])
+    return sums
+
+
+def _add_complete_cells(
+    hessian: np.ndarray, cells: list[tuple[slice, slice]], products: np.ndarray, variance: np.ndarray
+) -> None:
+    """The columns of complete Gaussian cells share one Hessian, up to their variances."""
+    by_rows: dict[int, np.ndarray] = {}
+    by_columns: dict[tuple[int, int], np.ndarray] = {}
+    for rows, columns in cells:
+        if rows.start not in by_rows:
+            by_rows[rows.start] = products[rows].sum(axis=0, dtype=np.float64)
+        span = (columns.start, columns.stop)
+        by_columns[span] = by_columns.get(span, 0) + by_rows[rows.start]
+    for (start, stop), shared in by_columns.items():
+        hessian[start:stop] += np.outer(1 / variance[start:stop], shared)
+
+
+def column_losses(
+    cells: Cells, family: Family, *, design: np.ndarray, coefficients: np.ndarray, dispersion: np.ndarray
+) -> Sums:
+    """Each feature's loss, with the constants that make it a log-likelihood or a deviance."""
+    width = cells.shape[1]
+    loss, constants, count = np.zeros(width), np.zeros((width, 2)), np.zeros(width)
+    for cell in cells:
+        columns = cell.columns
+        sums = np.zeros((2, cell.x.shape[1]))
+        family.add_constants(cell, dispersion[columns], sums)
+        constants[columns] += sums.T
+        count[columns] += observed(cell, family).sum(axis=0)
+        cell.link(design, coefficients)
+        family.differentiate(cell, dispersion[columns], loss[columns])
+    return {"loss": loss, "constants": constants, "count": count}
+
+
+def observed(cell: Cell, family: Family) -> np.ndarray:
+    seen = ~np.isnan(cell.x)
+    return seen & (cell.trials > 0) if family.has_trials else seen

@@ -1,0 +1,43 @@
+"""Products of a block's residuals with thin matrices: the two halves of a randomised SVD."""
+
+import numpy as np
+
+from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.glm import Sums
+
+
+def project(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    standardised: bool,
+    onto: np.ndarray,
+    by_row: bool,
+) -> Sums:
+    """Residuals @ onto if `by_row`, else residuals.T @ onto.
+
+    The residuals are on the link scale or, if `standardised`, in standard deviations.
+    """
+    product = np.zeros((cells.shape[0 if by_row else 1], onto.shape[1]), cells.dtype)
+    for cell in cells:
+        cell.link(design, coefficients)
+        if standardised and not family.quadratic:
+            residuals = _standardise(cell, family, dispersion[cell.columns])
+        else:
+            residuals = family.linearise(cell, dispersion[cell.columns])
+        if by_row:
+            product[cell.rows] += residuals @ onto[cell.columns]
+        else:
+            product[cell.columns] += residuals.T @ onto[cell.rows]
+    return {"product": product}
+
+
+def _standardise(cell: Cell, family: Family, dispersion: np.ndarray) -> np.ndarray:
+    """Pearson residuals, tamed like deviance residuals where a count is far from a small mean."""
+    family.differentiate(cell, dispersion)
+    variance = cell.weight + np.maximum(np.abs(cell.theta) - 1, 0) / 3 + 0.01
+    return cell.theta / np.sqrt(variance)

@@ -1,0 +1,171 @@
+"""What a task does with its block: read it tile by tile, and hand the kernels one cell at a time."""
+
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrix import Matrix, Values
+from gipca_dask._kernels.cells import CELL_ENTRIES, Cell, densify, hide
+from gipca_dask._passes.grid import even_slices
+
+log = logging.getLogger("gipca_dask")
+
+_RETRY_DELAYS = (0.1, 0.5, 2.0, 5.0)
+_CELL_WIDTH = 512
+
+Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
+
+
+@dataclass(frozen=True)
+class Block:
+    """A rectangle of one source. It holds either handles to read from, or its tiles."""
+
+    source: str
+    row_tiles: list[slice]
+    column_tiles: list[slice]
+    matrices: dict[str, Matrix]
+    loaded: dict[tuple[int, int], Tile] = field(default_factory=dict)
+
+    def tile(self, down: int, across: int) -> Tile:
+        if self.loaded:
+            return self.loaded[down, across]
+        rows, columns = self.row_tiles[down], self.column_tiles[across]
+        return {role: self._read(matrix, rows, columns) for role, matrix in self.matrices.items()}
+
+    def _read(self, matrix: Matrix, rows: slice, columns: slice) -> Values:
+        delays = list(_RETRY_DELAYS)
+        while True:
+            try:
+                return _canonical(matrix.read(rows, columns))
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:  # stores and codecs share no error type
+                if not delays:
+                    raise InputError(f"source {self.source!r} cannot be read: {error}") from error
+                log.info("reading source %r failed, trying again: %s", self.source, error)
+                time.sleep(delays.pop(0))
+
+    def __sizeof__(self) -> int:
+        """Dask places tasks, and spills, by this size."""
+        return 1000 + sum(_bytes(values) for tile in self.loaded.values() for values in tile.values())
+
+
+def _canonical(values: Values) -> Values:
+    if sparse.issparse(values) and not values.has_canonical_format:  # type: ignore[union-attr]
+        values = values.copy()
+        values.sum_duplicates()  # type: ignore[union-attr]
+    return values
+
+
+def _bytes(values: Values) -> int:
+    return values.nbytes if isinstance(values, np.ndarray) else values.data.nbytes + values.indices.nbytes
+
+
+def load(request: tuple[Block, np.ndarray | None]) -> Block:
+    """The block with its tiles in memory, in their stored type: all its rows, or only those asked for."""
+    block, rows = request
+    bands = block.row_tiles if rows is None else [_within(rows, band) for band in block.row_tiles]
+    tiles = {}
+    for down, band in enumerate(bands):
+        for across in range(len(block.column_tiles) if band.stop > band.start else 0):
+            tile = block.tile(down, across)
+            if rows is not None:
+                kept = rows[band] - block.row_tiles[down].start
+                tile = {role: values[kept] for role, values in tile.items()}
+            tiles[down, across] = tile
+    return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
+
+
+def _within(rows: np.ndarray, band: slice) -> slice:
+    start, stop = np.searchsorted(rows, [band.start, band.stop])
+    return slice(int(start), int(stop))
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Hides the entries whose keys sum, modulo 1, to between `low` and `high`."""
+
+    row_keys: np.ndarray
+    column_keys: np.ndarray
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows of a block that a pass uses, in stored order, with their trials and offsets if not matrices."""
+
+    rows: np.ndarray
+    trials: np.ndarray | None
+    offset: np.ndarray | None
+    mask: Mask | None
+
+
+class BlockCells:
+    def __init__(self, block: Block, selection: Selection, dtype: np.dtype) -> None:
+        self._block, self._selection, self.dtype = block, selection, dtype
+        self.shape = (len(selection.rows), block.column_tiles[-1].stop)
+        self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
+
+    def __iter__(self) -> Iterator[Cell]:
+        block = self._block
+        widest = min(_CELL_WIDTH, max(band.stop - band.start for band in block.column_tiles))
+        for down, band in enumerate(block.row_tiles):
+            used = _within(self._selection.rows, band)
+            count = used.stop - used.start
+            if not count:
+                continue
+            strips = even_slices(count, -(-count // (CELL_ENTRIES // widest)))
+            for across, columns in enumerate(block.column_tiles):
+                tile = block.tile(down, across)
+                width = columns.stop - columns.start
+                spans = even_slices(width, -(-width // _CELL_WIDTH), 16)
+                for strip in strips:
+                    rows = slice(used.start + strip.start, used.start + strip.stop)
+                    stored_rows = self._selection.rows[rows] - band.start
+                    readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
+                    for span in spans:
+                        yield self._cell(readers, rows, span, columns.start)
+
+    def _cell(self, readers: dict[str, "_Strip"], rows: slice, span: slice, first_column: int) -> Cell:
+        selection = self._selection
+        shape = (rows.stop - rows.start, span.stop - span.start)
+        columns = slice(first_column + span.start, first_column + span.stop)
+        x, trials, offsets, theta, weight = (
+            row[: shape[0] * shape[1]].reshape(shape) for row in self._scratch
+        )
+        readers["x"].fill(x, span)
+        if "trials" in readers:
+            readers["trials"].fill(trials, span)
+        elif selection.trials is not None:
+            trials[:] = selection.trials[rows, None]
+        offset = None
+        if "offset" in readers:
+            readers["offset"].fill(offset := offsets, span)
+        elif selection.offset is not None:
+            offset = selection.offset[rows, None].astype(self.dtype)
+        if mask := selection.mask:
+            hide(x, mask.row_keys[rows], mask.column_keys[columns], mask.low, mask.high)
+        return Cell(rows, columns, x, trials, offset, theta, weight)
+
+
+class _Strip:
+    """Some rows of a tile, to be copied out from left to right."""
+
+    def __init__(self, values: Values, rows: np.ndarray) -> None:
+        self._values = values
+        self._rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+        if not isinstance(values, np.ndarray):
+            self._cursors, self._ends = values.indptr[rows], values.indptr[rows + 1]
+
+    def fill(self, out: np.ndarray, span: slice) -> None:
+        values = self._values
+        if isinstance(values, np.ndarray):
+            np.copyto(out, values[self._rows, span], casting="unsafe")
+        else:
+            densify(values.indices, values.data, self._cursors, self._ends, span.start, out)

@@ -1,0 +1,216 @@
+"""Runs a pass's task graph on local threads or on a Dask cluster."""
+
+import logging
+import threading
+import time
+import uuid
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import dask.threaded
+from dask.callbacks import Callback
+from dask.core import get as run_serially
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+from distributed import Client, KilledWorker, get_client, wait
+from distributed.system import MEMORY_LIMIT
+from threadpoolctl import ThreadpoolController
+
+log = logging.getLogger("gipca_dask")
+
+# What a worker needs before it holds any data: the interpreter, Dask, pandas and the compiler.
+_WORKER_OVERHEAD = 300_000_000
+_KILLED_WORKER_RETRIES = 5
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    threads: int  # over all the workers
+    memory: int  # bytes per worker
+    remote: bool
+
+    @property
+    def cache_bytes(self) -> int:
+        """Room for tiles. Dask starts to spill at 60% of a worker; local threads share the user's process."""
+        if self.remote:
+            return self.workers * max(0, self.memory // 2 - _WORKER_OVERHEAD)
+        return self.memory // 8
+
+    @classmethod
+    def local(cls) -> "Resources":
+        return cls(1, int(dask.config.get("num_workers", None) or CPU_COUNT), MEMORY_LIMIT, remote=False)
+
+
+class Graph:
+    """The tasks of one pass. Its keys are unique, so that no scheduler takes two passes for one."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[tuple[str, int], Task] = {}
+        self._token = uuid.uuid4().hex
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        key = (f"{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, _with_one_blas_thread, function, *arguments)
+        return TaskRef(key)
+
+
+class Executor(ABC):
+    resources: Resources
+
+    def __init__(self, poll: Callable[[], None]) -> None:
+        self._poll = poll
+
+    @abstractmethod
+    def keep(self, function: Callable[[Any], Any], values: list[Any], sizes: list[int]) -> list[Any]:
+        """Hold `function(value)` for later tasks, spread evenly by size. What is lost is computed again."""
+
+    @abstractmethod
+    def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]: ...
+
+
+class _Threads(Executor):
+    def __init__(self, poll: Callable[[], None]) -> None:
+        super().__init__(poll)
+        self.resources = Resources.local()
+
+    def keep(self, function: Callable[[Any], Any], values: list[Any], sizes: list[int]) -> list[Any]:
+        graph = Graph()
+        return self.run(graph, [graph.add("load", function, value) for value in values], tiny=len(values) < 4)
+
+    def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
+        keys = [output.key for output in outputs]
+        if tiny:
+            self._poll()
+            return list(run_serially(graph.tasks, keys))
+        polling = Callback(posttask=lambda *_: self._poll())
+        workers = self.resources.threads
+        return list(dask.threaded.get(graph.tasks, keys, num_workers=workers, callbacks=[polling._callback]))
+
+
+class _Cluster(Executor):
+    def __init__(self, client: Client, poll: Callable[[], None]) -> None:
+        super().__init__(poll)
+        self._client = client
+        self._wait_for_a_worker()
+        threads = client.nthreads()
+        limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
+        memory = min((limit for limit in limits if limit), default=MEMORY_LIMIT // max(1, len(threads)))
+        self.resources = Resources(max(1, len(threads)), max(1, sum(threads.values())), memory, remote=True)
+
+    def _wait_for_a_worker(self) -> None:
+        announced = False
+        while not self._client.nthreads():
+            if not announced:
+                log.info("waiting for a worker to join")
+                announced = True
+            self._poll()
+            time.sleep(0.2)
+
+    def keep(self, function: Callable[[Any], Any], values: list[Any], sizes: list[int]) -> list[Any]:
+        # Tasks rather than scattered data, which would die with its worker.
+        threads = self._client.nthreads()
+        loads = dict.fromkeys(threads, 0.0)
+        futures: list[Any] = [None] * len(values)
+        for index in sorted(range(len(values)), key=lambda index: -sizes[index]):
+            home = min(loads, key=loads.__getitem__, default=None)
+            if home is not None:
+                loads[home] += sizes[index] / threads[home]
+            with _large_graphs_allowed():
+                futures[index] = self._client.submit(
+                    function,
+                    values[index],
+                    key=f"load-{uuid.uuid4().hex}",
+                    workers=home,
+                    allow_other_workers=home is not None,
+                )
+        return futures
+
+    def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
+        with _large_graphs_allowed():
+            futures = self._client.get(graph.tasks, [output.key for output in outputs], sync=False)
+        deaths = 0
+        while True:
+            self._poll()
+            try:
+                with self._client.as_current():  # `wait` takes no client
+                    wait(futures, timeout=1)
+            except TimeoutError:
+                if not any(future.status == "error" for future in futures):
+                    self._wait_for_a_worker()
+                    continue
+            try:
+                return self._client.gather([f for f in futures if f.status == "error"] or futures)
+            except KilledWorker as error:
+                # Dask blames a task for the workers that died under it, but pre-emption kills them too.
+                deaths += 1
+                if deaths > _KILLED_WORKER_RETRIES:
+                    raise RuntimeError(
+                        "workers keep dying on the same task; give them more memory, or use smaller chunks"
+                    ) from error
+                log.info("workers died in mid-pass; running their tasks again")
+                self._client.retry([future for future in futures if future.status == "error"])
+
+
+def current_client(client: Client | None) -> Client | None:
+    if client is not None:
+        return client
+    try:
+        return get_client()
+    except ValueError:
+        return None
+
+
+@contextmanager
+def open_executor(client: Client | None, poll: Callable[[], None] = lambda: None) -> Iterator[Executor]:
+    """Uses `client`, else the current Dask client, else local threads."""
+    client = current_client(client)
+    with _one_blas_thread:
+        yield _Threads(poll) if client is None else _Cluster(client, poll)
+
+
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """A pass carries its factors, and in-memory sources have to travel once."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """The limit holds for the whole process, so the first user sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+def _with_one_blas_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _one_blas_thread:
+        return function(*arguments)

@@ -1,0 +1,71 @@
+"""The model's parameters, as plain arrays."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gipca_dask._passes.journal import Record
+
+
+class Ranks(NamedTuple):
+    joint: int
+    individual: tuple[int, ...]
+
+    @property
+    def total(self) -> int:
+        return self.joint + sum(self.individual)
+
+    def own(self, source: int) -> slice:
+        """Where a source's individual components lie among all the scores."""
+        start = self.joint + sum(self.individual[:source])
+        return slice(start, start + self.individual[source])
+
+    def components(self, source: int) -> np.ndarray:
+        """The scores that a source loads on: the joint ones, then its own."""
+        return np.r_[: self.joint, self.own(source)].astype(np.intp)
+
+    def __str__(self) -> str:
+        return f"({self.joint}; {', '.join(map(str, self.individual))})"
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Source k's link-scale values are [fixed, scores[:, ranks.components(k)]] @ coefficients[k].T.
+
+    A sample has individual scores even for a source that it lacks. No data bear on them.
+    """
+
+    ranks: Ranks
+    scores: np.ndarray
+    coefficients: list[np.ndarray]  # per feature: the mean, covariate effects, joint and individual loadings
+    dispersions: list[np.ndarray]
+
+    @property
+    def fixed(self) -> int:
+        return self.coefficients[0].shape[1] - len(self.ranks.components(0))
+
+    def loadings(self, source: int) -> np.ndarray:
+        return self.coefficients[source][:, self.fixed :]
+
+    def to_record(self) -> Record:
+        ranks = np.array([self.ranks.joint, *self.ranks.individual])
+        lists = pack("coefficients", self.coefficients) | pack("dispersions", self.dispersions)
+        return {"ranks": ranks, "scores": self.scores} | lists
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Factors":
+        joint, *individual = record["ranks"].tolist()
+        lists = unpack("coefficients", record), unpack("dispersions", record)
+        return cls(Ranks(joint, tuple(individual)), record["scores"], *lists)
+
+
+def pack(name: str, arrays: list[np.ndarray]) -> Record:
+    return {f"{name}_{index}": array for index, array in enumerate(arrays)}
+
+
+def unpack(name: str, record: Record) -> list[np.ndarray]:
+    arrays: list[np.ndarray] = []
+    while (key := f"{name}_{len(arrays)}") in record:
+        arrays.append(record[key])
+    return arrays

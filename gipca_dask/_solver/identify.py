@@ -1,0 +1,70 @@
+"""Identifiability: the one way of writing the fitted link-scale values that meets the model's conditions.
+
+Nothing here changes a fitted value. It needs only the factors, so it runs on the driver.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.problem import Problem
+
+
+def regress(predictors: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """Least-squares coefficients, whatever the predictors' scales."""
+    scale = np.sqrt(np.einsum("ij,ij->j", predictors, predictors))
+    scale[scale == 0] = 1
+    return np.linalg.lstsq(predictors / scale, responses, rcond=1e-10)[0] / scale[:, None]
+
+
+def centre(fixed: np.ndarray, factors: Factors) -> Factors:
+    """Move whatever the means and covariates can explain of the scores into their coefficients."""
+    shift = regress(fixed.T @ fixed, fixed.T @ factors.scores)
+    coefficients = [values.copy() for values in factors.coefficients]
+    for k, values in enumerate(coefficients):
+        values[:, : factors.fixed] += factors.loadings(k) @ shift[:, factors.ranks.components(k)].T
+    return replace(factors, scores=factors.scores - fixed @ shift, coefficients=coefficients)
+
+
+def identify(problem: Problem, factors: Factors) -> Factors:
+    factors = centre(problem.fixed, factors)
+    ranks, fixed, scores, coefficients = factors.ranks, factors.fixed, factors.scores, factors.coefficients
+    joint, own = slice(fixed, fixed + ranks.joint), slice(fixed + ranks.joint, None)
+    units = [
+        np.sqrt(profile.metric(dispersion))[:, None]
+        for profile, dispersion in zip(problem.profiles, factors.dispersions, strict=True)
+    ]
+    shared = np.hstack([problem.fixed, scores[:, : ranks.joint]])
+    for k, view in enumerate(problem.data.sources):
+        individual = scores[:, ranks.own(k)]
+        overlap = regress(shared[view.samples], individual[view.samples])
+        individual -= shared @ overlap
+        coefficients[k][:, : own.start] += coefficients[k][:, own] @ overlap.T
+        rotation, loadings = _principal_axes(individual[view.samples], coefficients[k][:, own] * units[k])
+        individual[:], coefficients[k][:, own] = individual @ rotation, loadings / units[k]
+
+    stacked = np.vstack([values[:, joint] * unit for values, unit in zip(coefficients, units, strict=True)])
+    rotation, loadings = _principal_axes(scores[:, : ranks.joint], stacked)
+    scores[:, : ranks.joint] = scores[:, : ranks.joint] @ rotation
+    edges = np.cumsum([len(unit) for unit in units])[:-1]
+    for values, part, unit in zip(coefficients, np.split(loadings, edges), units, strict=True):
+        values[:, joint] = part / unit
+    return factors
+
+
+def _principal_axes(scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The SVD of scores @ loadings.T: the matrix that rotates the scores, and the orthonormal loadings."""
+    if not scores.shape[1]:
+        return np.zeros((0, 0)), loadings
+    basis, triangle = np.linalg.qr(loadings)
+    right = np.linalg.svd(np.linalg.qr(scores, mode="r") @ triangle.T)[2].T
+    right *= leading_signs(basis @ right)
+    return triangle.T @ right, basis @ right
+
+
+def leading_signs(loadings: np.ndarray) -> np.ndarray:
+    """Signs that make each column's largest entry positive. Rounding does not decide between near ties."""
+    size = np.abs(loadings)
+    first = np.argmax(size >= 0.999 * size.max(axis=0), axis=0)
+    return np.where(loadings[first, np.arange(loadings.shape[1])] < 0, -1.0, 1.0)

@@ -1,0 +1,95 @@
+"""The data to be fitted, and what is known of them before any component is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gipca_dask._kernels.families import Family
+from gipca_dask._passes.dataset import Dataset, Job
+from gipca_dask._solver.factors import Factors, Ranks
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One source, feature by feature. The null model has means, covariates and offsets only."""
+
+    family: Family
+    dispersion_rule: str | float  # "feature", "source" or the fixed value
+    counts: np.ndarray  # observed entries
+    constants: np.ndarray  # the log normalising constant and the loss of a perfect fit
+    null: np.ndarray
+    null_loss: np.ndarray
+    null_dispersion: np.ndarray
+    null_information: np.ndarray  # the mean Fisher information in an entry
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.family.has_dispersion and isinstance(self.dispersion_rule, str)
+
+    def metric(self, dispersion: np.ndarray) -> np.ndarray:
+        """The weights in which loadings are measured. For a Gaussian they cancel the feature's units."""
+        return 1 / dispersion if self.family.quadratic else np.ones_like(dispersion)
+
+    def information(self, dispersion: np.ndarray) -> np.ndarray:
+        return 1 / dispersion if self.family.quadratic else self.null_information
+
+
+@dataclass(frozen=True)
+class Problem:
+    data: Dataset
+    fixed: np.ndarray  # per sample: 1, then the covariates
+    keys: np.ndarray  # per sample: a uniform draw, which decides subsamples
+    profiles: list[Profile]
+    shrinkage: bool
+
+    @property
+    def entries(self) -> float:
+        return sum(profile.counts.sum() for profile in self.profiles)
+
+    @property
+    def sources(self) -> range:
+        return range(len(self.profiles))
+
+    def null_factors(self) -> Factors:
+        return Factors(
+            Ranks(0, (0,) * len(self.profiles)),
+            np.zeros((self.data.samples, 0)),
+            [profile.null for profile in self.profiles],
+            [profile.null_dispersion for profile in self.profiles],
+        )
+
+    def subsample(self, rows: int) -> tuple["Problem", np.ndarray]:
+        """At least `rows` random samples of each source, where it has them. The profiles stay the whole's."""
+        picks = [view.samples[np.argsort(self.keys[view.samples])[:rows]] for view in self.data.sources]
+        if all(len(view.samples) <= rows for view in self.data.sources):
+            return self, np.arange(self.data.samples)
+        kept = np.unique(np.concatenate(picks))
+        return replace(self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept]), kept
+
+    def design(self, factors: Factors, source: int) -> np.ndarray:
+        return design(self.data, self.fixed, factors, source)
+
+
+def design(data: Dataset, fixed: np.ndarray, factors: Factors, source: int) -> np.ndarray:
+    """What multiplies a source's coefficients, for the rows that it has."""
+    samples = data.sources[source].samples
+    scores = factors.scores.take(samples, axis=0).take(factors.ranks.components(source), axis=1)
+    return np.hstack([fixed[samples], scores])
+
+
+def model_job(
+    function: Callable[..., Any],
+    dtype: np.dtype,
+    rows: np.ndarray,
+    factors: Factors,
+    source: int,
+    **options: object,
+) -> Job:
+    """A job for a kernel that evaluates the model on a source, whose design is `rows`."""
+    by_column = {
+        "coefficients": factors.coefficients[source].astype(dtype),
+        "dispersion": factors.dispersions[source],
+    }
+    return Job(function, {"design": rows.astype(dtype)}, by_column, options)
