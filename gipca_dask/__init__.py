@@ -7,10 +7,12 @@ from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError, Sto
 from gipca_dask._version import __version__
 
 if TYPE_CHECKING:
+    from gipca_dask._api.export import write
     from gipca_dask._api.fitting import fit, select_ranks
     from gipca_dask._api.model import Model, load
     from gipca_dask._api.simulation import simulate
     from gipca_dask._api.source import Source
+    from gipca_dask._report import write_report
 
 # Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
 _HOMES = {
@@ -20,6 +22,8 @@ _HOMES = {
     "load": "_api.model",
     "select_ranks": "_api.fitting",
     "simulate": "_api.simulation",
+    "write": "_api.export",
+    "write_report": "_report",
 }
 
 __all__ = [
@@ -34,6 +38,8 @@ __all__ = [
     "load",
     "select_ranks",
     "simulate",
+    "write",
+    "write_report",
 ]
 
 

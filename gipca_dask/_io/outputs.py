@@ -37,7 +37,9 @@ def check_output(
             raise InputError(
                 f"Writing {target.name} would damage the input {source.name}. Choose another path."
             )
-    target.check_writable()
+    if not target.is_local and "/" not in target.path:
+        raise InputError(f"{target.name} is a whole bucket. Give a path within it.")
+    target.check_writable(single_file=single_file)
     taken = _file_is_taken(target) if single_file else _store_is_taken(target)
     if taken and not overwrite:
         raise InputError(
@@ -107,6 +109,7 @@ class StoreDraft:
     ) -> None:
         check_output(location, overwrite=overwrite, storage_options=storage_options)
         self._target = target = Target.at(location, storage_options)
+        self.name = target.name
         # Object stores cannot rename, and a folder made for us may be a mount point.
         in_place = not _is_whole(target) and (not target.is_local or os.path.isdir(target.path))
         self.folder = target if in_place else target.with_ending(DRAFT)
@@ -187,6 +190,7 @@ def writing_file(
     check_output(location, overwrite=overwrite, single_file=True, storage_options=storage_options)
     target = Target.at(location, storage_options)
     if target.is_local:
+        target.remove_drafts()
         with target.local_draft() as draft:
             yield draft
         return

@@ -1,5 +1,6 @@
 """The few file operations that results and checkpoints need, alike on disks and object stores."""
 
+import glob
 import json
 import os
 import tempfile
@@ -16,6 +17,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Location, Place, StorageOptions, without_secrets
 
 DRAFT = ".partial"
+_PROBE = ".gipca-probe"
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +68,8 @@ class Target:
         except (FileNotFoundError, NotADirectoryError):
             return []
         names = [entry.rpartition("/")[2] for entry in found if entry != self.path]
-        return sorted(name for name in names if name != "lost+found")  # which an empty volume holds
+        # An empty volume holds lost+found.
+        return sorted(name for name in names if name not in ("lost+found", _PROBE))
 
     def files(self) -> list[str]:
         """Every file below a folder, relative to it."""
@@ -104,11 +107,17 @@ class Target:
         finally:
             draft.unlink(missing_ok=True)
 
+    def remove_drafts(self) -> None:
+        """Remove what killed writers of this local file left beside it."""
+        path = Path(self.path)
+        for draft in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}{DRAFT}"):
+            draft.unlink(missing_ok=True)
+
     def remove(self) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm(self.path, recursive=True)
 
-    def check_writable(self) -> None:
+    def check_writable(self, *, single_file: bool = False) -> None:
         """Raise unless this place can be created or filled. Leaves nothing behind."""
         try:
             if self.is_local:
@@ -118,7 +127,7 @@ class Target:
                     dir=path.parent if nearest == path and not path.is_dir() else nearest
                 ).close()
             else:
-                probe = self.with_ending(f".{uuid.uuid4().hex[:8]}{DRAFT}")
+                probe = self.with_ending(_PROBE) if single_file or self.is_file() else self / _PROBE
                 probe.write(b"")
                 probe.remove()
         except Exception as error:  # each object store's client has errors of its own
