@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Stopped as stop:
         return _end(STOPPED, str(stop))
     except Interrupted as interruption:
-        if getattr(arguments, "resumable", False):
+        if getattr(arguments, "resumable", False) or getattr(arguments, "checkpoint", None):
             return _end(STOPPED, f"Stopped by {interruption}. Run the same again to resume.")
         return _end(FAILED, f"Ended by {interruption}.")
     except KeyboardInterrupt:

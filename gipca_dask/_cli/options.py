@@ -4,6 +4,7 @@ import argparse
 import difflib
 import json
 import re
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -87,3 +88,13 @@ def duration(text: str) -> float:
     if amount := re.fullmatch(r"(\d+\.?\d*(?:e-?\d+)?|\.\d+) ?([smhd]?)", text):
         return float(amount[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[amount[2]]
     raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 3600 (seconds), 90m, 2h or 1:30:00")
+
+
+class Countdown:
+    """One time limit for all the stages of a command, from its start."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._end = None if seconds is None else time.monotonic() + seconds
+
+    def remaining(self) -> float | None:
+        return None if self._end is None else max(0.0, self._end - time.monotonic())

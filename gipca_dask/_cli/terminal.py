@@ -26,6 +26,36 @@ def print_result(arguments: argparse.Namespace, summary: Mapping[str, Any], text
         print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
+def outline(facts: Mapping[str, Any], indent: str = "") -> str:
+    """Nested facts as indented lines."""
+    lines = []
+    for key, value in facts.items():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+            lines.append(f"{indent}{key}:")
+            lines += [f"{indent}  {_in_a_line(item)}" for item in value]
+        elif isinstance(value, Mapping) and (len(_in_a_line(value)) > 80 or _is_nested(value)):
+            lines += [f"{indent}{key}:", outline(value, indent + "  ")]
+        else:
+            lines.append(f"{indent}{key}: {_in_a_line(value, str(key))}")
+    return "\n".join(lines)
+
+
+def _is_nested(facts: Mapping[str, Any]) -> bool:
+    return any(isinstance(value, Mapping) for value in facts.values())
+
+
+def _in_a_line(value: Any, key: str = "") -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {_in_a_line(item, str(name))}" for name, item in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ("; " if any(isinstance(item, str) for item in value) else " × ").join(
+            map(str, value)
+        ) or "none"
+    if type(value) is int and "bytes" in key:
+        return f"{value / 1e6:,.1f} MB"
+    return "none" if value is None else str(value)
+
+
 def _strict(value: Any) -> Any:
     """JSON has no NaN and no infinity: they become null."""
     if hasattr(value, "tolist"):

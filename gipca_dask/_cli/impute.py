@@ -1,0 +1,76 @@
+"""`gipca impute`: one source of a saved model, with its gaps filled."""
+
+import argparse
+from typing import Any
+
+from gipca_dask._cli.cluster import add_cluster_options, cluster_client
+from gipca_dask._cli.options import (
+    Countdown,
+    add_json_option,
+    add_overwrite_option,
+    add_storage_option,
+    add_time_limit_option,
+    given,
+    storage_options,
+    unknown,
+)
+from gipca_dask._cli.results import Results, add_level_option
+from gipca_dask._cli.sources import build_sources, input_paths, number_or_text, parse_source
+from gipca_dask._cli.terminal import print_result
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "impute",
+        help="write a source with its missing samples and entries filled",
+        description="Keep a source's observed values and fill in the rest. A Zarr output can be resumed.",
+    )
+    parser.add_argument("model", help="a model that `gipca fit` saved")
+    parser.add_argument(
+        "--source",
+        required=True,
+        metavar="NAME[=PATH,...]",
+        help="the source to impute; add its path and options, as for `gipca fit`, if its file has moved",
+    )
+    parser.add_argument("--out", required=True, metavar="PATH", help=".zarr, .csv, .tsv, .csv.gz or .tsv.gz")
+    parser.add_argument(
+        "--missing",
+        choices=["calibrated", "joint"],
+        help="how to predict the samples that lack the source; joint is the paper's rule",
+    )
+    parser.add_argument("--trials", type=number_or_text, metavar="X", help="for them: a number or a table")
+    parser.add_argument("--offset", type=number_or_text, metavar="X", help="likewise, on the link scale")
+    parser.add_argument("--interval", metavar="PATH", help="also write prediction intervals")
+    add_level_option(parser)
+    add_time_limit_option(parser)
+    add_overwrite_option(parser)
+    add_storage_option(parser)
+    add_json_option(parser)
+    add_cluster_options(parser)
+    parser.set_defaults(run=run, resumable=True)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    results = Results(arguments, Countdown(arguments.time_limit))
+
+    from gipca_dask._api.model import load
+
+    model = load(arguments.model, storage_options=storage_options(arguments))
+    name, specified = arguments.source, {}
+    if name not in model.sources and "=" in name:
+        name, specification = parse_source(name)
+        specified[name] = specification
+    if name not in model.sources:
+        raise unknown(name, model.sources, "a source of this model")
+    keywords = given(arguments, "missing", "trials", "offset")
+    source = build_sources(specified, arguments).get(name)
+
+    results.add_array(
+        arguments.out, f"imputation of {name}", lambda _: model.impute(name, source, **keywords)
+    )
+    if arguments.interval is not None:
+        results.add_interval(arguments.interval, name)
+    results.check([arguments.model, *input_paths(specified), *input_paths({name: keywords})])
+    with cluster_client(arguments) as client:
+        account, words = results.write(model, client)
+    print_result(arguments, {"source": name, "outputs": account}, words)

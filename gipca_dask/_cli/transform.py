@@ -1,0 +1,54 @@
+"""`gipca transform`: scores of new samples, and their missing sources, from a saved model."""
+
+import argparse
+from typing import Any
+
+from gipca_dask._cli.cluster import add_cluster_options, cluster_client
+from gipca_dask._cli.model_options import add_covariate_options, covariates
+from gipca_dask._cli.options import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.results import Results, add_result_options
+from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
+from gipca_dask._cli.terminal import print_result
+from gipca_dask._errors import InputError
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "transform",
+        help="score new samples, and impute the sources that they lack",
+        description="Score new samples from any of a saved model's sources. Features are matched by label.",
+    )
+    parser.add_argument("model", help="a model that `gipca fit` saved")
+    add_source_option(parser)
+    add_covariate_options(parser)
+    outputs = parser.add_argument_group("outputs (a PATH ends in .zarr, .csv, .tsv, .csv.gz or .tsv.gz)")
+    outputs.add_argument("--out", metavar="PATH", help="the new samples: a model if Zarr, else their scores")
+    add_result_options(outputs)
+    add_overwrite_option(parser)
+    add_storage_option(parser)
+    add_json_option(parser)
+    add_cluster_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not (arguments.out or arguments.scores or arguments.imputed or arguments.interval):
+        raise InputError("Say what to write: --out, --scores, --imputed or --interval.")
+    specified = specifications(arguments)
+
+    from gipca_dask._api.export import is_table
+    from gipca_dask._api.model import load
+
+    model = load(arguments.model, storage_options=storage_options(arguments))
+    results = Results(arguments)
+    if arguments.out is not None:
+        (results.add_scores if is_table(arguments.out) else results.add_model)(arguments.out)
+    results.add_tables(model.sources)
+    results.check([arguments.model, *input_paths(specified), arguments.covariates])
+    sources, table = build_sources(specified, arguments), covariates(arguments)
+    with cluster_client(arguments) as client:
+        new = model.transform(sources, covariates=table, client=client)
+        account, words = results.write(new, client)
+    count = new.joint_scores.sizes["sample"]
+    summary = {"samples": count, "sources": list(sources), "outputs": account}
+    print_result(arguments, summary, f"Scored {count:,} samples from {', '.join(sources)}.\n{words}")
