@@ -170,7 +170,7 @@ def marker_of(place: Place) -> Mapping[str, Any] | None:
     return marker if isinstance(marker, Mapping) else None
 
 
-def check_marker(place: Place, marker: Mapping[str, Any]) -> None:
+def check_marker(place: object, marker: Mapping[str, Any]) -> None:
     if marker.get("version") != VERSION:
         raise InputError(
             f"{place} is a source store of version {marker.get('version')}, and this release reads version "

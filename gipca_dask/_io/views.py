@@ -54,6 +54,7 @@ def with_columns(matrix: Matrix, positions: np.ndarray) -> Matrix:
 
 
 class View(Matrix):
+    densifies = False
     whole: Matrix
 
 

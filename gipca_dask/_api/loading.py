@@ -1,0 +1,67 @@
+"""Reading a source's matrices, and converting on the way those that workers could not read by tile."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._io.copying import in_memory, is_small
+from gipca_dask._io.labelled import Labelled
+from gipca_dask._io.matrix import ArrayMatrix, Matrix
+from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.readers.formats import Input
+from gipca_dask._io.scratch import Scratch, fingerprint
+from gipca_dask._io.spool import spool_under
+
+_log = logging.getLogger("gipca_dask")
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what an error is about."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+class Loader:
+    """`for_workers` is false in a conversion, where this process alone reads the matrices."""
+
+    def __init__(self, scratch: Scratch, *, for_workers: bool) -> None:
+        self.scratch = scratch
+        self.for_workers = for_workers
+
+    def load(self, given: Input, options: ReadOptions) -> Labelled:
+        files = given.parsed_files() if self.for_workers else []
+        key = fingerprint(files, options.given()) if files else None
+        if key is not None and (earlier := self.scratch.find(key)) is not None:
+            _log.info("Using the converted copy of %s", files[0])
+            return earlier
+        source = given.read(options, self.scratch.local_folder)
+        if not self.for_workers or not (spool_under(source.values) or spool_under(source.trials)):
+            return source
+        place = self.scratch.new_place(key)
+        if self.scratch.named is None:
+            warnings.warn(
+                f"{files[0] if files else 'The input'} is large and cannot be read by tile, so it is converted to "
+                "a temporary store. To do that only once, run `gipca convert` (gipca_dask.convert) and use its "
+                "result, or set scratch= to a folder that keeps the copy. Workers on other machines need either",
+                GipcaWarning,
+                stacklevel=2,
+            )
+        else:
+            _log.info(
+                "Converting %s to %s, where it stays for later runs", files[0] if files else "data", place
+            )
+        return self.scratch.keep(source, place)
+
+    def settle(self, matrix: Matrix) -> Matrix:
+        """A matrix that was cut or reordered, in a form that every pass reads cheaply."""
+        if not self.for_workers or isinstance(matrix, ArrayMatrix):
+            return matrix
+        if is_small(matrix):
+            return in_memory(matrix)
+        return self.scratch.keep(Labelled(matrix), self.scratch.new_place(None)).values

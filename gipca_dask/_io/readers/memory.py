@@ -1,0 +1,117 @@
+"""Arrays and frames that the caller holds: NumPy, SciPy sparse, pandas and Dask."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
+from gipca_dask._io.labelled import Labelled, as_labels
+from gipca_dask._io.locations import Place
+from gipca_dask._io.matrix import ArrayMatrix, Matrix
+from gipca_dask._io.text.numbers import to_number
+
+
+def library_of(data: object) -> set[str]:
+    """The packages that define the object's class and its bases, found without importing them."""
+    return {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+
+
+def as_matrix(data: Any) -> Matrix:
+    if isinstance(data, da.Array):
+        from gipca_dask._io.dask_arrays import DaskMatrix  # imports distributed, which is slow
+
+        return DaskMatrix(data)
+    if sparse.issparse(data):
+        return ArrayMatrix(_as_csr(data))
+    if isinstance(data, pd.DataFrame):
+        return read_frame(data).values
+    if "h5py" in library_of(data) and hasattr(data, "shape"):
+        place = Place.of(data.file.filename)
+        return ChunkedMatrix(portable(data, place), place)
+    if "zarr" in library_of(data):
+        return ChunkedMatrix(data, f"the Zarr array {data.name!r}")
+    if hasattr(data, "to_scipy_sparse"):
+        return ArrayMatrix(_as_csr(data.to_scipy_sparse()))
+    if not isinstance(data, list | tuple) and not hasattr(data, "__array__"):
+        raise InputError(
+            f"a {type(data).__name__} is not data: give a path, a DataFrame, a DataArray, an AnnData, "
+            "or a NumPy, SciPy, Dask or Zarr array"
+        )
+    try:
+        values = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    except ValueError:
+        raise InputError("the rows of the values differ in length") from None
+    values = values.reshape(matrix_shape(values.shape))
+    return (
+        read_frame(pd.DataFrame(values)).values if values.dtype.kind in "OSU" else ArrayMatrix(plain(values))
+    )
+
+
+def _as_csr(matrix: Any) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix.reshape(matrix_shape(matrix.shape)), dtype=plain_dtype(matrix.dtype))
+    if not rows.has_canonical_format:
+        rows = rows.copy()  # the caller's arrays stay as they are
+        rows.sum_duplicates()
+    return rows
+
+
+def read_frame(data: pd.DataFrame | pd.Series) -> Labelled:
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if isinstance(frame.index, pd.MultiIndex):
+        raise InputError("the index has several levels: give each sample one id")
+    return Labelled(ArrayMatrix(frame_values(frame)), as_labels(frame.index), as_labels(frame.columns))
+
+
+def frame_values(frame: pd.DataFrame, advice: str = "") -> np.ndarray | sparse.csr_array:
+    dtypes = set(frame.dtypes)
+    if dtypes and all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
+        return _as_csr(frame.sparse.to_coo())
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return plain(frame.to_numpy(dtype=np.result_type(*map(plain_dtype, dtypes), np.uint8)))
+    values = np.empty(frame.shape)
+    for position, (name, column) in enumerate(frame.items()):
+        values[:, position] = _column_values(name, column, advice)
+    return values
+
+
+def _column_values(name: object, column: pd.Series, advice: str) -> np.ndarray:
+    if column.dtype.kind in "biuf" and not isinstance(column.dtype, pd.SparseDtype):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    codes, distinct = pd.factorize(column.astype(object))
+    numbers = [to_number(str(cell)) for cell in distinct]
+    if None in numbers:
+        bad = numbers.index(None)
+        row = int(np.argmax(codes == bad))
+        if row == 0 and not advice:
+            advice = ". If the column holds the sample ids, make it the index; if it is not data, drop it"
+        raise InputError(
+            f"row {str(column.index[row])!r}, column {name!r}: {str(distinct[bad])[:60]!r} is not a number{advice}"
+        )
+    return np.array([*numbers, np.nan])[codes]
+
+
+def read_npy(place: Place) -> Labelled:
+    if not place.is_local:
+        raise InputError(f"{place}: a .npy file must be local")
+    return Labelled(ChunkedMatrix(_NpyFile(place.url), place))
+
+
+class _NpyFile:
+    """Mapped anew for each read, so that the pages of earlier tiles do not count as the worker's memory."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        array = self._mapped()
+        self.shape, self.dtype = array.shape, array.dtype
+        by_column = array.ndim == 2 and not array.flags.c_contiguous
+        self.chunks = (array.shape[0], max(1, 2**21 // array.shape[0])) if by_column else None
+
+    def _mapped(self) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r", allow_pickle=False)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(self._mapped()[key])

@@ -1,0 +1,152 @@
+"""AnnData and MuData: in memory, in HDF5 and in Zarr. Matrices stay in their files."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from gipca_dask._errors import InputError, import_extra
+from gipca_dask._io.arrays import ChunkedMatrix, open_hdf5, portable
+from gipca_dask._io.labelled import Labelled, as_labels, choose, examples
+from gipca_dask._io.locations import Place
+from gipca_dask._io.matrix import Matrix
+from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.readers.memory import as_matrix, read_frame
+from gipca_dask._io.readers.xarrays import Parts
+from gipca_dask._io.readers.zarr_stores import open_zarr
+from gipca_dask._io.sparse_files import stored_sparse
+
+
+def is_mudata(data: object) -> bool:
+    return any(kind.__name__ == "MuData" for kind in type(data).__mro__)
+
+
+def _part(options: ReadOptions, layers: Any, obsm: Any, has_raw: bool, has_x: bool, holder: object) -> str:
+    """The path of the matrix that the options name."""
+    layers = [name for name in layers if name is not None]
+    if options.obsm is not None:
+        if options.layer is not None:
+            raise InputError("give layer or obsm, not both")
+        return "obsm/" + choose(options.obsm, obsm, "obsm entry", holder)
+    if options.layer is None and not has_x:
+        raise InputError(f"{holder} has no X. Name a layer ({examples(layers, 10)}) or an obsm entry")
+    others = {**({"X": "X"} if has_x else {}), **({"raw": "raw/X"} if has_raw else {})}
+    paths = {**others, **{name: f"layers/{name}" for name in layers}}
+    return paths[choose(options.layer or "X", paths, "layer", holder)]
+
+
+def _no_modality(options: ReadOptions, holder: object) -> None:
+    if options.modality is not None:
+        raise InputError(f"{holder} is not a MuData, so modality= does not apply")
+
+
+def read_object(data: Any, options: ReadOptions) -> Labelled:
+    if is_mudata(data):
+        data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
+    else:
+        _no_modality(options, "the AnnData")
+    has_x = data.isbacked or data.X is not None
+    path = _part(options, data.layers, data.obsm, data.raw is not None, has_x, "the AnnData")
+    group, _, name = path.partition("/")
+    samples = as_labels(data.obs_names)
+    if group == "obsm":
+        entry = data.obsm[name]
+        return read_frame(entry) if isinstance(entry, pd.DataFrame) else Labelled(as_matrix(entry), samples)
+    holder = data.raw if group == "raw" else data
+    if data.isbacked and data.is_view and group != "layers":
+        raise InputError("a view of a backed AnnData cannot be read by tile: write it to a file, or load it")
+    values = data.layers[name] if group == "layers" else holder.X
+    if hasattr(values, "group"):  # a backed sparse matrix
+        place = Place.of(data.filename)
+        return Labelled(_stored_matrix(values.group, place), samples, as_labels(holder.var_names))
+    return Labelled(as_matrix(values), samples, as_labels(holder.var_names))
+
+
+def object_parts(data: Any) -> Parts:
+    if not is_mudata(data):
+        return {}
+    return {name: {"modality": name, "family": part.uns.get("family")} for name, part in data.mod.items()}
+
+
+@contextmanager
+def _open(place: Place) -> Iterator[Any]:
+    import_extra("anndata", "anndata", f"Reading {place}")
+    if place.is_file():
+        with open_hdf5(place) as file:
+            yield file
+    else:
+        yield open_zarr(place)
+
+
+def _element(node: Any) -> Any:
+    import anndata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", anndata.OldFormatWarning)
+        return anndata.io.read_elem(node)
+
+
+def _index(table: Any) -> pd.Index:
+    if getattr(getattr(table, "dtype", None), "names", None):  # before anndata 0.7, a table of records
+        return as_labels(table[:][table.dtype.names[0]])
+    return as_labels(_element(table[table.attrs["_index"]]))
+
+
+def _stored_matrix(node: Any, place: Place) -> Matrix:
+    if hasattr(node, "dtype"):
+        return ChunkedMatrix(portable(node, place), place)
+    layout = str(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
+    if layout[:3] not in ("csr", "csc"):
+        raise InputError(f"{place}: {node.name} is not a matrix, but {layout!r}")
+    rows, columns = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
+    return stored_sparse(node, (int(rows), int(columns)), place, by_row=layout.startswith("csr"))
+
+
+def _modalities(root: Any) -> list[str]:
+    order = [str(name) for name in root["mod"].attrs.get("mod-order", [])]
+    return order if set(order) == set(root["mod"]) else sorted(root["mod"])
+
+
+def _modality(root: Any, options: ReadOptions, place: Place) -> Any:
+    if "mod" not in root:
+        _no_modality(options, place)
+        return root
+    return root["mod"][choose(options.modality, _modalities(root), "modality", place)]
+
+
+def read_file(place: Place, options: ReadOptions) -> Labelled:
+    with _open(place) as root:
+        data = _modality(root, options, place)
+        for table in ("obs", "var"):
+            if table not in data:
+                raise InputError(f"{place} is incomplete: it has no {table}")
+        layers, obsm = (list(data[name]) if name in data else [] for name in ("layers", "obsm"))
+        path = _part(options, layers, obsm, "raw/X" in data, "X" in data, place)
+        node, samples = data[path], _index(data["obs"])
+        if node.attrs.get("encoding-type") == "dataframe":
+            return read_frame(_element(node))
+        features = None if options.obsm else _index(data["raw/var" if path == "raw/X" else "var"])
+        return Labelled(_stored_matrix(node, place), samples, features)
+
+
+def file_parts(place: Place) -> Parts:
+    with _open(place) as root:
+        parts: Parts = {}
+        for name in _modalities(root) if "mod" in root else []:
+            family = root["mod"][name].get("uns/family")
+            parts[name] = {"modality": name, "family": None if family is None else str(_element(family))}
+        return parts
+
+
+def read_obs(data: Any, options: ReadOptions) -> pd.DataFrame:
+    """The `obs` table of an object or a file: a MuData's own, unless a modality is named."""
+    if not isinstance(data, Place):
+        if options.modality is not None and is_mudata(data):
+            data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
+        return data.obs
+    with _open(data) as root:
+        table = (root if options.modality is None else _modality(root, options, data))["obs"]
+        obs = _element(table)
+        return obs if isinstance(obs, pd.DataFrame) else pd.DataFrame(obs).iloc[:, 1:].set_axis(_index(table))

@@ -1,0 +1,1 @@
+"""Text tables as people save them: bytes to lines, lines to cells, cells to numbers."""
