@@ -1,6 +1,6 @@
 """Tables with one row for each sample and columns of any kind: covariates and a report's metadata."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.labelled import as_labels, check_sample_ids
-from gipca_dask._io.locations import StorageOptions
+from gipca_dask._io.labelled import as_labels, check_sample_ids, choose
+from gipca_dask._io.locations import StorageOptions, shown
 from gipca_dask._io.options import ReadOptions
 from gipca_dask._io.readers.formats import Input, is_location
 
 
-def read_sample_table(table: Any, *, storage_options: StorageOptions = None, **options: Any) -> pd.DataFrame:
+def read_sample_table(
+    table: Any,
+    *,
+    columns: Sequence[str] | None = None,
+    storage_options: StorageOptions = None,
+    **options: Any,
+) -> pd.DataFrame:
     """The table, indexed by unique sample ids; by a RangeIndex if its rows have no labels.
 
     `options` are those of `Source` that say how to read a file.
@@ -29,7 +35,9 @@ def read_sample_table(table: Any, *, storage_options: StorageOptions = None, **o
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.set_axis(as_labels(frame.index))
         check_sample_ids(frame.index, ". A table of samples has them in its index, or its first column")
-    return frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
+    frame = frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
+    holder = shown(table) if is_location(table) else "the table"
+    return frame[[choose(name, frame.columns, "column", holder) for name in columns]] if columns else frame
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import DataNode, convert_legacy_graph, cull
+from dask.optimization import cull
+from dask.task_spec import DataNode
 from distributed import Future, get_worker, wait, worker_client
 from scipy import sparse
 
@@ -31,7 +32,7 @@ class DaskMatrix(Matrix):
         graph = dict(array.__dask_graph__())
         self.futures = {key: task for key, task in graph.items() if isinstance(task, Future)}
         graph.update({key: DataNode(key, None) for key in self.futures})
-        self.graph = convert_legacy_graph(graph)
+        self.graph = graph
         # A task that waited for a block still being persisted could starve the tasks that make it.
         for future in self.futures.values():
             with future.client.as_current():
@@ -53,7 +54,7 @@ class DaskMatrix(Matrix):
         (top, bottom), (left, right) = bounds(rows, self.shape[0]), bounds(columns, self.shape[1])
         part.shape = (bottom - top, right - left)
         part.edges = [self.edges[0] - top, self.edges[1] - left]
-        part.graph = cull(self.graph, self._keys(rows, columns))
+        part.graph, _ = cull(self.graph, self._keys(rows, columns))
         part.futures = {key: self.futures[key] for key in part.graph if key in self.futures}
         return part
 

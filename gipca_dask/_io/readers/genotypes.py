@@ -99,7 +99,7 @@ def read_vcf(place: Place, folder: str | None) -> Labelled:
     cyvcf2 = import_extra("cyvcf2", "genotypes", f"Reading {place}")
     _check_vcf_end(place)
     with local_copies([place], folder) as (path,):
-        vcf = cyvcf2.VCF(path, lazy=True)
+        vcf = cyvcf2.VCF(path)  # with lazy=True, reading FORMAT crashes
         try:
             return _read_variants(vcf, place, folder)
         finally:
