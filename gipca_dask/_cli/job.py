@@ -149,7 +149,10 @@ def _converted(value: Any, kind: str, folder: str) -> Any:
 
 def _source(name: str, specification: Specification, folder: str) -> Specification:
     _check_kind(f"sources.{name}", specification, "a table")
-    if not isinstance(specification.get("path"), str):
+    if isinstance(specification.get("path"), list):
+        _check_kind(f"sources.{name}.path", specification["path"], "a list of names")
+        specification["path"] = [_resolved(path, folder) for path in specification["path"]]
+    elif not isinstance(specification.get("path"), str):
         raise InputError(f'[sources.{name}] needs its file, as path = "...".')
     keys = path_keys(specification) + ["scratch"] * isinstance(specification.get("scratch"), str)
     return specification | {key: _resolved(specification[key], folder) for key in keys}

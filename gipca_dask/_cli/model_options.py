@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.options import add_time_limit_option, given, storage_options
+from gipca_dask._cli.options import add_time_limit_option, given, storage_options, unknown
 from gipca_dask._errors import InputError
 
 
@@ -80,5 +80,8 @@ def covariates(arguments: argparse.Namespace) -> Any:
         if arguments.covariate_columns:
             raise InputError("--covariate names a column of the table that --covariates gives: add that.")
         return None
-    columns, options = arguments.covariate_columns, storage_options(arguments)
-    return read_sample_table(arguments.covariates, columns=columns, storage_options=options)
+    table = read_sample_table(arguments.covariates, storage_options=storage_options(arguments))
+    for column in arguments.covariate_columns or []:
+        if column not in table.columns:
+            raise unknown(column, table.columns, "a column of the covariates")
+    return table[list(dict.fromkeys(arguments.covariate_columns))] if arguments.covariate_columns else table

@@ -29,7 +29,11 @@ def add_source_option(parser: argparse.ArgumentParser) -> None:
 
 def parse_source(text: str) -> tuple[str, Specification]:
     name, rest = named(text, "--source", SOURCE_FORM)
-    pieces = re.split(r",(?= *[A-Za-z][\w-]*=)", f"path={rest}")
+    return name, _specification(rest)
+
+
+def _specification(text: str) -> Specification:
+    pieces = re.split(r",(?= *[A-Za-z][\w-]*=)", f"path={text}")
     specification: Specification = {}
     while pieces:
         # What looks like the next option belongs to a path if the file of that name exists.
@@ -38,9 +42,26 @@ def parse_source(text: str) -> tuple[str, Specification]:
         key, _, value = ",".join(pieces[:end]).partition("=")
         key, pieces = key.strip().replace("-", "_"), pieces[end:]
         if key in specification:
-            raise InputError(f"--source {name} gives {key} twice.")
+            raise InputError(f"--source gives {key} twice.")
         specification[key] = number_or_text(value) if key in ("trials", "offset", "dispersion") else value
-    return name, specification
+    return specification
+
+
+def _named_sources(text: str, arguments: argparse.Namespace) -> dict[str, Specification]:
+    """One source, or without a name all those of a collection such as a MuData."""
+    if "=" in text.partition(",")[0]:
+        return dict([parse_source(text)])
+
+    from gipca_dask._api.source_sets import sources_from
+
+    options = {"storage_options": storage_options(arguments), **_specification(text)}
+    try:
+        sources = sources_from(options.pop("path"), options.pop("family", None), **options)
+    except InputError as error:
+        raise InputError(f"--source takes {SOURCE_FORM}, or a file of several sources: {error}") from error
+    scratch = {"scratch": options["scratch"]} if "scratch" in options else {}
+    keywords = {name: source.keywords() for name, source in sources.items()}
+    return {name: {"path": one.pop("data"), **one, **scratch} for name, one in keywords.items()}
 
 
 def number_or_text(text: str) -> float | str:
@@ -53,10 +74,11 @@ def number_or_text(text: str) -> float | str:
 def specifications(arguments: argparse.Namespace) -> dict[str, Specification]:
     """The job file's sources and the command line's, which replace those of the same name."""
     given: dict[str, Specification] = {}
-    for name, specification in map(parse_source, arguments.source or []):
-        if name in given:
-            raise InputError(f"Two sources are named {name!r}.")
-        given[name] = specification
+    for text in arguments.source or []:
+        for name, specification in _named_sources(text, arguments).items():
+            if name in given:
+                raise InputError(f"Two sources are named {name!r}.")
+            given[name] = specification
     found = {**(getattr(arguments, "job_sources", None) or {}), **given}
     if not found:
         raise InputError(f"There are no sources. Give each as --source {SOURCE_FORM}.")
@@ -70,7 +92,9 @@ def path_keys(specification: Specification) -> list[str]:
 
 
 def input_paths(sources: Mapping[str, Specification]) -> list[str]:
-    return [source[key] for source in sources.values() for key in path_keys(source) if source[key]]
+    single = [source[key] for source in sources.values() for key in path_keys(source)]
+    lists = [source["path"] for source in sources.values() if isinstance(source.get("path"), list)]
+    return single + [path for paths in lists for path in paths]
 
 
 def build_sources(sources: Mapping[str, Specification], arguments: argparse.Namespace) -> dict[str, "Source"]:
@@ -79,6 +103,8 @@ def build_sources(sources: Mapping[str, Specification], arguments: argparse.Name
     built = {}
     for name, specification in sources.items():
         keywords = {"storage_options": storage_options(arguments), **specification}
+        if "data" in keywords:
+            raise InputError(f"source {name!r}: its file is given by `path`, not by `data`.")
         try:
             built[name] = Source(keywords.pop("path"), **keywords)
         except InputError as error:
