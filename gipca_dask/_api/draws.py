@@ -1,6 +1,7 @@
-"""Random data at given natural parameters, tile by tile. Each tile has its own seed, so any worker can draw it."""
+"""Random data at given natural parameters. Each tile has its own seed, so any worker can draw it."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import dask.array as da
 import numpy as np
@@ -24,8 +25,8 @@ class Factors:
 
     @property
     def tile_shape(self) -> tuple[int, int]:
-        width = min(len(self.columns), _TILE_COLUMNS)
-        return min(_TILE_ENTRIES // width, int(self.observed.sum())), width
+        width = _even_step(len(self.columns), _TILE_COLUMNS)
+        return _even_step(int(self.observed.sum()), _TILE_ENTRIES // width), width
 
     def _blocks(self) -> tuple[da.Array, da.Array]:
         # Tiles hold equally many observed rows, so each becomes exactly one chunk of a store.
@@ -71,6 +72,10 @@ class Factors:
             )
         mean = np.exp(largest_link)
         return np.min_scalar_type(int(mean + 20 * np.sqrt(mean) + 50))
+
+
+def _even_step(length: int, most: int) -> int:
+    return ceil(length / ceil(length / most))
 
 
 def _draw_tile(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -10,8 +11,13 @@ import xarray as xr
 
 from gipca_dask._api.draws import Factors
 from gipca_dask._api.scenarios import RANK, SCENARIOS, TRIALS, draw_parameters
+from gipca_dask._api.simulation_store import write_simulation
 from gipca_dask._api.source import Source
 from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, absolute
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Fewer leave no room for all the orthogonal scores and loadings.
 _FEWEST_SAMPLES = 10
@@ -89,6 +95,9 @@ def simulate(
     seed: int = 0,
     noise_seed: int | None = None,
     dispersion: str | float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    client: "Client | None" = None,
 ) -> Simulation:
     """Draw one of the five scenarios of Zhu, Li and Lock, at any size. All true ranks are 2.
 
@@ -107,6 +116,10 @@ def simulate(
         `seed` fixes the truth. Another `noise_seed` draws other noise and missing rows at the same truth.
     dispersion
         Passed to the Gaussian sources. The true variance is 1, which the paper's estimator takes as known.
+    out, overwrite, client
+        With `out`, the same values go tile by tile into one Zarr store: each source at `out/<name>`, and the
+        truth at `out/truth`. There a sample that lacks a source has no row in it; in memory its row is NaN.
+        The tiles are drawn by `client`, else the current Dask client, else local threads.
     """
     if isinstance(scenario, bool) or scenario not in list(SCENARIOS):
         raise InputError(f"scenario must be one of {', '.join(map(str, SCENARIOS))}, not {scenario!r}.")
@@ -127,11 +140,22 @@ def simulate(
         parameters["observed"] = ("sample", observed)
 
     simulation = Simulation(joint_scores, truth, seeds)
+    if out is not None:
+        values = {name: simulation._draw(name, observed_only=True) for name in truth}
+        settings = {"scenario": int(scenario), "seed": seeds[0], "noise_seed": seeds[1]}
+        write_simulation(
+            out, values, joint_scores, truth, settings=settings, overwrite=overwrite, client=client
+        )
     for name, parameters in truth.items():
-        table = simulation.complete(name).compute(scheduler="threads")
-        table.values[~parameters["observed"].values] = np.nan
-        simulation.sources[name] = _source(table, parameters.attrs["family"], dispersion)
+        data = _in_memory(simulation, name) if out is None else f"{absolute(out)}/{name}"
+        simulation.sources[name] = _source(data, parameters.attrs["family"], dispersion)
     return simulation
+
+
+def _in_memory(simulation: Simulation, name: str) -> xr.DataArray:
+    table = simulation.complete(name).compute(scheduler="threads")
+    table.values[~simulation.truth[name]["observed"].values] = np.nan
+    return table
 
 
 def _source(data: xr.DataArray | str, family: str, dispersion: str | float | None) -> Source:
