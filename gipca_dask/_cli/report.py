@@ -1,0 +1,45 @@
+"""`gipca report`: a saved model as one HTML page."""
+
+import argparse
+from typing import Any
+
+from gipca_dask._cli.options import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.terminal import print_result
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "report",
+        help="write a model's findings and charts as one HTML page",
+        description="Write one HTML page that works offline: the findings in plain words, then scores, "
+        "loadings and the fit. It needs the saved model only.",
+    )
+    parser.add_argument("model", help="a model that `gipca fit` saved")
+    parser.add_argument("--out", required=True, metavar="PAGE", help="the HTML file to write")
+    parser.add_argument(
+        "--metadata",
+        metavar="TABLE",
+        help="a CSV or TSV table with the sample labels in its first column, to compare the scores with",
+    )
+    add_overwrite_option(parser)
+    add_storage_option(parser)
+    add_json_option(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gipca_dask._api.export import check_output, shown
+    from gipca_dask._api.model import load
+    from gipca_dask._report import write_report
+
+    options = storage_options(arguments)
+    check_output(
+        arguments.out,
+        overwrite=arguments.overwrite,
+        single_file=True,
+        inputs=[arguments.model],
+        storage_options=options,
+    )
+    model = load(arguments.model, storage_options=options)
+    write_report(model, arguments.out, arguments.metadata, arguments.overwrite, storage_options=options)
+    print_result(arguments, {"report": shown(arguments.out)}, f"Wrote {shown(arguments.out)}")

@@ -1,0 +1,152 @@
+"""What a fit found, in plain words."""
+
+import numpy as np
+
+from gipca_dask._api.views.components import Component, shorten
+from gipca_dask._report.digest import Digest
+from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
+
+_MOST_LINES = 8
+_MOST_WARNINGS = 30
+_NOTABLE_SHARE = 0.01
+# The least share of deviance for each verdict on an imputation: (share, style, word).
+_GRADES = ((0.5, "good", "good"), (0.2, "fair", "fair"), (0.02, "rough", "rough"))
+
+
+def findings(digest: Digest) -> list[Markup]:
+    cards = [
+        _card("shared", "What is shared", _shared(digest)),
+        _card("own", "What is each source's own", _own(digest)),
+        _card("trust", "How far the imputation can be trusted", _trust(digest)),
+    ]
+    if digest.associations is not None:
+        cards.append(_card("follows", "What the components follow", _follows(digest)))
+    return [*cards, _warnings(digest)]
+
+
+def _card(identifier: str, title: str, body: Content) -> Markup:
+    return tag("article", tag("h3", title), body, class_="card finding", id=identifier)
+
+
+def _bullets(lines: list[Content], most: int = _MOST_LINES) -> Content:
+    if len(lines) > most:
+        lines = [*lines[: most - 1], f"And {len(lines) - most + 1:,} more."]
+    return tag("ul", [tag("li", line) for line in lines]) if lines else ""
+
+
+def _shared(digest: Digest) -> Content:
+    model = digest.model
+    if model.joint_rank == 0:
+        return tag("p", "Nothing: the model has no joint component.")
+    totals = {name: float(joint.sum()) for name, (joint, _) in digest.shares.items()}
+    ranked = sorted(totals, key=totals.__getitem__, reverse=True)
+    amounts = [
+        [
+            tag("strong", percent(totals[name])),
+            " of the variation in " if name == ranked[0] else " in ",
+            named(name),
+        ]
+        for name in ranked
+    ]
+    verb = "explains" if model.joint_rank == 1 else "explain"
+    lead = tag("p", f"{counted(model.joint_rank, 'joint component')} {verb} ", listing(amounts), ".")
+    if len(model.sources) == 1:
+        return [lead, tag("p", "With one source, nothing tells joint from individual.")]
+    lines = _series_lines(digest, joint=True)
+    for component in digest.components if model.joint_rank > 1 else []:
+        if component.owner is None:
+            lines.append(_carriers(digest, component))
+    return [lead, _bullets(lines, 6)]
+
+
+def _carriers(digest: Digest, component: Component) -> Content:
+    shares = {name: joint[component.number - 1] for name, (joint, _) in digest.shares.items()}
+    ranked = sorted(shares, key=shares.__getitem__, reverse=True)
+    notable = [
+        [named(name), f" ({percent(shares[name])})"] for name in ranked if shares[name] >= _NOTABLE_SHARE
+    ]
+    if not notable:
+        return [named(component.label), f" explains under {_NOTABLE_SHARE:.0%} of any source."]
+    verb = " shows almost only in " if len(notable) == 1 else " shows in "
+    return [named(component.label), verb, listing(notable, 4), "."]
+
+
+def _series_lines(digest: Digest, *, joint: bool) -> list[Content]:
+    lines: list[Content] = [
+        [
+            named(component.label),
+            " leaves its trend most sharply at ",
+            listing([tag("strong", shorten(digest.samples[peak], 40)) for peak in peaks]),
+            ".",
+        ]
+        for component, peaks in (digest.peaks or {}).items()
+        if peaks and (component.owner is None) == joint
+    ]
+    return lines[:3]
+
+
+def _own(digest: Digest) -> Content:
+    ranks = digest.model.individual_ranks
+    if not any(ranks.values()):
+        return tag("p", "Nothing: no source has an individual component.")
+    lines: list[Content] = []
+    for name in digest.sources:
+        if ranks[name] == 0:
+            lines.append([named(name), " has no component of its own."])
+            continue
+        share = tag("strong", percent(float(digest.shares[name][1].sum())))
+        explain = "explains" if ranks[name] == 1 else "explain"
+        lines.append([named(name), f" has {counted(ranks[name], 'component')}, which {explain} ", share, "."])
+    return _bullets([*lines, *_series_lines(digest, joint=False)])
+
+
+def _trust(digest: Digest) -> Content:
+    model = digest.model
+    lacking = {name: int((~model[name]["observed"].values).sum()) for name in digest.sources}
+    lines: list[Content] = []
+    for name in sorted(digest.sources, key=lambda name: lacking[name] == 0):
+        trust = model.trust[name]
+        who = f"{counted(lacking[name], 'sample')} imputed" if lacking[name] else "no sample lacks it"
+        if np.isnan(trust):
+            style, word, outlook = (
+                "unknown",
+                "unknown",
+                ["its accuracy cannot be estimated from these samples."],
+            )
+        elif trust < _GRADES[-1][0]:
+            style, word, outlook = "poor", "do not use", ["about as good as each feature's mean."]
+        else:
+            style, word = next((style, word) for least, style, word in _GRADES if trust >= least)
+            outlook = ["expect about ", tag("strong", percent(trust)), " of its variation."]
+        lines.append([tag("span", word, class_=f"badge {style}"), " ", named(name), f" ({who}): ", outlook])
+    note = "How much the other sources recover of a missing one: 0% is the features' means, 100% is exact."
+    return [tag("p", note), _bullets(lines)]
+
+
+def _follows(digest: Digest) -> Content:
+    found = digest.associations
+    assert found is not None
+    if not found.followed.any():
+        return tag("p", "No component clearly follows a column of the metadata.")
+    shares = np.where(found.followed, found.shares, 0)
+    lines: list[Content] = []
+    for row in np.argsort(-shares.max(axis=1), kind="stable"):
+        columns = [
+            [named(found.names[place]), " (", tag("strong", percent(shares[row, place])), ")"]
+            for place in np.argsort(-shares[row], kind="stable")
+            if found.followed[row, place]
+        ]
+        if columns:
+            lines.append([named(digest.components[row].label), " follows ", listing(columns, 4), "."])
+    return [tag("p", "With the share of the component's variance that the column explains."), _bullets(lines)]
+
+
+def _warnings(digest: Digest) -> Markup:
+    model = digest.model
+    lines: list[Content] = [shorten(warning, 1500) for warning in model.warnings]
+    if not model.converged and not any("converge" in warning for warning in model.warnings):
+        lines.insert(0, "The fit had not converged when it stopped, so its figures may still change.")
+    if not lines:
+        return tag("p", "The fit converged and gave no warnings.", id="warnings", class_="calm")
+    heading = tag("h3", counted(len(lines), "warning"))
+    return tag("article", heading, _bullets(lines, _MOST_WARNINGS), id="warnings", class_="card alert")

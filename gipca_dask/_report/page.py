@@ -1,0 +1,116 @@
+"""Puts the report together, within its size limit, and writes it."""
+
+from base64 import b64encode
+from collections.abc import Mapping
+from hashlib import sha256
+from importlib.resources import files
+from os import PathLike
+from string import Template
+from typing import TYPE_CHECKING, Any
+
+from gipca_dask._api.export import check_output, writing_file
+from gipca_dask._api.sample_table import read_sample_table
+from gipca_dask._api.views.metadata import Metadata
+from gipca_dask._errors import InputError
+from gipca_dask._report import tables
+from gipca_dask._report.digest import Digest, digest_model
+from gipca_dask._report.findings import findings
+from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
+from gipca_dask._report.payload import chart_data
+from gipca_dask._version import __version__
+
+if TYPE_CHECKING:
+    from gipca_dask._api.model import Model
+
+_MOST_BYTES = 9_500_000
+_MOST_SAMPLES = 50_000
+_MOST_FEATURES = 120_000  # over all sources
+_SCRIPTS = ("dom.js", "chart.js", "colouring.js", "scores.js", "loadings.js", "report.js")
+
+
+def write_report(
+    model: "Model",
+    out: str | PathLike[str],
+    metadata: Metadata | None = None,
+    overwrite: bool = False,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a model's findings and charts as one HTML page, which works offline and stays under 10 MB.
+
+    `metadata` is a table or CSV file with one row per sample label. Its columns colour the scores, and the
+    page says which of them each component follows. The page holds sample labels and metadata values.
+    `storage_options` are for fsspec, where `out` or `metadata` is a URL.
+    """
+    if not hasattr(model, "joint_scores"):
+        raise InputError(f"A report needs a model from fit or load, not a {type(model).__name__}.")
+    inputs = [metadata] if isinstance(metadata, str | PathLike) else []
+    check_output(out, overwrite=overwrite, single_file=True, inputs=inputs, storage_options=storage_options)
+    table = None if metadata is None else read_sample_table(metadata, storage_options=storage_options)
+    page = _page(digest_model(model, table))
+    with writing_file(out, overwrite=overwrite, storage_options=storage_options) as draft:
+        draft.write_bytes(page)
+
+
+def _page(digest: Digest) -> bytes:
+    template, parts = Template(_asset("page.html")), _fixed_parts(digest)
+    widest = max(digest.model[name].sizes["feature"] for name in digest.sources)
+    samples = min(len(digest.samples), _MOST_SAMPLES)
+    features = min(widest, _MOST_FEATURES // len(digest.sources))
+    # Everything but the samples and features has a cap well below the limit, so thinning them ends this.
+    while True:
+        data = chart_data(digest, samples, features)
+        page = template.substitute(parts, data=embedded_json(data)).encode(errors="replace")
+        if len(page) <= _MOST_BYTES:
+            return page
+        shrink = min(0.7, max(0.3, _MOST_BYTES / len(page)))
+        if len(embedded_json(data["sources"]).encode(errors="replace")) > 0.4 * len(embedded_json(data)):
+            features = int(features * shrink)
+        else:
+            samples = int(samples * shrink)
+
+
+def _fixed_parts(digest: Digest) -> dict[str, Markup]:
+    model = digest.model
+    style = _asset("report.css")
+    script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
+    associations = tables.associations_section(digest)
+    parts: dict[str, Content] = {
+        "style": Markup(style),
+        "script": Markup(script),
+        "style_hash": _hash(style),
+        "script_hash": _hash(script),
+        "version": __version__,
+        "headline": listing([named(name) for name in model.sources], 5),
+        "outline": _outline(digest),
+        "findings": findings(digest),
+        "sources": tables.sources_table(digest),
+        "presence": tables.presence_table(digest),
+        "metadata_link": tag("a", "Metadata", href="#metadata") if associations else "",
+        "associations": associations,
+        "facts": tables.fit_facts(digest),
+        "rank_search": tables.rank_search_table(digest),
+    }
+    return {name: render(content) for name, content in parts.items()}
+
+
+def _outline(digest: Digest) -> str:
+    model = digest.model
+    individual = sum(model.individual_ranks.values())
+    text = (
+        f"{counted(len(digest.samples), 'sample')} and {counted(len(model.sources), 'source')}, with "
+        f"{model.joint_rank} joint and {counted(individual, 'individual component')}."
+    )
+    if len(digest.sources) < len(model.sources):
+        text += f" This page shows the first {len(digest.sources)} sources."
+    if len(digest.components) < model.joint_rank + individual:
+        text += f" Its charts show the {len(digest.components)} strongest components."
+    return text
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+def _hash(text: str) -> str:
+    return "sha256-" + b64encode(sha256(text.encode()).digest()).decode()

@@ -1,0 +1,120 @@
+"""The data behind the report's charts, thinned to a given number of samples and features."""
+
+from base64 import b64encode
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._api.views.components import numeric_labels, shorten
+from gipca_dask._api.views.metadata import PALETTE, as_column
+from gipca_dask._report.digest import Digest
+from gipca_dask._report.markup import LONGEST_LABEL
+
+_MOST_LEVELS, _LONGEST_LEVEL = 50, 60
+_MOST_SWEEPS = 500
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[str, Any]:
+    model = digest.model
+    rows = _shown_samples(digest, most_samples)
+    history = model.history
+    history = history.iloc[np.linspace(0, len(history) - 1, min(len(history), _MOST_SWEEPS)).astype(int)]
+    history = history[np.isfinite(history["log_likelihood"])]
+    return {
+        "palette": PALETTE,
+        "samples": {
+            "total": len(digest.samples),
+            "labels": _labels(digest.samples[rows]),
+            "order": _packed(rows + 1),
+            "positions": None if digest.positions is None else _packed(digest.positions[rows]),
+            "isSeries": digest.peaks is not None,
+        },
+        "components": [
+            {
+                "label": shorten(component.label, LONGEST_LABEL),
+                "isJoint": component.owner is None,
+                "scores": _packed(component.scores(model)[rows]),
+                "peaks": np.flatnonzero(np.isin(rows, (digest.peaks or {}).get(component, []))).tolist(),
+            }
+            for component in digest.components
+        ],
+        "columns": _columns(digest, rows),
+        "opening": _opening_view(digest),
+        "sources": [_source(digest, name, most_features) for name in digest.sources],
+        "history": {"sweeps": history.index.tolist(), "values": history["log_likelihood"].tolist()},
+    }
+
+
+def _packed(values: np.ndarray) -> str:
+    """Little-endian float32 in base64, which is compact and carries NaN."""
+    return b64encode(np.clip(values, -_FLOAT32_MAX, _FLOAT32_MAX).astype("<f4").tobytes()).decode()
+
+
+def _labels(labels: pd.Index) -> list[str]:
+    return [shorten(label, LONGEST_LABEL) for label in labels.astype(str)]
+
+
+def _shown_samples(digest: Digest, most: int) -> np.ndarray:
+    """A random draw, plus each component's two extremes so that no outlier is thinned away."""
+    total = len(digest.samples)
+    if total <= most:
+        return np.arange(total)
+    notable = [peak for peaks in (digest.peaks or {}).values() for peak in peaks]
+    for component in digest.components:
+        scores = component.scores(digest.model)
+        notable += [int(np.nanargmin(scores)), int(np.nanargmax(scores))]
+    drawn = np.random.default_rng(0).choice(total, most, replace=False)
+    return np.sort(pd.unique(np.concatenate([np.array(notable, dtype=int), drawn]))[:most])
+
+
+def _columns(digest: Digest, rows: np.ndarray) -> list[dict[str, Any]]:
+    if digest.metadata is None or digest.associations is None:
+        return []
+    columns = []
+    for position in digest.associations.columns:
+        column = as_column(digest.metadata.iloc[rows, position])
+        values, levels = column.values, column.levels
+        if levels is not None:
+            levels = [shorten(level, _LONGEST_LEVEL) for level in levels[:_MOST_LEVELS]]
+        columns.append(
+            {"name": shorten(column.name, LONGEST_LABEL), "levels": levels, "values": _packed(values)}
+        )
+    return columns
+
+
+def _opening_view(digest: Digest) -> dict[str, int] | None:
+    """The component and the column that it follows most closely, a joint component if there is one."""
+    found = digest.associations
+    if found is None or not found.followed.any():
+        return None
+    is_joint = np.array([[component.owner is None] for component in digest.components])
+    merit = np.where(found.followed, found.shares + is_joint, 0)
+    component, column = np.unravel_index(merit.argmax(), merit.shape)
+    return {"component": int(component), "column": int(column)}
+
+
+def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
+    features = digest.model[name].get_index("feature")
+    components = {place: one for place, one in enumerate(digest.components) if one.owner in (None, name)}
+    kept = np.arange(len(features) if components else 0)
+    if len(kept) > most:
+        # A feature's claim is its best rank on any component, so each component keeps its own largest.
+        claims = np.full(len(features), most)
+        for component in components.values():
+            largest = np.argsort(-np.abs(component.loadings(digest.model, name)), kind="stable")[:most]
+            claims[largest] = np.minimum(claims[largest], np.arange(most))
+        kept = np.sort(np.argsort(claims, kind="stable")[:most])
+    positions = numeric_labels(features[kept]) if len(kept) == len(features) else None
+    return {
+        "name": shorten(name, LONGEST_LABEL),
+        "total": len(features),
+        "labels": _labels(features[kept]),
+        "positions": _packed(kept + 1 if positions is None else positions),
+        "isNumeric": positions is not None,
+        "loadings": [
+            {"component": place, "values": _packed(component.loadings(digest.model, name)[kept])}
+            for place, component in components.items()
+        ],
+    }
