@@ -1,5 +1,6 @@
 """Lining trials and offsets up with their data, by label."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,11 @@ from gipca_dask._api.source import Source
 from gipca_dask._errors import InputError
 from gipca_dask._io.copying import in_memory, rearranged
 from gipca_dask._io.labelled import Labelled, check_sample_ids, choose, comparable, examples
+from gipca_dask._io.matrix import dense
 from gipca_dask._io.options import ReadOptions
 from gipca_dask._io.readers.formats import Input
 from gipca_dask._io.readers.memory import read_frame
+from gipca_dask._io.readers.xarrays import samples_come_second
 
 # Tables that belong together were saved in the same way.
 _SHARED_OPTIONS = {"features_in_rows", "delimiter", "decimal", "encoding", "missing"}
@@ -30,9 +33,21 @@ def read_companion(value: Any, source: Source, data: Labelled, loader: Loader) -
     if isinstance(value, xr.DataArray) and set(value.dims) == set(getattr(source.data, "dims", ())):
         # The names of the dimensions settle the order, which labels cannot if there are none.
         given, shared = Input.of(value.transpose(*source.data.dims)), shared | {"sample_dim"}
-    if getattr(value, "ndim", 2) == 1 or (isinstance(value, list | tuple) and all(map(np.isscalar, value))):
-        shared -= {"features_in_rows"}
-    return line_up(loader.load(given, source.options.only(shared)), data, loader)
+    elif isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] == _feature_dim(source):
+        raise InputError(f"expected one value for each sample, and {value.dims[0]!r} runs over the features")
+    companion = loader.load(given, source.options.only(shared))
+    if source.options.features_in_rows and companion.values.shape[0] == 1 < data.values.shape[0]:
+        companion = (
+            companion.transposed()
+        )  # one value for each sample is a column, whatever the data's layout
+    return line_up(companion, data, loader)
+
+
+def _feature_dim(source: Source) -> Hashable | None:
+    if not isinstance(source.data, xr.DataArray) or source.data.ndim != 2:
+        return None
+    turned = samples_come_second(source.data.dims, source.options) or source.options.features_in_rows
+    return source.data.dims[0 if turned else 1]
 
 
 def read_trials_layer(given: Input, source: Source, data: Labelled, loader: Loader) -> Companion:
@@ -69,7 +84,7 @@ def line_up(companion: Labelled, data: Labelled, loader: Loader) -> Companion:
         check_sample_ids(companion.samples)
     rows = _positions(companion.samples, data.samples, sample_count, "samples")
     if by_sample:
-        return in_memory(companion.values).values[rows, 0].astype(np.float64)
+        return dense(in_memory(companion.values).values)[rows, 0].astype(np.float64)
     columns = _positions(companion.features, data.features, feature_count, "features")
     lined_up = rearranged(companion.values, rows, columns, loader.scratch.local_folder)
     return lined_up if lined_up is companion.values else loader.settle(lined_up)

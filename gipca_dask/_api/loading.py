@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.copying import in_memory, is_small
 from gipca_dask._io.labelled import Labelled
+from gipca_dask._io.locations import Place
 from gipca_dask._io.matrix import ArrayMatrix, Matrix
 from gipca_dask._io.options import ReadOptions
 from gipca_dask._io.readers.formats import Input
@@ -43,19 +44,20 @@ class Loader:
         source = given.read(options, self.scratch.local_folder)
         if not self.for_workers or not (spool_under(source.values) or spool_under(source.trials)):
             return source
-        place = self.scratch.new_place(key)
+        place, name = (
+            self.scratch.new_place(key),
+            given.data if isinstance(given.data, Place) else "The input",
+        )
         if self.scratch.named is None:
             warnings.warn(
-                f"{files[0] if files else 'The input'} is large and cannot be read by tile, so it is converted to "
-                "a temporary store. To do that only once, run `gipca convert` (gipca_dask.convert) and use its "
-                "result, or set scratch= to a folder that keeps the copy. Workers on other machines need either",
+                f"{name} is large and cannot be read by tile, so it is converted to a temporary store. "
+                "To convert it only once, run `gipca convert` (gipca_dask.convert) and use the result, or "
+                "set scratch= to a folder that keeps the copy. Workers on other machines need one of the two",
                 GipcaWarning,
                 stacklevel=2,
             )
         else:
-            _log.info(
-                "Converting %s to %s, where it stays for later runs", files[0] if files else "data", place
-            )
+            _log.info("%s is converted to %s, which later runs will use", name, place)
         return self.scratch.keep(source, place)
 
     def settle(self, matrix: Matrix) -> Matrix:

@@ -36,8 +36,8 @@ def write_back(model: "Model", data: Any, *, key: str = "gipca") -> None:
         )
     if (rows < 0).any():
         warnings.warn(
-            f"{(rows < 0).sum():,} of the {len(rows):,} samples are not in the model, and their scores are NaN: "
-            f"{examples(names[rows < 0])}",
+            f"{(rows < 0).sum():,} of the {len(rows):,} samples are not in the model, "
+            f"and their scores are NaN: {examples(names[rows < 0])}",
             GipcaWarning,
             stacklevel=3,
         )

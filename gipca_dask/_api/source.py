@@ -125,7 +125,8 @@ class Source:
     def _printable(self) -> dict[str, Any]:
         keywords = self.keywords()
         for name in ("data", "trials") if self.library_size else ("data", "trials", "offset"):
-            if is_location(value := keywords.get(name)):
+            value: Any = keywords.get(name)
+            if is_location(value):
                 keywords[name] = shown(value)
             elif is_file_list(value):
                 keywords[name] = [shown(item) for item in value]

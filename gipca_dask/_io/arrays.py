@@ -33,7 +33,7 @@ def with_room_for_nan(dtype: np.dtype) -> np.dtype:
 
 def plain(values: np.ndarray) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(with_room_for_nan(values.dtype)).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(with_room_for_nan(values.dtype)), np.nan))
     return np.asarray(values).astype(plain_dtype(values.dtype), copy=False)
 
 
@@ -95,7 +95,7 @@ def check_chunk_size(array: Any, where: object) -> None:
     chunks = getattr(array, "chunks", None)
     if chunks and np.prod(chunks, dtype=float) * array.dtype.itemsize > limits.MAX_CHUNK_BYTES:
         raise InputError(
-            f"{where} has chunks of {tuple(chunks)}, past the limit of {limits.MAX_CHUNK_BYTES >> 30} GiB each"
+            f"{where} has chunks of {tuple(chunks)}, past the limit of {limits.MAX_CHUNK_BYTES >> 30} GiB"
         )
 
 

@@ -24,12 +24,12 @@ class DaskMatrix(Matrix):
         self.shape = matrix_shape(array.shape)
         masked = isinstance(array._meta, np.ma.MaskedArray)
         self.dtype = with_room_for_nan(array.dtype) if masked else plain_dtype(array.dtype)
-        (array,) = dask.optimize(array[:, None] if array.ndim == 1 else array)
+        array = array[:, None] if array.ndim == 1 else array
         self.chunks = (max(1, *array.chunks[0]), max(1, *array.chunks[1]))
         self.name = array.name
         # Where each block starts and ends. A window shifts these, so they may be negative.
         self.edges = [np.cumsum([0, *sizes]) for sizes in array.chunks]
-        graph = dict(array.__dask_graph__())
+        graph = dict(array.__dask_graph__())  # dask.optimize would drop the futures
         self.futures = {key: task for key, task in graph.items() if isinstance(task, Future)}
         graph.update({key: DataNode(key, None) for key in self.futures})
         self.graph = graph
@@ -93,7 +93,5 @@ def _gather(futures: dict[Any, Future]) -> dict[Any, Any]:
     if all(future.key in held for future in futures.values()):
         return {key: held[future.key] for key, future in futures.items()}
     with worker_client() as client:
-        bound = {key: Future(future.key, client) for key, future in futures.items()}
-        keys = [future.key for future in bound.values()]
-        client._send_to_scheduler({"op": "client-desires-keys", "keys": keys})
-        return client.gather(bound)
+        bound: list[Future] = [Future(future.key, client) for future in futures.values()]
+        return dict(zip(futures, client.submit(list, bound, pure=False).result(), strict=True))

@@ -46,7 +46,7 @@ class _StoredCsr(Matrix):
         if hasattr(self.data, "nchunks_initialized") and entries:
             # The last chunk of indices may be a lone 0, which Zarr does not write.
             spare = self.shape[1] == 1 or entries % self.indices.chunks[0] == 1
-            for array, absent in ((self.data, 0), (self.indices, int(spare))):
+            for array, absent in ((self.data, 0), (self.indptr, 0), (self.indices, int(spare))):
                 if array.nchunks_initialized + absent < array.nchunks:
                     raise self._damaged(f"chunks of {array.path!r} are absent")
 

@@ -118,7 +118,7 @@ def _merge(summaries: list[np.ndarray]) -> np.ndarray:
 
 def _row_totals(tile: Any) -> np.ndarray:
     if isinstance(tile, np.ndarray):
-        return np.nansum(tile, axis=1, dtype=np.float64)
+        return np.asarray(np.nansum(tile, axis=1, dtype=np.float64))
     entries = tile.tocoo()
     return np.bincount(entries.row, np.where(np.isnan(entries.data), 0, entries.data), tile.shape[0])
 

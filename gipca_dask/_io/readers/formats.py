@@ -176,7 +176,7 @@ def _file_format(place: Place) -> str:
             return format_name
     if bismark.is_coverage_file(place.name):
         return "bismark"
-    with decompressed(place) as stream:
+    with reading(place, "data"), decompressed(place) as stream:
         start = stream.read(16)
     if start.startswith(b"\x89HDF"):
         with open_hdf5(place) as file:
@@ -216,7 +216,7 @@ def _place_format(place: Place) -> str:
         return _folder_format(place)
     if (place.parent / f"{place.name}.bed").exists():
         return "plink"
-    if "*" in place.name and bismark.is_coverage_file(place.name.replace("*", "x")):
+    if "*" in place.name and ".cov" in place.name:
         return "bismark"
     neighbours = place.parent.names() if place.is_local and os.path.isdir(place.parent.url) else []
     advice = suggestion(place.name, neighbours)

@@ -88,9 +88,8 @@ def _column_values(name: object, column: pd.Series, advice: str) -> np.ndarray:
         row = int(np.argmax(codes == bad))
         if row == 0 and not advice:
             advice = ". If the column holds the sample ids, make it the index; if it is not data, drop it"
-        raise InputError(
-            f"row {str(column.index[row])!r}, column {name!r}: {str(distinct[bad])[:60]!r} is not a number{advice}"
-        )
+        place = f"row {str(column.index[row])!r}, column {name!r}"
+        raise InputError(f"{place}: {str(distinct[bad])[:60]!r} is not a number{advice}")
     return np.array([*numbers, np.nan])[codes]
 
 

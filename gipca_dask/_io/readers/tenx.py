@@ -103,13 +103,13 @@ def _read_matrix_market(
     labelled: tuple[int, int] | None = None,
     chosen: np.ndarray | None = None,
 ) -> Matrix:
-    """The matrix as it is stored; or, given its `chosen` rows, those as columns. SciPy would load it whole."""
+    """The matrix as stored, or its `chosen` rows as columns. SciPy's reader would load it whole."""
     with decompressed(place) as stream:
         shape, entries, pattern = _matrix_market_header(stream, place)
         if labelled not in (None, shape):
             raise InputError(
-                f"{place} has {shape[0]:,} features and {shape[1]:,} barcodes, which the files beside it do not. "
-                "One of them may be truncated"
+                f"{place} has {shape[0]:,} features and {shape[1]:,} barcodes, "
+                "which the files beside it do not. One of them may be truncated"
             )
         spool = EntrySpool(shape if chosen is None else (shape[1], len(chosen)), entries, folder)
         column_of = np.full(0 if chosen is None else shape[0], -1)

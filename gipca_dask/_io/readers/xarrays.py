@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -42,17 +43,20 @@ def with_dims(
 ) -> Labelled:
     """A stored matrix, turned so that its samples are in rows."""
     stored = Labelled(matrix, *labels)
+    return stored.transposed() if samples_come_second(dims, options) else stored
+
+
+def samples_come_second(dims: Sequence[Hashable], options: ReadOptions) -> bool:
+    """By the dimensions' names. It is false under features_in_rows, which is applied later."""
     names = [str(dim) for dim in dims]
     if options.sample_dim is not None:
         if options.features_in_rows is not None:
             raise InputError("give sample_dim or features_in_rows, not both")
-        turn = names.index(choose(options.sample_dim, names, "dimension", "the array")) == 1
-    elif len(names) < 2 or options.features_in_rows is not None:
-        turn = False
-    else:
-        hints = [_is_named(name, _SAMPLE_WORDS) - _is_named(name, _FEATURE_WORDS) for name in names]
-        turn = hints[1] > hints[0]
-    return stored.transposed() if turn else stored
+        return names.index(choose(options.sample_dim, names, "dimension", "the array")) == 1
+    if len(names) < 2 or options.features_in_rows is not None:
+        return False
+    hints = [_is_named(name, _SAMPLE_WORDS) - _is_named(name, _FEATURE_WORDS) for name in names]
+    return hints[1] > hints[0]
 
 
 def _labels(array: xr.DataArray) -> list[pd.Index | None]:
@@ -104,9 +108,11 @@ def short_names(paths: Iterable[str]) -> dict[str, str]:
 
 
 def matrices_of(data: xr.Dataset | xr.DataTree) -> dict[str, xr.DataArray]:
-    nodes = data.subtree_with_keys if isinstance(data, xr.DataTree) else [(".", data)]
+    nodes: Iterable[tuple[str, Any]] = (
+        data.subtree_with_keys if isinstance(data, xr.DataTree) else [(".", data)]
+    )
     return {
-        f"{path}/{name}".removeprefix("./"): node[name]
+        f"{path}/{name}".removeprefix("./"): array
         for path, node in nodes
         for name, array in node.data_vars.items()
         if array.ndim == 2 and array.dtype.kind in "biuf"
@@ -122,7 +128,7 @@ def pick(paths: Iterable[str], variable: str | None, holder: object) -> str:
 def with_shared_dim(options: ReadOptions, all_dims: Iterable[Sequence[Hashable]]) -> ReadOptions:
     if options.sample_dim is not None or options.features_in_rows is not None:
         return options
-    return ReadOptions(**{**vars(options), "sample_dim": shared_dim(all_dims)})
+    return replace(options, sample_dim=shared_dim(all_dims))
 
 
 def read_collection(data: xr.Dataset | xr.DataTree, options: ReadOptions) -> Labelled:
@@ -144,18 +150,15 @@ def collection_parts(data: xr.Dataset | xr.DataTree) -> Parts:
 
 
 @contextmanager
-def _open_netcdf(place: Place) -> Iterator[tuple[xr.DataTree, bool]]:
+def _open_netcdf(place: Place) -> Iterator[tuple[xr.Dataset | xr.DataTree, bool]]:
     with place.open() as file:
         classic = file.read(3) == b"CDF"
         file.seek(0)
         if not classic:
             import_extra("h5netcdf", "netcdf", f"Reading {place}")
-        with xr.open_datatree(
-            place.url if place.is_local else file,
-            engine="scipy" if classic else "h5netcdf",
-            mask_and_scale=False,
-            decode_timedelta=False,
-        ) as tree:
+        open_with, engine = (xr.open_dataset, "scipy") if classic else (xr.open_datatree, "h5netcdf")
+        target = place.url if place.is_local else file
+        with open_with(target, engine=engine, mask_and_scale=False, decode_timedelta=False) as tree:
             yield tree, classic
 
 

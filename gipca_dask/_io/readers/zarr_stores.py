@@ -56,7 +56,8 @@ def _labelled(array: zarr.Array, groups: list[zarr.Group], where: object, option
     fill = array.fill_value
     if dims and array.metadata.zarr_format == 2 and fill and fill == fill and options.missing is None:
         warnings.warn(
-            f"{where} has the fill value {fill}, which is read as a value. If it means missing, set missing={fill}",
+            f"{where} has the fill value {fill}, which is read as a value. "
+            f"If it means missing, set missing={fill}",
             GipcaWarning,
             stacklevel=2,
         )

@@ -42,7 +42,7 @@ def records(lines: Iterator[Line], where: object) -> Iterator[Line]:
     idle = 0
     for number, text in lines:
         comment = is_comment(text)
-        idle = idle + 1 if comment or not text.strip() else 0
+        idle = idle + 1 if comment or is_blank(text) else 0
         if idle > limits.MAX_LINES_WITHOUT_DATA:
             raise InputError(
                 f"{where} has over {limits.MAX_LINES_WITHOUT_DATA:,} lines in a row without data"

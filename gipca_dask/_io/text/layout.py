@@ -23,6 +23,7 @@ from gipca_dask._io.text.numbers import is_number, to_number
 
 _HEAD_LINES = 120
 _HEAD_CHARACTERS = 2**21
+_ID_NAME = re.compile(r"(sample|gene|barcode)([ _.]?(id|name))?|id$", re.IGNORECASE)
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
 # Spreadsheet-safe CSV, ours too, puts an apostrophe before an id that could pass for a formula.
 _ESCAPED_FORMULA = re.compile(r"^'(?=[=+\-@\t\r])")
@@ -115,8 +116,8 @@ def _find_header(
         if options.header is None and not mixed and not _is_numeric_header(first, later, full[0], where):
             if number in rows and len(unpadded) > 1 and not any(map(is_number, unpadded[1:])):
                 raise InputError(
-                    f"{where}: the header in line {number} has {len(names):,} cells, and the rows have {width:,}. "
-                    "If that line is a title, set skip_lines="
+                    f"{where}: the header in line {number} has {len(names):,} cells, and the rows have "
+                    f"{width:,}. If that line is a title, set skip_lines="
                 )
             return full[0] - 1, None
     return full[0], first
@@ -131,7 +132,8 @@ def _is_padded_title(row: list[str], below: list[str]) -> bool:
     filled = len(_without_blank_end(row))
     if filled == 1:
         return len(_without_blank_end(below)) > 1 or len(row) > 2
-    named_below = not any(map(is_number, _without_blank_end(below)[1:CELLS_JUDGED]))
+    judged = _without_blank_end(below)[1:CELLS_JUDGED]
+    named_below = 2 * sum(map(is_number, judged)) < len(judged)
     return named_below and 2 * filled <= len(_without_blank_end(below))
 
 
@@ -166,8 +168,8 @@ def _is_numeric_header(first: list[str], later: list[list[str]], number: int, wh
     ):
         return True
     raise InputError(
-        f"{where}: line {number} begins with {cells[0]!r} and goes on with numbers, so it could be a header or "
-        "a row of values. Set header=true or header=false"
+        f"{where}: line {number} begins with {cells[0]!r} and goes on with numbers, so it could be "
+        "a header or a row of values. Set header=true or header=false"
     )
 
 
@@ -199,10 +201,24 @@ def _assign_columns(
     id_column: int | None = None
     if isinstance(options.id_column, str):
         id_column = (names or []).index(choose(options.id_column, names or [], "column", where))
-    elif options.id_column is None and kept and (mixed or _begins_with_ids(kept, names, body, where)):
-        id_column = kept[0]
+    elif options.id_column is None and kept:
+        id_column = _named_as_ids(kept, names, body)
+        if id_column is None and (mixed or _begins_with_ids(kept, names, body, where)):
+            id_column = kept[0]
     values = [column for column in kept if column != id_column]
     return Layout(delimiter, width, names, id_column, values, blank, feature_counts)
+
+
+def _named_as_ids(kept: list[int], names: list[str] | None, body: list[list[str]]) -> int | None:
+    """A column of distinct texts, called something like "sample", that need not come first."""
+    if names is None or not names[kept[0]] or _ID_NAME.search(names[kept[0]]):
+        return None
+    for column in kept[1:]:
+        if _ID_NAME.fullmatch(names[column]):
+            cells = [row[column] for row in body]
+            if len(set(cells)) == len(cells) and not all(map(is_number, cells)):
+                return column
+    return None
 
 
 def _begins_with_ids(kept: list[int], names: list[str] | None, body: list[list[str]], where: object) -> bool:
@@ -225,6 +241,6 @@ def _begins_with_ids(kept: list[int], names: list[str] | None, body: list[list[s
     if counted:
         return True
     raise InputError(
-        f"{where}: the first column, {name!r}, holds numbers such as {cells[0]!r}, which could be ids or values. "
-        f"Set id_column={name} or id_column=false"
+        f"{where}: the first column, {name!r}, holds numbers such as {cells[0]!r}, which could be "
+        f"ids or values. Set id_column={name} or id_column=false"
     )

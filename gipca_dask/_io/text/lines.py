@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _RATIO_CHECKED_FROM = 2**28
 
 
@@ -138,7 +139,7 @@ def _numbered(text: IO[str], place: Place, encoding: str | None) -> Iterator[Lin
                 "format= names another kind"
             )
         if not line.isascii() and (undecoded := _UNDECODED.search(line)):
-            line = line.encode("utf-8", "surrogateescape").decode("cp1252", errors="replace")
+            line = line.translate(_AS_WINDOWS_1252)
             if not warned:
                 warned = True
                 nearby = line[max(0, undecoded.start() - 15) : undecoded.start() + 15].strip()

@@ -9,12 +9,13 @@ import numpy as np
 ALWAYS_MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "#na", "<na>", "null", "n.a."})
 MISSING = ALWAYS_MISSING | {".", "none", "missing", "?", "-nan", "\\n", "#nv"}
 _TRUTH = {"true": 1.0, "false": 0.0}
+# The minus sign, the spaces that group thousands, and the full-width forms of East Asian keyboards.
+_AS_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009\uff0b\uff0c\uff0d\uff0e", "-   +,-.")
 _GROUPED = {
-    mark: re.compile(
-        rf"[-+]?[1-9]\d{{0,2}}([{other} '’\u00a0\u202f\u2009])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?"
-    )
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_SMALL_COUNT = re.compile(r"(?<![^\t])\d{1,3}(?![^\t])")
 _MARKED_CELL = re.compile(r"(?<![^\t])[^\t.,]*[.,][^\t]*")
 
 
@@ -26,7 +27,7 @@ class BadCell(ValueError):
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """NaN for a missing value, and None for anything that is no number."""
-    text = cell.strip().replace("\u2212", "-")
+    text = cell.strip() if cell.isascii() else cell.translate(_AS_ASCII).strip()
     if text.lower() in MISSING:
         return np.nan
     if grouped := _GROUPED[decimal].fullmatch(text):
@@ -53,7 +54,7 @@ class NumberParser:
         self._missing = frozenset(missing or ())
 
     def parse(self, rows: list[str], width: int) -> np.ndarray:
-        self.settle_decimal(rows)
+        self._settle_decimal(rows)
         values = None
         if self.decimal != ",":
             values = _parse_plain(rows, width)
@@ -80,10 +81,14 @@ class NumberParser:
                 raise BadCell(number, cells.index(cell), cell, reason)
         return np.array([known[cell] for cell in cells], dtype=np.float64)
 
-    def settle_decimal(self, rows: list[str]) -> None:
+    def _may_group_by_points(self, rows: list[str]) -> bool:
+        """Counts such as 1.500 stand beside smaller ones that have no point."""
+        return self._delimiter == ";" or (self._delimiter == "\t" and any(map(_SMALL_COUNT.search, rows)))
+
+    def _settle_decimal(self, rows: list[str]) -> None:
         if self.decimal is not None:
             return
-        if self._delimiter != ";" and not any("," in row for row in rows):
+        if not any("," in row for row in rows) and not self._may_group_by_points(rows):
             self.decimal = "." if any("." in row for row in rows) else None
             return
         doubtful = None

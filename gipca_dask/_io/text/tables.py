@@ -1,12 +1,13 @@
 """Reading the rows of a table once its layout is known."""
 
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.copying import Progress
 from gipca_dask._io.labelled import Labelled
 from gipca_dask._io.options import WHITESPACE, ReadOptions
@@ -36,9 +37,22 @@ def read_numbers(lines: Iterator[Line], options: ReadOptions, where: object, fol
         progress.report(f"{len(ids):,} rows")
     if not ids:
         raise InputError(f"{where} has a header and no rows")
+    _warn_of_totals(ids[-1], layout, where)
     names = layout.names and pd.Index([layout.names[column] for column in layout.value_columns], dtype=object)
     table = Labelled(spool.finish(), None if layout.id_column is None else pd.Index(ids, dtype=object), names)
     return table.transposed() if layout.feature_counts and options.features_in_rows is None else table
+
+
+def _warn_of_totals(last_id: str, layout: Layout, where: object) -> None:
+    last_name = layout.names[layout.value_columns[-1]] if layout.names else ""
+    for label, kind in ((last_id, "row"), (last_name, "column")):
+        if label.lower().rstrip(":") in ("total", "totals", "grand total", "sum"):
+            warnings.warn(
+                f"the last {kind} of {where} is {label!r}, and is read as data. "
+                "If it sums the others, remove it",
+                GipcaWarning,
+                stacklevel=2,
+            )
 
 
 def _cell_error(error: BadCell, line: int, layout: Layout, where: object, first_row: bool) -> InputError:
@@ -111,7 +125,8 @@ def _cells(line: Line, layout: Layout, where: object) -> list[str] | None:
     for column in layout.blank_columns:
         if cells[column].strip():
             raise InputError(
-                f"{where}, line {line.number}, column {column + 1}: {cells[column]!r} is in a column with no name"
+                f"{where}, line {line.number}, column {column + 1}: "
+                f"{cells[column]!r} is in a column with no name"
             )
     return cells
 

@@ -1,0 +1,206 @@
+import json
+import pickle
+import signal
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from input_checks import assert_holds, count_table, cut_short, opened, values_of
+from scipy import sparse
+
+from gipca_dask import GipcaWarning, InputError, Source, convert
+from gipca_dask._api.source import open_source
+from gipca_dask._io import limits
+from gipca_dask._io.source_store import SourceWriter, choose_chunks
+
+
+def test_a_store_keeps_labels_trials_and_family_and_xarray_opens_it(tmp_path, counts, any_size):
+    counts.columns = ["IFN-γ", "a/b", "x" * 120, "same", "same", *counts.columns[5:]]
+    counts.T.to_csv(tmp_path / "t.csv")
+    made = convert(
+        tmp_path / "t.csv", tmp_path / "s.zarr", "binomial", trials=counts + 1, features_in_rows=True
+    )
+    source = open_source("x", made)
+    assert_holds(source, counts)
+    np.testing.assert_array_equal(values_of(source.trials), counts + 1)
+    assert opened(tmp_path / "s.zarr", None).family == "binomial"
+    assert_holds(opened(xr.open_zarr(tmp_path / "s.zarr")["values"]), counts)
+
+
+@pytest.mark.parametrize("trials", [7.5, np.arange(10.0, 33)])
+def test_trials_that_are_not_a_matrix_are_stored_too(tmp_path, counts, trials):
+    stored = open_source("x", convert(counts, tmp_path / "s", trials=trials)).trials
+    np.testing.assert_array_equal(stored if np.isscalar(trials) else values_of(stored)[:, 4], trials)
+
+
+@pytest.mark.parametrize(
+    ("value", "dtype"),
+    [
+        (255, "u1"),
+        (-1, "i1"),
+        (256, "u2"),
+        (70000, "u4"),
+        (-(2**31), "i4"),
+        (0.5, "f4"),
+        (np.nan, "f4"),
+        (np.inf, "f4"),
+        (0.1, "f8"),
+        (2**40 + 1, "f8"),
+    ],
+)
+def test_the_type_is_the_smallest_that_is_exact(tmp_path, counts, value, dtype, everything_is_large):
+    table = counts.astype(float)
+    table.iloc[-1, -1] = value
+    source = open_source("x", convert(table, tmp_path / "s", "gaussian"))
+    assert source.data.dtype == dtype
+    assert_holds(source, table)
+
+
+@pytest.mark.parametrize("shape", [(200_000, 20_000), (200_000, 5), (5, 2_000_000), (1500, 10**6), (3, 3)])
+def test_chunks_hold_a_million_entries_or_two(shape):
+    height, width = choose_chunks(shape)
+    assert min(np.prod(shape), 500_000) <= height * width <= 2**21
+
+
+def test_selected_features_alone_are_stored(tmp_path, counts):
+    source = convert(
+        Source(counts, "poisson", offset="library_size"), tmp_path / "s", top_features=3, select_by="variance"
+    )
+    assert source.library_size
+    assert_holds(open_source("x", source), counts[[g for g in counts if g in counts.var().nlargest(3)]])
+
+
+def test_a_sparse_file_is_converted_without_becoming_dense(tmp_path, monkeypatch):
+    anndata = pytest.importorskip("anndata")
+    monkeypatch.setattr(limits, "CHUNK_ENTRIES", 2**19)
+    monkeypatch.setattr(limits, "TILE_ENTRIES", 2**20)
+    matrix = sparse.random_array((4000, 10_000), density=0.002, format="csr", rng=0).ceil()
+    anndata.AnnData(matrix).write_h5ad(tmp_path / "t.h5ad")
+    tracemalloc.start()
+    source = convert(tmp_path / "t.h5ad", tmp_path / "s", "poisson")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < np.prod(matrix.shape) / 4
+    assert sum(path.stat().st_size for path in (tmp_path / "s").rglob("*")) < np.prod(matrix.shape) / 20
+    tile = open_source("x", source).data.read(slice(3000, 4000), slice(500, 9000))
+    np.testing.assert_array_equal(tile, matrix[3000:, 500:9000].toarray())
+
+
+def test_nothing_is_replaced_unasked(tmp_path, counts):
+    convert(counts, tmp_path / "s")
+    with pytest.raises(InputError, match="exists.*overwrite"):
+        convert(counts + 1, tmp_path / "s")
+    with pytest.raises(InputError, match="damage the input"):
+        convert(tmp_path / "s", tmp_path / "s", overwrite=True)
+    with pytest.raises(InputError, match="not a source store"):
+        convert(counts, tmp_path, overwrite=True)
+    assert_holds(opened(tmp_path / "s"), counts)
+    convert(counts[:4] + 1, tmp_path / "s", overwrite=True)
+    assert_holds(opened(tmp_path / "s"), counts[:4] + 1)
+
+
+KILLED = """
+import os, signal, sys
+import numpy as np
+from gipca_dask import convert
+from gipca_dask._io.source_store import SourceWriter
+
+write = SourceWriter.write
+
+def write_and_die(*arguments):
+    write(*arguments)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+SourceWriter.write = write_and_die
+convert(np.ones((3000, 3000), "u1"), sys.argv[1], overwrite=True)
+"""
+
+
+def test_a_killed_conversion_is_refused_by_name(tmp_path, counts):
+    store = tmp_path / "killed.zarr"
+    convert(counts, store)
+    assert subprocess.run([sys.executable, "-c", KILLED, store]).returncode == -signal.SIGKILL
+    for data in (store, store / "values", zarr.open_group(store)["values"]):
+        with pytest.raises(InputError, match="(killed.zarr|values).* is incomplete"):
+            opened(data)
+
+
+def test_a_lost_or_cut_chunk_is_never_read_as_zeros(tmp_path, counts, everything_is_large):
+    convert(counts * 0, tmp_path / "s")
+    matrix = opened(tmp_path / "s").data
+    cut_short(tmp_path / "s/values/c/1/0")
+    with pytest.raises(InputError, match="s/values/c/1/0 is truncated"):
+        values_of(matrix)
+    (tmp_path / "s/values/c/1/0").unlink()
+    with pytest.raises(InputError, match="s/values/c/1/0 is absent"):
+        values_of(matrix)
+    with pytest.raises(InputError, match="/s is incomplete"):
+        opened(tmp_path / "s")
+
+
+def test_the_writer_takes_only_whole_chunks_of_values_that_fit(tmp_path):
+    writer = pickle.loads(pickle.dumps(SourceWriter(tmp_path / "s", (5, 4), "u1", chunks=(3, 4))))
+    with pytest.raises(ValueError, match="whole chunks"):
+        writer.write(slice(0, 2), slice(0, 4), np.ones((2, 4)))
+    with pytest.raises(ValueError, match="uint8 cannot"):
+        writer.write(slice(0, 3), slice(0, 4), np.full((3, 4), 256))
+    writer.write(slice(3, 5), slice(0, 4), np.zeros((2, 4)))
+    with pytest.raises(InputError, match="1 of its 2 chunks"):
+        writer.finish()
+
+
+def test_version_1_is_still_read_and_a_later_one_is_refused(tmp_path, counts):
+    source = opened(Path(__file__).parent / "source_v1.zarr", None)
+    assert source.family == "binomial"
+    assert_holds(source, pd.DataFrame([[0, 1, 2], [3, 0, 300]], ["007", "b"], ["IFN-γ", "g", "g"]))
+    assert values_of(source.trials).tolist() == [[0, 1.5, 2], [4, 5, 301]]
+    convert(counts, tmp_path / "s")
+    zarr.open_group(tmp_path / "s", use_consolidated=False).attrs["gipca_source"] = {
+        "version": 2,
+        "complete": True,
+    }
+    with pytest.raises(InputError, match="version 2.*Upgrade"):
+        opened(tmp_path / "s")
+
+
+def test_a_large_table_is_converted_on_the_way_and_the_user_is_told(
+    tmp_path, counts, everything_is_large, monkeypatch
+):
+    monkeypatch.delenv("GIPCA_SCRATCH")
+    counts.to_csv(tmp_path / "t.csv")
+    with pytest.warns(GipcaWarning, match="t.csv.*gipca convert"):
+        source = opened(tmp_path / "t.csv")
+    assert not source.data.in_memory
+    assert_holds(source, counts)
+
+
+def test_a_scratch_copy_is_used_again_until_its_file_changes(tmp_path, counts, everything_is_large):
+    counts.to_csv(tmp_path / "t.csv")
+    for _ in range(2):
+        assert_holds(opened(tmp_path / "t.csv", scratch=tmp_path / "kept"), counts)
+    assert len(list((tmp_path / "kept").iterdir())) == 1
+    assert_holds(opened(tmp_path / "t.csv", scratch=tmp_path / "kept", features_in_rows=True), counts.T)
+    count_table(seed=1).to_csv(tmp_path / "t.csv")
+    assert_holds(opened(tmp_path / "t.csv", scratch=tmp_path / "kept"), count_table(seed=1))
+
+
+def test_the_command(tmp_path, counts, capsys):
+    from gipca_dask._cli.main import main
+
+    counts.T.to_csv(tmp_path / "t.csv")
+    words = ["convert", f"{tmp_path}/t.csv,family=poisson,features_in_rows=true", "--out", f"{tmp_path}/s"]
+    assert main([*words, "--json"]) == 0
+    assert (
+        json.loads(capsys.readouterr().out).items()
+        >= {"samples": 23, "features": 11, "dtype": "uint8"}.items()
+    )
+    assert_holds(opened(tmp_path / "s", None), counts)
+    assert main(words) == 2
+    assert main([*words, "--overwrite"]) == 0
+    assert f"{tmp_path}/s,family=poisson" in capsys.readouterr().out
