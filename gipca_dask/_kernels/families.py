@@ -13,6 +13,8 @@ from gipca_dask._kernels.cells import Cell
 
 # Wide enough for any data, and its square is still finite.
 _LARGEST_LOG = 300.0
+# A floor for features that are almost always 0, whose noise would otherwise be magnified without limit.
+_LEAST_INFORMATION = 0.02
 
 
 class Family(ABC):
@@ -43,6 +45,10 @@ class Family(ABC):
         """The data less their fit in `theta`, roughly on the link scale; 0 where missing."""
 
     @abstractmethod
+    def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """How much `linearise` rises, on average, for a unit rise in θ."""
+
+    @abstractmethod
     def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         """Add each column's log normalising constant, and its loss at a perfect fit."""
 
@@ -66,6 +72,9 @@ class Gaussian(Family):
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
         self.differentiate(cell, np.sqrt(dispersion))
         return cell.theta
+
+    def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return 1 / np.sqrt(dispersion)
 
     def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         """Nothing: the constant needs only the number of entries."""
@@ -91,6 +100,10 @@ class Poisson(Family):
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
         fused.count_ratio(cell.x, cell.theta)
         return np.log(cell.theta, out=cell.theta)
+
+    def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        mean = self.mean(theta)
+        return np.maximum(mean, _LEAST_INFORMATION) / (1 + mean)
 
     def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         constants.poisson(cell.x, sums)
@@ -133,6 +146,11 @@ class Binomial(Family):
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
         fused.odds_ratio(cell.x, cell.theta, cell.trials)
         return np.log(cell.theta, out=cell.theta)
+
+    def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        hits, misses = trials * special.expit(theta), trials * special.expit(-theta)
+        information = np.maximum(trials * self.information(theta, dispersion), _LEAST_INFORMATION)
+        return information * (1 / (hits + 0.5) + 1 / (misses + 0.5))
 
     def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         constants.binomial(cell.x, cell.trials, sums)

@@ -37,9 +37,9 @@ def recalibration_sums(
     spread: np.ndarray,
     baselines: bool,
 ) -> Sums:
-    """Rule r has θ = null model + intercept[:, r] + slope[:, r] · (predictions[:, r] @ loadings.T).
+    """Rule r has θ = null model + intercept[:, r] + slope[:, r] · (predictions[:, r - 1] @ loadings.T).
 
-    It uses the rows `included[:, r]`. `baselines` adds the losses of the null model and of a perfect fit.
+    Rule 0 has no predictions. A rule uses the rows `included[:, r]`. `baselines` adds the losses of the null model and of a perfect fit.
     """
     rules = included.shape[1]
     sums = np.zeros((rules, len(_NAMES), cells.shape[1]))
@@ -59,7 +59,9 @@ def recalibration_sums(
                 cell.weight[: len(rows)],
             )
             found = np.zeros((len(_NAMES), cell.x.shape[1]))
-            signal = predictions[cell.rows, rule][rows] @ loadings[columns].T
+            signal = (
+                predictions[cell.rows, rule - 1][rows] @ loadings[columns].T if rule else np.zeros_like(null)
+            )
             theta = signal * slope[columns, rule].astype(cells.dtype)
             theta += intercept[columns, rule].astype(cells.dtype)
             theta += part.theta

@@ -24,7 +24,7 @@ from threadpoolctl import ThreadpoolController
 log = logging.getLogger("gipca_dask")
 
 # What a worker needs before it holds any data: the interpreter, Dask, pandas and the compiler.
-_WORKER_OVERHEAD = 300_000_000
+WORKER_OVERHEAD = 300_000_000
 _KILLED_WORKER_RETRIES = 5
 
 
@@ -39,7 +39,7 @@ class Resources:
     def cache_bytes(self) -> int:
         """Room for tiles. Dask starts to spill at 60% of a worker; local threads share the user's process."""
         if self.remote:
-            return self.workers * max(0, self.memory // 2 - _WORKER_OVERHEAD)
+            return self.workers * max(0, self.memory // 2 - WORKER_OVERHEAD)
         return self.memory // 8
 
     @classmethod

@@ -49,6 +49,9 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
     block_entries = max(TINY, min(per_thread / rounds, _LARGEST_BLOCK))
     grids = []
     for matrices, count, size in zip(sources, entries, entry_bytes, strict=True):
+        if not count:
+            grids.append(Grid([], [], (1, 1), 1))
+            continue
         largest = min(block_entries, memory / 16 / size) if cached and size else block_entries
         blocks = math.ceil(count / largest - 0.05)
         if blocks > 1 and resources.threads <= blocks:

@@ -176,6 +176,8 @@ def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, res
             spread = np.full_like(spread, max(2 * loss.sum() / counts.sum(), spread.min()))
         loss = loss / spread
     exposure = sums["trials"] if family.has_trials else counts
-    information = family.information(family.link(sums["total"], exposure), spread) * exposure / len(view.rows)
+    level = family.link(sums["total"], exposure)
+    information = family.information(level, spread) * exposure / len(view.rows)
+    sensitivity = family.sensitivity(level, exposure / np.maximum(counts, 1), spread)
     constants = result["constants"] if result["constants"].size else sums["constants"]
-    return Profile(family, rule, counts, constants, coefficients, loss, spread, information)
+    return Profile(family, rule, counts, constants, coefficients, loss, spread, information, sensitivity)

@@ -23,6 +23,7 @@ class Profile:
     null_loss: np.ndarray
     null_dispersion: np.ndarray
     null_information: np.ndarray  # the mean Fisher information in an entry
+    sensitivity: np.ndarray  # of the linearised data to θ
 
     @property
     def estimates_dispersion(self) -> bool:

@@ -13,8 +13,15 @@ from gipca_dask._solver.steps import step_features
 
 
 def from_spectra(problem: Problem, spectra: list[Spectrum], ranks: Ranks, seed: int) -> Factors:
-    views = problem.data.sources
     leading = [s.scores[:, : len(ranks.components(k))].astype(float) for k, s in enumerate(spectra)]
+    return from_directions(problem, problem.null_factors(), leading, ranks, seed)
+
+
+def from_directions(
+    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int
+) -> Factors:
+    """Split each source's leading directions into joint and individual scores, and keep what fits of `earlier`."""
+    views = problem.data.sources
     scores = np.zeros((problem.data.samples, ranks.total))
     joint = common_directions(problem, [_by_reliability(part) for part in leading], ranks.joint)
     scores[:, : joint.shape[1]] = joint
@@ -23,9 +30,13 @@ def from_spectra(problem: Problem, spectra: list[Spectrum], ranks: Ranks, seed: 
         rest = leading[k] - present @ regress(present, leading[k])
         own = rest @ np.linalg.eigh(rest.T @ rest)[1][:, ::-1][:, : ranks.individual[k]]
         scores[view.samples, ranks.own(k).start : ranks.own(k).start + own.shape[1]] = own
-    factors = rebase(problem, problem.null_factors(), ranks, _with_no_empty_column(scores, seed))
+    factors = _rebase(problem, earlier, ranks, _with_no_empty_column(scores, seed))
     # From zero, a count's first Newton step is cut short, and would leave its source too light.
-    curved = [k for k, view in enumerate(views) if not view.family.quadratic and len(ranks.components(k))]
+    curved = [
+        k
+        for k, view in enumerate(views)
+        if not view.family.quadratic and len(ranks.components(k)) and not len(earlier.ranks.components(k))
+    ]
     for _ in range(2 if curved else 0):
         precisions = gentle_priors(problem, factors)
         results = step_features(problem.data, problem.fixed, factors, precisions=precisions, sources=curved)
@@ -54,7 +65,7 @@ def common_directions(problem: Problem, bases: list[np.ndarray], count: int) -> 
     return stacked @ axes[:, :count] / np.maximum(present, 1)[:, None]
 
 
-def rebase(problem: Problem, factors: Factors, ranks: Ranks, scores: np.ndarray) -> Factors:
+def _rebase(problem: Problem, factors: Factors, ranks: Ranks, scores: np.ndarray) -> Factors:
     """New scores, with the coefficients that keep as much of the old fit as they can."""
     scores = scores / np.maximum(np.sqrt(np.mean(scores**2, axis=0)), 1e-300)
     moved = replace(factors, ranks=ranks, scores=scores)

@@ -1,6 +1,7 @@
 """The two passes of a sweep: one Newton step for every sample, and one for every feature."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gipca_dask._solver.problem import design, model_job
 # Curvature that is added to a step but not to the objective. It slows to a halt the coefficients whose
 # maximum lies at infinity, such as the mean of a feature that is always 0.
 _JITTER = 1e-8
+_MOST_STEPS = 100
 
 
 def row_job(data: Dataset, fixed: np.ndarray, factors: Factors, source: int) -> Job:
@@ -79,3 +81,27 @@ def step_features(
             whole={"ridge": ridge, "reach": reach, "relaxation": relaxation},
         )
     return data.by_feature(jobs, finishes)
+
+
+def solve_samples(
+    data: Dataset,
+    fixed: np.ndarray,
+    factors: Factors,
+    precision: np.ndarray,
+    centre: np.ndarray,
+    *,
+    gain: float,
+    typical: bool = False,
+) -> np.ndarray:
+    """The best scores given the loadings and a Gaussian prior.
+
+    Ends with a step that promised less than `gain` to every sample, or to the `typical` one.
+    """
+    exact = all(view.family.quadratic for view in data.sources if len(view.rows))
+    for _ in range(_MOST_STEPS):
+        pull = (centre - factors.scores) @ precision
+        result = step_samples(data, fixed, factors, precision=precision, pull=pull)
+        factors = replace(factors, scores=factors.scores + result["step"])
+        if exact or (np.mean if typical else np.max)(result["promise"]) < gain:
+            break
+    return factors.scores
