@@ -4,13 +4,14 @@ import logging
 from collections.abc import Iterable
 from itertools import combinations
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from gipca_dask._api.layout import source_nodes
 from gipca_dask._errors import InputError
 from gipca_dask._io.csv_writer import TABLE_ENDINGS, write_table
-from gipca_dask._io.locations import Location, StorageOptions, absolute, is_url, shown
+from gipca_dask._io.locations import Location, StorageOptions, is_url, shown
 from gipca_dask._io.outputs import check_output, writing_file
 from gipca_dask._io.target import Target
 from gipca_dask._passes.ledger import OutputLedger, stamp
@@ -19,11 +20,13 @@ from gipca_dask._passes.writing import write_zarr
 if TYPE_CHECKING:
     from distributed import Client
 
+    from gipca_dask._api.model import Model
+
 __all__ = [
     "OutputLedger",
-    "absolute",
     "check_apart",
     "check_output",
+    "fitted_files",
     "is_table",
     "is_url",
     "shown",
@@ -97,6 +100,16 @@ def is_table(path: Location) -> bool:
     if PurePosixPath(name).suffix not in (".zarr", ""):
         raise InputError(f"{shown(path)} must end in .zarr, {', '.join(TABLE_ENDINGS)}.")
     return False
+
+
+def fitted_files(model: "Model") -> dict[str, dict[str, Any]]:
+    """For each source that was fitted from files: its `path`, and the other keywords of its `Source`."""
+    recipes = {name: node.attrs["recipe"] for name, node in source_nodes(model._nodes, "imputation").items()}
+    return {
+        name: {"path" if key == "data" else key: value for key, value in recipe.items()}
+        for name, recipe in recipes.items()
+        if recipe is not None
+    }
 
 
 def check_apart(outputs: Iterable[Location], storage_options: StorageOptions = None) -> None:

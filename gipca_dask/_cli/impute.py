@@ -17,6 +17,7 @@ from gipca_dask._cli.options import (
 from gipca_dask._cli.results import Results, add_level_option
 from gipca_dask._cli.sources import build_sources, input_paths, number_or_text, parse_source
 from gipca_dask._cli.terminal import print_result
+from gipca_dask._errors import InputError
 
 
 def add_parser(subparsers: Any) -> None:
@@ -40,7 +41,7 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("--trials", type=number_or_text, metavar="X", help="for them: a number or a table")
     parser.add_argument("--offset", type=number_or_text, metavar="X", help="likewise, on the link scale")
-    parser.add_argument("--interval", metavar="PATH", help="also write prediction intervals")
+    parser.add_argument("--intervals", action="store_true", help="write prediction intervals instead")
     add_level_option(parser)
     add_time_limit_option(parser)
     add_overwrite_option(parser)
@@ -51,26 +52,35 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.level is not None and not arguments.intervals:
+        raise InputError("--level is the coverage of prediction intervals: add --intervals.")
+    if arguments.intervals and arguments.missing == "joint":
+        raise InputError("Prediction intervals are always calibrated: leave out --missing joint.")
     results = Results(arguments, Countdown(arguments.time_limit))
 
+    from gipca_dask._api.export import fitted_files
     from gipca_dask._api.model import load
 
     model = load(arguments.model, storage_options=storage_options(arguments))
-    name, specified = arguments.source, {}
+    name, files = arguments.source, fitted_files(model)
+    companions = given(arguments, "trials", "offset")
+    inputs = [arguments.model, *input_paths(files), *input_paths({name: companions})]
     if name not in model.sources and "=" in name:
-        name, specification = parse_source(name)
-        specified[name] = specification
+        name, moved = parse_source(name)
+        files[name] = moved
+        inputs += input_paths({name: moved})
     if name not in model.sources:
         raise unknown(name, model.sources, "a source of this model")
-    keywords = given(arguments, "missing", "trials", "offset")
-    source = build_sources(specified, arguments).get(name)
 
-    results.add_array(
-        arguments.out, f"imputation of {name}", lambda _: model.impute(name, source, **keywords)
-    )
-    if arguments.interval is not None:
-        results.add_interval(arguments.interval, name)
-    results.check([arguments.model, *input_paths(specified), *input_paths({name: keywords})])
+    if arguments.intervals:
+        results.add_interval(arguments.out, name, **companions)
+    else:
+        source = build_sources({name: files[name]}, arguments)[name] if name in files else None
+        keywords = companions | given(arguments, "missing")
+        results.add_array(
+            arguments.out, f"imputation of {name}", lambda _: model.impute(name, source, **keywords)
+        )
+    results.check(inputs)
     with cluster_client(arguments) as client:
         account, words = results.write(model, client)
     print_result(arguments, {"source": name, "outputs": account}, words)

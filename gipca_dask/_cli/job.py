@@ -100,6 +100,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _settings(job: dict[str, Any], folder: str) -> dict[str, Any]:
     version = job.pop("version", FORMAT_VERSION)
+    _check_kind("version", version, "a whole number")
     if version != FORMAT_VERSION:
         raise InputError(f"it has version {version!r}, and this release reads version {FORMAT_VERSION}.")
     settings: dict[str, Any] = {}
@@ -131,7 +132,8 @@ def _check_kind(key: str, value: Any, kind: str) -> None:
     types, item_type = _TYPES[kind]
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
     if type(value) not in types or (item_type and any(type(item) is not item_type for item in items)):
-        raise InputError(f"{key} must be {kind}.")
+        quoted = isinstance(value, str) and dict not in types and list not in types
+        raise InputError(f"{key} must be {kind}{', without quotes' if quoted else ''}.")
 
 
 def _converted(value: Any, kind: str, folder: str) -> Any:

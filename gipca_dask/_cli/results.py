@@ -73,12 +73,12 @@ class Results:
 
         self._outputs.append(_Output(location, recipe, is_table(location), write_array))
 
-    def add_interval(self, location: str, name: str) -> None:
+    def add_interval(self, location: str, name: str, **companions: Any) -> None:
         level = given(self._arguments, "level")
         if level and not 0 < level["level"] < 1:
             raise InputError(f"--level must lie between 0 and 1, such as 0.9, not {level['level']}.")
         recipe = f"intervals of {name}" + (f" at {level['level']}" if level else "")
-        self.add_array(location, recipe, lambda model: model.interval(name, **level))
+        self.add_array(location, recipe, lambda model: model.interval(name, **level, **companions))
 
     def add_scores(self, location: str) -> None:
         self.add_array(location, "scores", _all_scores)

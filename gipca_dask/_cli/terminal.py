@@ -36,7 +36,7 @@ def outline(facts: Mapping[str, Any], indent: str = "") -> str:
         elif isinstance(value, Mapping) and (len(_in_a_line(value)) > 80 or _is_nested(value)):
             lines += [f"{indent}{key}:", outline(value, indent + "  ")]
         else:
-            lines.append(f"{indent}{key}: {_in_a_line(value, str(key))}")
+            lines.append(f"{indent}{key}: {_in_a_line(value)}")
     return "\n".join(lines)
 
 
@@ -44,15 +44,13 @@ def _is_nested(facts: Mapping[str, Any]) -> bool:
     return any(isinstance(value, Mapping) for value in facts.values())
 
 
-def _in_a_line(value: Any, key: str = "") -> str:
+def _in_a_line(value: Any) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} {_in_a_line(item, str(name))}" for name, item in value.items()) or "none"
+        return ", ".join(f"{name} {_in_a_line(item)}" for name, item in value.items()) or "none"
     if isinstance(value, list | tuple):
         return ("; " if any(isinstance(item, str) for item in value) else " × ").join(
             map(str, value)
         ) or "none"
-    if type(value) is int and "bytes" in key:
-        return f"{value / 1e6:,.1f} MB"
     return "none" if value is None else str(value)
 
 

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("Say what to write: --out, --scores, --imputed or --interval.")
     specified = specifications(arguments)
 
-    from gipca_dask._api.export import is_table
+    from gipca_dask._api.export import fitted_files, is_table
     from gipca_dask._api.model import load
 
     model = load(arguments.model, storage_options=storage_options(arguments))
@@ -44,7 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
         (results.add_scores if is_table(arguments.out) else results.add_model)(arguments.out)
     results.add_tables(model.sources)
-    results.check([arguments.model, *input_paths(specified), arguments.covariates])
+    results.check(
+        [arguments.model, *input_paths(specified), *input_paths(fitted_files(model)), arguments.covariates]
+    )
     sources, table = build_sources(specified, arguments), covariates(arguments)
     with cluster_client(arguments) as client:
         new = model.transform(sources, covariates=table, client=client)

@@ -83,11 +83,13 @@ def consolidating() -> Iterator[None]:
 
 
 def write_all_but_root(files: dict[str, Any], target: Target) -> bytes:
-    """Move a memory store's files to `target`, and return the root's metadata."""
+    """Copy a memory store's files to `target`, and return the root's metadata."""
     root = files.pop(ROOT).to_bytes()
-    while files:
-        key, buffer = files.popitem()
-        (target / key).write(buffer.to_bytes())
+    if target.is_local:
+        for key, buffer in files.items():
+            (target / key).write(buffer.to_bytes())
+    else:  # all at once, or each small file would wait for a round trip
+        target.fs.pipe({(target / key).path: buffer.to_bytes() for key, buffer in files.items()})
     return root
 
 

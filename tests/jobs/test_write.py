@@ -89,7 +89,7 @@ def test_tables_keep_every_digit(tmp_path, monkeypatch, name):
     monkeypatch.setattr("gipca_dask._io.csv_writer._BAND_ENTRIES", 100)
     gd.write(labelled(VALUES).chunk(sample=7), tmp_path / name)
     separator = "," if name == "out.csv" else "\t"
-    table = pd.read_csv(tmp_path / name, sep=separator, index_col=0, float_precision="round_trip")
+    table = pd.read_csv(tmp_path / name, sep=separator, index_col=0, dtype=object).map(float)
     np.testing.assert_array_equal(table, VALUES)
     assert (table.index[-1], table.columns[-1]) == ("s59", "γ")
 
