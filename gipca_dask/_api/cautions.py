@@ -48,7 +48,8 @@ def about_selection(study: Study, request: Request, selection: Selection) -> lis
     if not capped:
         return []
     return [
-        f"The search reached the cap of {request.max_rank} for {' and '.join(capped)}. Raise max_rank to search "
+        f"The search reached the cap of {request.max_rank} for {' and '.join(capped)}. Raise max_rank to "
+        "search "
         "further, or pick a simpler model from the search's path."
     ]
 
@@ -61,7 +62,8 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> li
         )
     if found.variance_ratios[k] > _OVERDISPERSED:
         messages.append(
-            f"is overdispersed for the Poisson family: its residual variance is about {found.variance_ratios[k]:.3g} "
+            "is overdispersed for the Poisson family: its residual variance is about "
+            f"{found.variance_ratios[k]:.3g} "
             "times its mean. Use the negative_binomial family, unless the ranks are too low."
         )
     if profile.family.is_count and source.offset is None and not source.library_size:
@@ -74,7 +76,8 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> li
                 else f"individual component {index - joint + 1}"
             )
             messages.append(
-                f"has a component that tracks sequencing depth: its {component} raises all features together. "
+                f"has a component that tracks sequencing depth: its {component} raises all features "
+                "together. "
                 'If that is not of interest, set offset="library_size".'
             )
     lacking = ~found.predictors.present[:, k] & found.predictors.present.any(axis=1)

@@ -51,7 +51,8 @@ def code_covariates(
     if table is None:
         if coding:
             raise InputError(
-                f"the model has covariates, so new samples need them too: {examples(e['name'] for e in coding)}"
+                "the model has covariates, so new samples need them too: "
+                f"{examples(e['name'] for e in coding)}"
             )
         return Covariates([], np.zeros((len(samples), 0)))
     if coding == []:

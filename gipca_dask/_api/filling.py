@@ -138,7 +138,8 @@ class Filler:
             return {}
         if source is None and recipe is None:
             raise InputError(
-                f"a saved model holds no data, and source {self._name!r} was fitted from memory. Pass it again, "
+                f"a saved model holds no data, and source {self._name!r} was fitted from memory. Pass it "
+                "again, "
                 "as in impute(name, source), or give its matrix of trials or offsets by keyword"
             )
         if not isinstance(source, OpenedSource):

@@ -34,9 +34,7 @@ _RULES_DIMS = {
     "sensitivity": ("feature",),
     "to_scores": ("axis", "factor"),
 }
-_LINES_DIMS = {name: ("feature", "rule") for name in ("intercept", "slope", "spread")} | {
-    "explained": ("rule",)
-}
+_LINES_DIMS = dict.fromkeys(("intercept", "slope", "spread"), ("feature", "rule")) | {"explained": ("rule",)}
 
 
 def node_names(names: list[str]) -> dict[str, str]:
@@ -225,7 +223,8 @@ def path_table(node: xr.Dataset, names: list[str]) -> pd.DataFrame:
 
 
 def to_record(nodes: Nodes) -> Record:
-    outline, arrays = {}, {}
+    outline = {}
+    arrays: Record = {}
     for path, node in nodes.items():
         variables = {}
         for name, variable in node.variables.items():

@@ -74,7 +74,7 @@ class Model:
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row per sweep. `objective` never falls in a sweep that is `settled`: one with fixed dispersions."""
+        """One row per sweep. `objective` never falls once the dispersions have `settled`."""
         return self._nodes["/history"].to_dataframe()[["log_likelihood", "objective", "settled"]]
 
     @property

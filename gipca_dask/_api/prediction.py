@@ -92,11 +92,13 @@ def lazy_tiles(
     height, width = len(rows.design), len(columns.coefficients)
     across = _spans(width, min(width, max(_TILE_WIDTH, _TILE_ENTRIES // height)))
     down = _spans(height, _TILE_ENTRIES // across[0].stop)
-    name = f"predict-{tokenize(token, {**vars(recipe), 'family': recipe.family.name}, vars(rows), vars(columns))}"
+    options = vars(recipe) | {"family": recipe.family.name}
+    name = f"predict-{tokenize(token, options, vars(rows), vars(columns))}"
     graph: dict[Any, Any] = {}
     for label, whole, spans in (("rows", rows, down), ("columns", columns, across)):
         for index, span in enumerate(spans):
-            graph[key] = DataNode(key := (f"{label}-{name}", index), whole.part(span))  # type: ignore[attr-defined]
+            key = (f"{label}-{name}", index)
+            graph[key] = DataNode(key, whole.part(span))
     ends = () if recipe.level is None else (0,)
     for i, row_span in enumerate(down):
         for j, column_span in enumerate(across):

@@ -23,7 +23,7 @@ class Request:
     joint_rank: int | None
     individual_ranks: IndividualRanks
     shrinkage: bool = True
-    tol: float = 1e-7
+    tol: float = 1e-6
     max_iter: int = 500
     seed: int = 0
     criterion: str = "bic"

@@ -51,7 +51,7 @@ class Study:
         ]
 
     def keys(self, seed: int) -> np.ndarray:
-        """A uniform draw for each sample that follows its label, so that the order of rows does not matter."""
+        """A uniform draw for each sample. It follows the label, so the rows' order does not matter."""
         mixed = pd.util.hash_array(_hashes(self.samples) + np.uint64(seed))
         return (mixed >> np.uint64(11)) / 2.0**53
 

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from gipca_dask._api.model import Model
 
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
-_KEY = "joint, individual: deviance explained. imputation: the share expected for a sample that lacks the source."
+_KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
 
 
 def as_json(model: "Model") -> dict[str, Any]:
@@ -65,7 +65,8 @@ def _headline(summary: dict[str, Any]) -> str:
     outcome = "converged" if summary["converged"] else "NOT converged"
     return (
         f"GIPCA model of {summary['samples']:,} samples, joint rank {summary['joint_rank']}: {outcome} after "
-        f"{summary['sweeps']} sweeps, log-likelihood {summary['log_likelihood']:,.1f}, BIC {summary['bic']:,.1f}"
+        f"{summary['sweeps']} sweeps, log-likelihood {summary['log_likelihood']:,.1f}, BIC "
+        f"{summary['bic']:,.1f}"
     )
 
 

@@ -96,13 +96,13 @@ def _open(
     opened, features = open_source(name, source, client), as_labels(fitted.indexes["feature"])
     with about(f"source {name!r}"):
         if (opened.offset is not None or opened.library_size) != ("offset" in fitted.attrs):
-            raise InputError(
-                f"the model was fitted {'with' if 'offset' in fitted.attrs else 'without'} an offset, and new samples must be given alike"
-            )
+            needed = "with" if "offset" in fitted.attrs else "without"
+            raise InputError(f"the model was fitted {needed} an offset, and new samples must be given alike")
         stored = places(opened.features, opened.data.shape[1], features, "features")
     if (absent := features[stored < 0]).size:
         depth = " Library sizes then count the others only." if opened.library_size else ""
-        message = f"Source {name!r} lacks {len(absent):,} of the model's features, which are taken as missing: {examples(absent)}."
+        message = f"Source {name!r} lacks {len(absent):,} of the model's features: {examples(absent)}."
+        message += " They are taken as missing."
         warnings.warn(message + depth, GipcaWarning, stacklevel=4)
     columns = np.argsort(stored)[len(absent) :]
     return replace(take_features(opened, stored[columns]), features=features[columns]), columns
@@ -125,7 +125,8 @@ def _absent(name: str, fitted: xr.Dataset) -> OpenedSource:
 
 def _cautions(nodes: Nodes, present: np.ndarray) -> list[str]:
     return [
-        f"Source {name!r} cannot be predicted from these samples' other sources: its imputed values are little "
+        f"Source {name!r} cannot be predicted from these samples' other sources: its imputed values are "
+        "little "
         "better than the feature means."
         for has, (name, node) in zip(present.T, layout.source_nodes(nodes, "imputation").items(), strict=True)
         if (~has & present.any(axis=1)).any() and not float(node["trust"]) >= NO_TRUST

@@ -1,11 +1,12 @@
 """What every reader hands to the passes: a samples × features matrix that is read tile by tile."""
 
 from abc import ABC, abstractmethod
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-Values = np.ndarray | sparse.csr_array
+Values: TypeAlias = np.ndarray | sparse.csr_array
 
 
 class Matrix(ABC):

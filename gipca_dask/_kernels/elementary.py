@@ -9,7 +9,8 @@ import numpy as np
 from numba.extending import overload
 
 # Fused multiply-add only: the other fast-math flags would remove the tests for NaN.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
+_INLINED: Any = _OPTIONS | {"forceinline": True}
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,7 +30,7 @@ def log1p_unit(value: float) -> float:
     return math.log1p(value)
 
 
-@overload(exp, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
+@overload(exp, jit_options=_INLINED, strict=False)
 def _compile_exp(value: Any) -> Callable[[Any], Any]:
     single = value == numba.float32
     real: Any = np.float32 if single else np.float64
@@ -53,7 +54,7 @@ def _compile_exp(value: Any) -> Callable[[Any], Any]:
     return vector_exp
 
 
-@overload(log1p_unit, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
+@overload(log1p_unit, jit_options=_INLINED, strict=False)
 def _compile_log1p_unit(value: Any) -> Callable[[Any], Any]:
     real: Any = np.float32 if value == numba.float32 else np.float64
     terms = 7 if real is np.float32 else 16

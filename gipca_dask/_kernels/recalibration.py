@@ -39,7 +39,8 @@ def recalibration_sums(
 ) -> Sums:
     """Rule r has θ = null model + intercept[:, r] + slope[:, r] · (predictions[:, r - 1] @ loadings.T).
 
-    Rule 0 has no predictions. A rule uses the rows `included[:, r]`. `baselines` adds the losses of the null model and of a perfect fit.
+    Rule 0 has no predictions. A rule uses the rows `included[:, r]`.
+    `baselines` adds the losses of the null model and of a perfect fit.
     """
     rules = included.shape[1]
     sums = np.zeros((rules, len(_NAMES), cells.shape[1]))

@@ -98,7 +98,7 @@ class Mask:
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows of a block that a pass uses, in stored order, with their trials and offsets if not matrices."""
+    """The rows of a block that a pass uses, in stored order, with any trials and offsets by row."""
 
     rows: np.ndarray
     trials: np.ndarray | None

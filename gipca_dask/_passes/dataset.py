@@ -159,7 +159,7 @@ class Dataset:
         return replace(view, blocks=dict(zip(places, kept, strict=True)), held_rows=view.rows)
 
     def by_feature(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:
-        """For each source with a job, its sums over the samples; `finish` turns a band's sums into results."""
+        """For each source with a job, its sums over the samples. `finish` runs on each band's sums."""
         return self._reduce(jobs, (1,), finish or {})[0]
 
     def by_row(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:

@@ -14,6 +14,7 @@ from gipca_dask._solver import dispersion, priors
 from gipca_dask._solver.factors import Factors, pack, unpack
 from gipca_dask._solver.identify import centre
 from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.realign import movable_sources, realign
 from gipca_dask._solver.start import gentle_priors
 from gipca_dask._solver.steps import step_features, step_samples
 
@@ -29,6 +30,7 @@ HISTORY = np.dtype(
         ("settled", bool),
         ("relaxation", float),
         ("promise", float),
+        ("realigned", float),  # the promise of that step, or NaN if the sweep had none
     ]
 )
 _LISTS = ("steps", "losses", "moments", "constants")
@@ -83,11 +85,22 @@ def sweeps(problem: Problem, state: State, *, tol: float, max_iter: int) -> Iter
         )
         factors = centre(problem.fixed, replace(factors, scores=factors.scores + rows["step"]))
 
+        realigned = np.nan
+        if not last and movable_sources(factors.ranks) and _realigning_pays(history):
+            factors, realigned = realign(problem, factors)
+
         learned = priors.learn(problem, factors)
         state = replace(state, factors=factors)
         state, promise = _evaluate(problem, state, learned.on_loadings, relaxation, resized=not settled)
         total = log_likelihood(problem, state)
-        row = (total, total - learned.penalty, settled, relaxation, promise + rows["promise"].sum())
+        row = (
+            total,
+            total - learned.penalty,
+            settled,
+            relaxation,
+            promise + rows["promise"].sum(),
+            realigned,
+        )
         history = np.append(history, np.array(row, HISTORY))
         state = replace(state, history=history, converged=relaxation == 1 and _is_flat(history, threshold))
         yield state
@@ -145,6 +158,15 @@ def _is_flat(history: np.ndarray, threshold: float) -> bool:
     if len(history) < 2 or not history["settled"][-1]:
         return False
     return bool(abs(history["objective"][-1] - history["objective"][-2]) < threshold)
+
+
+def _realigning_pays(history: np.ndarray) -> bool:
+    """It costs half a sweep. Go on while its gains count, and else try it now and then."""
+    tried = np.flatnonzero(~np.isnan(history["realigned"]))
+    if not len(tried):
+        return len(history) >= 2
+    latest = history[tried[-1]]
+    return bool(latest["realigned"] > latest["promise"] / 5 or len(history) - tried[-1] >= 6)
 
 
 def _relaxation(history: np.ndarray) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from gipca_dask._passes.dataset import Dataset
 from gipca_dask._solver import priors
 from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.identify import regress
+from gipca_dask._solver.identify import regress, triangle
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.recalibration import LeftOut, Lines, fit_lines
 from gipca_dask._solver.ridge import tuned_ridge
@@ -125,8 +125,8 @@ def _strong_axes(problem: Problem, factors: Factors, k: int, spectrum: Spectrum)
     rank = scores.shape[1]
     if profile.family.quadratic or not rank:
         return np.zeros((rank, 0))
-    root = np.linalg.qr(factors.loadings(k) * np.sqrt(profile.null_information)[:, None], mode="r").T
-    _, singular, right = np.linalg.svd(np.linalg.qr(scores, mode="r") @ root, full_matrices=False)
+    root = triangle(factors.loadings(k) * np.sqrt(profile.null_information)[:, None]).T
+    _, singular, right = np.linalg.svd(triangle(scores) @ root, full_matrices=False)
     energies = np.pad(spectrum.energies, (0, rank + 1))
     clear = (singular**2 > 10 * (len(scores) + len(profile.counts))).sum()
     return root @ right[: min(clear, (energies[:rank] > 3 * energies[rank]).sum())].T
@@ -176,7 +176,7 @@ def _patterns(present: np.ndarray, alongside: np.ndarray, target: int) -> np.nda
 def _training_rows(present: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     """Samples with only some of the sources help too, unless they would outnumber many that have them all."""
     some, every = present[:, pattern].any(axis=1), present[:, pattern].all(axis=1)
-    return every if 50 <= every.sum() < some.sum() / 2 else some
+    return np.asarray(every if 50 <= every.sum() < some.sum() / 2 else some)
 
 
 def _regress(
@@ -185,7 +185,7 @@ def _regress(
     """Three sets of predictors compete: all the principal scores, the leading ones, and the own scores."""
     starts = np.cumsum([1] + [part.shape[1] for part in values])
     sets: list[list[tuple[np.ndarray, np.ndarray, float]]] = [[], [], []]
-    for k in np.flatnonzero(pattern):
+    for k in np.flatnonzero(pattern).tolist():
         rank = len(factors.ranks.components(k))
         choices = [
             (2 * k, None),

@@ -18,6 +18,11 @@ def regress(predictors: np.ndarray, responses: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(predictors / scale, responses, rcond=1e-10)[0] / scale[:, None]
 
 
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition: a small matrix with the same Gram matrix."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def centre(fixed: np.ndarray, factors: Factors) -> Factors:
     """Move whatever the means and covariates can explain of the scores into their coefficients."""
     shift = regress(fixed.T @ fixed, fixed.T @ factors.scores)
@@ -57,10 +62,10 @@ def _principal_axes(scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarra
     """The SVD of scores @ loadings.T: the matrix that rotates the scores, and the orthonormal loadings."""
     if not scores.shape[1]:
         return np.zeros((0, 0)), loadings
-    basis, triangle = np.linalg.qr(loadings)
-    right = np.linalg.svd(np.linalg.qr(scores, mode="r") @ triangle.T)[2].T
+    basis, root = np.linalg.qr(loadings)
+    right = np.linalg.svd(triangle(scores) @ root.T)[2].T
     right *= leading_signs(basis @ right)
-    return triangle.T @ right, basis @ right
+    return root.T @ right, basis @ right
 
 
 def leading_signs(loadings: np.ndarray) -> np.ndarray:

@@ -15,25 +15,22 @@ class Shape:
 
     def objection(self, ranks: Ranks, names: list[str] | None = None) -> str | None:
         """Why these ranks are too large, if they are."""
-        joint = ranks.joint
-        taken = "the mean" + (f" and {self.fixed - 1} covariate columns" if self.fixed > 1 else "")
+        joint, features = ranks.joint, sum(self.features)
         if joint and joint + self.fixed > self.samples:
-            return f"the joint rank {joint} is too large: {self.samples} samples, less {taken}, allow {max(0, self.samples - self.fixed)}"
-        if joint > sum(self.features):
-            return (
-                f"the joint rank {joint} is too large: the sources have {sum(self.features)} features in all"
-            )
-        for k, (rank, rows, features) in enumerate(
-            zip(ranks.individual, self.rows, self.features, strict=True)
-        ):
-            source = f"source {names[k] if names else k!r}"
+            return f"the joint rank {joint} is too large: {self._allowance(self.samples)}"
+        if joint > features:
+            return f"the joint rank {joint} is too large: the sources have {features} features in all"
+        for k, rank in enumerate(ranks.individual):
+            source, features = f"source {names[k] if names else k!r}", self.features[k]
             if rank > features:
                 return f"{source}: the individual rank {rank} is too large for its {features} features"
             if joint > features and not self.shrinkage:
-                return f"{source}: without shrinkage, the joint rank {joint} is too large for its {features} features"
-            if (rank or (joint and not self.shrinkage)) and joint + rank + self.fixed > rows:
-                return (
-                    f"{source}: the joint rank {joint} and the individual rank {rank} are too large together; "
-                    f"its {rows} samples, less {taken}, allow {max(0, rows - self.fixed)}"
-                )
+                return f"{source}: with no shrinkage, joint rank {joint} is too large for {features} features"
+            if (rank or (joint and not self.shrinkage)) and joint + rank + self.fixed > self.rows[k]:
+                both = f"the joint rank {joint} and the individual rank {rank}"
+                return f"{source}: {both} are too large together; its {self._allowance(self.rows[k])}"
         return None
+
+    def _allowance(self, samples: int) -> str:
+        taken = "the mean" + (f" and {self.fixed - 1} covariate columns" if self.fixed > 1 else "")
+        return f"{samples} samples, less {taken}, allow {max(0, samples - self.fixed)}"

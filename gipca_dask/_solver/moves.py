@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.identify import triangle
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.start import common_directions
 
@@ -40,7 +41,7 @@ class Landscape:
         return cls(problem, factors, whole, own, residual, price)
 
     def leading(self, ranks: Ranks) -> list[np.ndarray]:
-        """For each source, as many directions as these ranks give it: the fit's first, then the residuals'."""
+        """Each source's directions for these ranks: the fit's first, then the residuals'."""
         return [
             np.hstack([fitted, residual])[:, : len(ranks.components(k))]
             for k, (fitted, residual) in enumerate(zip(self.fitted, self.residual, strict=True))
@@ -73,7 +74,7 @@ def screened_moves(land: Landscape, room: np.ndarray) -> Iterator[Move]:
     """The likeliest first. `room` is how far each individual rank may still grow."""
     ranks, sources = land.factors.ranks, land.problem.sources
     unit = np.eye(len(sources), dtype=int)
-    surplus = [np.sum(_SLACK * _energies(land.individual[k]) < land.cost(k)) for k in sources]
+    surplus = [int(np.sum(_SLACK * _energies(land.individual[k]) < land.cost(k))) for k in sources]
     yield "drop individual", _shifted(ranks, 0, -np.array(surplus))
     wanted = np.minimum([_wanted(land, k) for k in sources], room)
     yield "add individual", _shifted(ranks, 0, wanted)
@@ -124,7 +125,7 @@ def _merges(land: Landscape) -> Iterator[Move]:
     count = int(np.sum(np.cumprod((closeness > 0.8).sum(axis=0) > 1)))
     while count > 1:
         absorbed = [
-            np.sum(np.linalg.svd(values[:, :count], compute_uv=False) ** 2 > 0.6) for values in cosines
+            int(np.sum(np.linalg.svd(values[:, :count], compute_uv=False) ** 2 > 0.6)) for values in cosines
         ]
         yield "merge", _shifted(land.factors.ranks, count, -np.array(absorbed))
         count //= 2
@@ -174,8 +175,8 @@ def _splits(land: Landscape) -> Iterator[Move]:
 def _joint_energies(problem: Problem, factors: Factors) -> list[np.ndarray]:
     """Each source's energy as a quadratic form on orthonormal joint directions."""
     joint = slice(factors.ranks.joint)
-    triangle = np.linalg.qr(factors.scores[:, joint], mode="r")
-    roots = [_weighted_loadings(problem, factors, k)[:, joint] @ triangle.T for k in problem.sources]
+    lengths = triangle(factors.scores[:, joint])
+    roots = [_weighted_loadings(problem, factors, k)[:, joint] @ lengths.T for k in problem.sources]
     return [
         root.T @ root * len(view.rows) / problem.data.samples
         for root, view in zip(roots, problem.data.sources, strict=True)
@@ -188,7 +189,7 @@ def _weighted_loadings(problem: Problem, factors: Factors, k: int) -> np.ndarray
 
 def _principal_scores(problem: Problem, factors: Factors, k: int, which: slice) -> np.ndarray:
     scores = problem.design(factors, k)[:, factors.fixed :][:, which]
-    root = np.linalg.qr(_weighted_loadings(problem, factors, k)[:, which], mode="r")
+    root = triangle(_weighted_loadings(problem, factors, k)[:, which])
     left, singular, _ = np.linalg.svd((scores - scores.mean(axis=0)) @ root.T, full_matrices=False)
     return left * singular
 

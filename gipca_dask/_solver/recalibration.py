@@ -39,7 +39,8 @@ class Lines:
 
 
 def fit_lines(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Lines]:
-    lines, baselines = {}, {}
+    lines = {}
+    baselines: dict[int, Sums] = {}
     for k, part in left_out.items():
         zeros = np.zeros((len(part.loadings), part.included.shape[1]))
         lines[k] = Lines(zeros, zeros + 1, zeros, zeros[0])

@@ -20,7 +20,7 @@ def from_spectra(problem: Problem, spectra: list[Spectrum], ranks: Ranks, seed: 
 def from_directions(
     problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int
 ) -> Factors:
-    """Split each source's leading directions into joint and individual scores, and keep what fits of `earlier`."""
+    """Split each source's leading directions into joint and individual scores, keeping `earlier`'s fit."""
     views = problem.data.sources
     scores = np.zeros((problem.data.samples, ranks.total))
     joint = common_directions(problem, [_by_reliability(part) for part in leading], ranks.joint)
@@ -77,7 +77,7 @@ def _rebase(problem: Problem, factors: Factors, ranks: Ranks, scores: np.ndarray
 
 
 def _by_reliability(scores: np.ndarray) -> np.ndarray:
-    """Nearly unit columns. Stronger ones stay a little longer, which breaks ties between unrelated sources."""
+    """Nearly unit columns. Stronger ones stay a little longer, which breaks ties."""
     energies = np.einsum("ij,ij->j", scores, scores)
     return scores / np.sqrt(energies + 0.1 * energies.min(initial=np.inf) + 1e-12 * energies.sum() + 1e-300)
 
