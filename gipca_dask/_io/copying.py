@@ -5,7 +5,6 @@ import math
 import time
 
 import numpy as np
-from scipy import sparse
 
 from gipca_dask._io import limits
 from gipca_dask._io.labelled import Labelled
@@ -132,6 +131,5 @@ def rearranged(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, folder: st
     same_rows = np.array_equal(rows, np.arange(matrix.shape[0]))
     chosen = with_columns(matrix, columns)
     if isinstance(chosen, ArrayMatrix):
-        values = chosen.values if same_rows else chosen.values[rows]
-        return ArrayMatrix(values.sorted_indices() if sparse.issparse(values) else values)
+        return chosen if same_rows else ArrayMatrix(chosen.values[rows])
     return matrix if same_rows and chosen is matrix else spooled(chosen, folder, rows)

@@ -13,6 +13,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from gipca_dask._errors import InputError, MissingExtraError
+from gipca_dask._io.pickle_guard import WithoutPickles
 
 Location = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -117,7 +118,8 @@ class Place:
         return filesystem(self.url, self.storage_options)
 
     def store(self, *, read_only: bool = True) -> Store:
-        return zarr_store(self.url, self.storage_options, read_only=read_only)
+        store = zarr_store(self.url, self.storage_options, read_only=read_only)
+        return WithoutPickles(store) if read_only else store
 
     def open(self) -> IO[bytes]:
         if self.is_local:

@@ -97,9 +97,7 @@ class SourceWriter:
             chunks=self.chunks,
             dtype=stored,
             fill_value=np.nan if stored.kind == "f" else 0,
-            compressors=BloscCodec(
-                cname="lz4", clevel=5, shuffle="shuffle" if stored.kind == "f" else "bitshuffle"
-            ),
+            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             dimension_names=("sample", "feature"),
             # Every chunk is written, so that an absent one is known to be lost and not to be zeros.
             config={"write_empty_chunks": True},
@@ -206,7 +204,7 @@ def read_source_store(place: Place) -> Labelled:
 
 
 class StoredMatrix(Matrix):
-    """Decodes chunks itself: that is faster than Zarr's event loop, and an absent chunk is an error."""
+    """Decodes chunks itself, in the task's own thread, since Zarr would read an absent chunk as zeros."""
 
     def __init__(self, store: Place, array: zarr.Array) -> None:
         codecs = [type(codec).__name__ for codec in getattr(array.metadata, "codecs", ())]

@@ -1,7 +1,9 @@
 import pickle
 import warnings
+from pathlib import Path
 
 import dask.array as da
+import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from scipy import sparse
 from gipca_dask import GipcaWarning, InputError, Source, sources_from
 from gipca_dask._api.source import open_sources
 from gipca_dask._io.matrix import dense
+from gipca_dask._io.outputs import StoreDraft
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
@@ -74,9 +77,17 @@ def test_what_is_not_a_matrix_of_numbers_is_refused(data, message):
 def test_pickles_are_never_loaded(tmp_path):
     (tmp_path / "t.pkl").write_bytes(pickle.dumps(np.eye(2)))
     np.save(tmp_path / "objects.npy", np.eye(2).astype(object))
-    for name in ("t.pkl", "objects.npy"):
+    zarr.create_array(tmp_path / "a.zarr", data=np.eye(2), zarr_format=2, compressors=numcodecs.Pickle())
+    for name in ("t.pkl", "objects.npy", "a.zarr"):
         with pytest.raises(InputError, match=name):
             opened(tmp_path / name)
+
+
+def test_an_array_of_an_unfinished_result_is_refused(tmp_path):
+    draft = StoreDraft(tmp_path)
+    zarr.create_array(Path(draft.folder.path, "rna"), shape=(2, 2), dtype="f8")
+    with pytest.raises(InputError, match="incomplete"):
+        opened(Path(draft.folder.path, "rna"))
 
 
 @pytest.mark.parametrize("order", "CF")

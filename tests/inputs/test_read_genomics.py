@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from input_checks import EVERYTHING, assert_holds, count_table, cut_short, opened, values_of
 from scipy import io, sparse
 
@@ -32,8 +33,11 @@ def stored(data, folder, form):
     if form == "memory":
         return data
     if form.startswith("zarr"):
-        with anndata.settings.override(zarr_write_format=int(form[-1])):
+        if hasattr(data, "mod"):
             data.write_zarr(folder / "data.zarr")
+        else:
+            root = zarr.open_group(folder / "data.zarr", mode="w", zarr_format=int(form[-1]))
+            anndata.io.write_elem(root, "/", data)
         return folder / "data.zarr"
     path = folder / ("data.h5mu" if hasattr(data, "mod") else "data.h5ad")
     data.write(path, compression="gzip")
@@ -81,14 +85,14 @@ def test_damaged_anndata_is_refused_and_never_read_as_zeros(tmp_path, counts):
     cut_short(path)
     with pytest.raises(InputError, match="data.h5ad.*truncated"):
         opened(path)
-    for lost in ("X/data/0", "X/indices/0", "X/indptr/0"):
-        store = stored(data, tmp_path, "zarr2")
+    for lost in ("X/data/c/0", "X/indices/c/0", "X/indptr/c/0"):
+        store = stored(data, tmp_path, "zarr3")
         (store / lost).unlink()
         with pytest.raises(InputError, match="data.zarr.*truncated"):
             opened(store)
 
 
-@pytest.mark.parametrize("form", ["memory", "hdf5", "zarr2"])
+@pytest.mark.parametrize("form", ["memory", "hdf5", "zarr3"])
 def test_a_mudata_gives_all_its_modalities(tmp_path, counts, form):
     mudata = pytest.importorskip("mudata")
     proteins = counts.iloc[20:4:-1].add_prefix("p")
@@ -200,7 +204,7 @@ def test_vcf_zarr_from_bio2zarr(tmp_path):
         VCF[:-3].encode(),
         (VCF[:-3] + "\n").encode(),
         gzip.compress(VCF.encode())[:-12],
-        gzip.compress(VCF[:-26].encode()),
+        gzip.compress(VCF[:-38].encode()),
         VCF.replace("GT\t1/2\t0/2", "DS\t1\t0").encode(),
     ],
     ids=["in a line", "a short line", "in the gzip stream", "before compression", "no GT"],

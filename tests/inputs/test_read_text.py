@@ -2,6 +2,7 @@ import bz2
 import gzip
 import lzma
 import struct
+import sys
 import zipfile
 
 import numpy as np
@@ -67,15 +68,22 @@ def saved(tmp_path):
     return save
 
 
+@pytest.fixture(params=["numpy", "arrow"])
+def either_parser(request, monkeypatch):
+    if request.param == "arrow":
+        pytest.importorskip("pyarrow")
+        monkeypatch.setattr("gipca_dask._io.text.numbers._WORTH_IMPORTING_ARROW", 0)
+
+
 @pytest.mark.parametrize("form", SAME_TABLE)
-def test_a_table_is_the_same_however_it_was_saved(saved, form):
+def test_a_table_is_the_same_however_it_was_saved(saved, form, either_parser):
     assert_holds(opened(saved(SAME_TABLE[form])), EXPECTED)
 
 
 def zstd_compress(content):
     from numcodecs import Zstd
 
-    pytest.importorskip("backports.zstd")
+    pytest.importorskip("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
     return Zstd().encode(content)
 
 
@@ -119,7 +127,7 @@ def test_a_row_of_totals_is_pointed_out(saved):
         opened(saved("id,a\nx,1\ny,2\nTotal,3\n"))
 
 
-def test_floats_come_back_to_the_last_bit(tmp_path, counts, any_size):
+def test_floats_come_back_to_the_last_bit(tmp_path, counts, any_size, either_parser):
     table = counts + np.random.default_rng(0).normal(size=counts.shape)
     table.iloc[:15] = counts.iloc[:15]  # the first blocks would fit in one byte
     table.iloc[20, 3:6] = np.nan
@@ -202,7 +210,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(saved, text, message, opt
         ("id,a\nx,1\n\0\0\0", "zero byte"),
     ],
 )
-def test_a_broken_table_is_refused(saved, text, message):
+def test_a_broken_table_is_refused(saved, text, message, either_parser):
     with pytest.raises(InputError, match=message):
         opened(saved(text))
 

@@ -184,7 +184,7 @@ def test_selection_agrees_with_the_definitions(tmp_path, layout, everything_is_l
 
 
 def test_selection_runs_on_a_cluster_and_keeps_an_impossible_value_for_the_fit_to_report(tmp_path, cluster):
-    values = count_table(30, 20).to_numpy()
+    values = count_table(30, 20).to_numpy(copy=True)
     values[0, 7] = -1
     zarr.create_array(tmp_path / "a", data=values, chunks=(4, 4))
     source = Source(tmp_path / "a", "poisson", offset="library_size", top_features=1)

@@ -21,7 +21,7 @@ from gipca_dask._io.matrix import Matrix
 from gipca_dask._io.readers.memory import as_matrix
 from gipca_dask._io.scratch import local_copies
 from gipca_dask._io.spool import RowSpool
-from gipca_dask._io.text.lines import check_bgzf_end
+from gipca_dask._io.text.lines import decompressed
 from gipca_dask._io.views import bounds, strip_chunks, transposed
 
 _last_tile = threading.local()
@@ -97,8 +97,8 @@ def read_sgkit(dataset: xr.Dataset) -> Labelled:
 
 def read_vcf(place: Place, folder: str | None) -> Labelled:
     cyvcf2 = import_extra("cyvcf2", "genotypes", f"Reading {place}")
-    _check_vcf_end(place)
     with local_copies([place], folder) as (path,):
+        _check_vcf_end(Place.of(path), place)
         vcf = cyvcf2.VCF(path)  # with lazy=True, reading FORMAT crashes
         try:
             return _read_variants(vcf, place, folder)
@@ -106,11 +106,16 @@ def read_vcf(place: Place, folder: str | None) -> Labelled:
             vcf.close()
 
 
-def _check_vcf_end(place: Place) -> None:
-    with place.open() as file:
-        check_bgzf_end(file, place)
-        if file.read(2) == b"##" and file.seek(-1, 2) and file.read(1) != b"\n":
-            raise InputError(f"{place} is truncated: its last line has no end")
+def _check_vcf_end(local: Place, place: Place) -> None:
+    """htslib takes a cut last line for haploid calls, or crashes on it."""
+    with decompressed(local) as stream:
+        last = stream.read(3)
+        if last == b"BCF":
+            return
+        while block := stream.read(2**22):
+            last = block
+    if not last.endswith(b"\n"):
+        raise InputError(f"{place} is truncated: its last line has no end")
 
 
 def _read_variants(vcf: Any, place: Place, folder: str | None) -> Labelled:

@@ -5,6 +5,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+import zarr
 from scipy import sparse
 
 from gipca_dask._errors import InputError
@@ -32,10 +33,14 @@ def as_matrix(data: Any) -> Matrix:
     if "h5py" in library_of(data) and hasattr(data, "shape"):
         place = Place.of(data.file.filename)
         return ChunkedMatrix(portable(data, place), place)
-    if "zarr" in library_of(data):
+    if isinstance(data, zarr.Array):
         return ChunkedMatrix(data, f"the Zarr array {data.name!r}")
     if hasattr(data, "to_scipy_sparse"):
         return ArrayMatrix(_as_csr(data.to_scipy_sparse()))
+    if hasattr(data, "columns"):  # as a plain array it would lose its labels
+        raise InputError(
+            "only pandas frames are read: convert this one, or save it as Parquet and give the path"
+        )
     if not isinstance(data, list | tuple) and not hasattr(data, "__array__"):
         raise InputError(
             f"a {type(data).__name__} is not data: give a path, a DataFrame, a DataArray, an AnnData, "

@@ -14,8 +14,10 @@ from gipca_dask._io.arrays import ChunkedMatrix, Coding, check_chunk_size
 from gipca_dask._io.labelled import Labelled, as_labels
 from gipca_dask._io.locations import Place
 from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.outputs import is_unfinished
 from gipca_dask._io.readers.xarrays import Parts, parts_with, pick, with_dims, with_shared_dim
 from gipca_dask._io.source_store import MARKER, check_marker, read_source_store
+from gipca_dask._io.target import Target
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 
@@ -110,7 +112,10 @@ def read_zarr(place: Place, options: ReadOptions) -> Labelled:
     if isinstance(node, zarr.Array):
         if options.variable is not None:
             raise InputError(f"{place} is one array, so variable= does not apply")
-        return _labelled(node, _groups_around(place), place, options)
+        groups = _groups_around(place)
+        if not groups and is_unfinished(Target.at(place.parent.url, place.storage_options)):
+            raise InputError(f"{place.parent} is incomplete: whatever was writing it has not finished")
+        return _labelled(node, groups, place, options)
     matrices = dict(_matrices(node))
     path = pick(matrices, options.variable, place)
     chosen = matrices[path]

@@ -50,9 +50,9 @@ def records(lines: Iterator[Line], where: object) -> Iterator[Line]:
         if not comment and text.count('"') % 2 and _OPEN_QUOTE.search(text):
             for _, more in zip(range(_LINES_IN_ONE_CELL), lines, strict=False):
                 text += "\n" + more.text
-                if text.count('"') % 2 == 0:
+                if text.count('"') % 2 == 0 or len(text) > limits.MAX_LINE_CHARACTERS:
                     break
-            else:
+            if text.count('"') % 2:
                 raise InputError(
                     f"{where}, line {number}: a quote is never closed. The file may be truncated"
                 )

@@ -26,7 +26,7 @@ _HEAD_CHARACTERS = 2**21
 _ID_NAME = re.compile(r"(sample|gene|barcode)([ _.]?(id|name))?|id$", re.IGNORECASE)
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
 # Spreadsheet-safe CSV, ours too, puts an apostrophe before an id that could pass for a formula.
-_ESCAPED_FORMULA = re.compile(r"^'(?=[=+\-@\t\r])")
+_ESCAPED_FORMULA = re.compile(r"^'(?=[\t\r\n]|\s*[=+\-@＝＋－＠])")
 
 
 @dataclass(frozen=True)

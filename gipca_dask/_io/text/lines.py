@@ -44,7 +44,7 @@ def decompressed(place: Place) -> Iterator[io.BufferedReader]:
         raw.seek(0)
         stream: Any = raw
         if start.startswith(b"\x1f\x8b"):
-            check_bgzf_end(raw, place)
+            _check_bgzf_end(raw, place)
             stream = gzip.GzipFile(fileobj=raw)
         elif re.match(rb"BZh[1-9]1AY&SY", start):
             stream = bz2.BZ2File(raw)
@@ -59,7 +59,7 @@ def decompressed(place: Place) -> Iterator[io.BufferedReader]:
         yield stack.enter_context(io.BufferedReader(_Bounded(stream, place), 2**20))
 
 
-def check_bgzf_end(raw: IO[bytes], place: Place) -> None:
+def _check_bgzf_end(raw: IO[bytes], place: Place) -> None:
     """bgzip writes many small gzip streams, so a cut between two shows only in the absent end marker."""
     start = raw.read(16)
     if start[:4] == b"\x1f\x8b\x08\x04" and start[12:14] == b"BC":

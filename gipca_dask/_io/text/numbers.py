@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 import numpy as np
 
 # In a column of text, "none" or "." may well be a category.
 ALWAYS_MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "#na", "<na>", "null", "n.a."})
 MISSING = ALWAYS_MISSING | {".", "none", "missing", "?", "-nan", "\\n", "#nv"}
+_HAS_ARROW = find_spec("pyarrow") is not None
+_WORTH_IMPORTING_ARROW = 100_000  # cells
 _TRUTH = {"true": 1.0, "false": 0.0}
 # The minus sign, the spaces that group thousands, and the full-width forms of East Asian keyboards.
 _AS_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009\uff0b\uff0c\uff0d\uff0e", "-   +,-.")
@@ -112,7 +115,9 @@ class NumberParser:
 
 
 def _parse_plain(rows: list[str], width: int) -> np.ndarray | None:
-    """NumPy's compiled parser, which serves nearly every file."""
+    """The compiled parsers, which serve nearly every file. Both round exactly."""
+    if _HAS_ARROW and len(rows) * width > _WORTH_IMPORTING_ARROW:
+        return _load_with_arrow(rows, width)
     whole = not any(mark in row for row in rows for mark in ".eEnN")
     values = _load(rows, width, np.int64) if whole else None
     if values is None:
@@ -120,6 +125,24 @@ def _parse_plain(rows: list[str], width: int) -> np.ndarray | None:
     if values is None:
         values = _load([_spell_missing(row) for row in rows], width, np.float64)
     return values
+
+
+def _load_with_arrow(rows: list[str], width: int) -> np.ndarray | None:
+    """Several times as fast as NumPy, once the cells are one long column: Arrow pays for each column."""
+    import pyarrow
+    from pyarrow import csv
+
+    cells = "\t".join([*rows, ""]).encode().replace(b"\t", b"\n")
+    try:
+        table = csv.read_csv(
+            pyarrow.py_buffer(cells),
+            csv.ReadOptions(column_names=["cell"], use_threads=False),
+            csv.ParseOptions(delimiter="\t", quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types={"cell": pyarrow.float64()}, null_values=["", "NA"]),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    return table["cell"].to_numpy().reshape(-1, width) if len(table) == len(rows) * width else None
 
 
 def _spell_missing(row: str) -> str:
