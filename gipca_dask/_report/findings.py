@@ -9,8 +9,8 @@ from gipca_dask._report.markup import Content, Markup, counted, listing, named, 
 _MOST_LINES = 8
 _MOST_WARNINGS = 30
 _NOTABLE_SHARE = 0.01
-# The least share of deviance for each verdict on an imputation: (share, style, word).
-_GRADES = ((0.5, "good", "good"), (0.2, "fair", "fair"), (0.02, "rough", "rough"))
+_USELESS_TRUST = 0.02
+_GRADES = ((0.5, "good"), (0.2, "fair"), (0.0, "rough"))  # by the least share of deviance
 
 
 def findings(digest: Digest) -> list[Markup]:
@@ -21,7 +21,9 @@ def findings(digest: Digest) -> list[Markup]:
     ]
     if digest.associations is not None:
         cards.append(_card("follows", "What the components follow", _follows(digest)))
-    return [*cards, _warnings(digest)]
+    if warnings := _warnings(digest):
+        return [warnings, *cards]
+    return [*cards, tag("p", "The fit converged and gave no warnings.", class_="calm")]
 
 
 def _card(identifier: str, title: str, body: Content) -> Markup:
@@ -37,7 +39,9 @@ def _bullets(lines: list[Content], most: int = _MOST_LINES) -> Content:
 def _shared(digest: Digest) -> Content:
     model = digest.model
     if model.joint_rank == 0:
-        return tag("p", "Nothing: the model has no joint component.")
+        are_related = any(trust >= _USELESS_TRUST for trust in model.trust.values())
+        advice = " Yet the sources partly predict each other, so a higher joint rank is worth a try."
+        return tag("p", "Nothing: the model has no joint component.", advice if are_related else "")
     totals = {name: float(joint.sum()) for name, (joint, _) in digest.shares.items()}
     ranked = sorted(totals, key=totals.__getitem__, reverse=True)
     amounts = [
@@ -101,26 +105,25 @@ def _own(digest: Digest) -> Content:
 
 
 def _trust(digest: Digest) -> Content:
-    model = digest.model
+    model, trust = digest.model, digest.model.trust
     lacking = {name: int((~model[name]["observed"].values).sum()) for name in digest.sources}
     lines: list[Content] = []
     for name in sorted(digest.sources, key=lambda name: lacking[name] == 0):
-        trust = model.trust[name]
         who = f"{counted(lacking[name], 'sample')} imputed" if lacking[name] else "no sample lacks it"
-        if np.isnan(trust):
-            style, word, outlook = (
-                "unknown",
-                "unknown",
-                ["its accuracy cannot be estimated from these samples."],
-            )
-        elif trust < _GRADES[-1][0]:
-            style, word, outlook = "poor", "do not use", ["about as good as each feature's mean."]
-        else:
-            style, word = next((style, word) for least, style, word in _GRADES if trust >= least)
-            outlook = ["expect about ", tag("strong", percent(trust)), " of its variation."]
-        lines.append([tag("span", word, class_=f"badge {style}"), " ", named(name), f" ({who}): ", outlook])
-    note = "How much the other sources recover of a missing one: 0% is the features' means, 100% is exact."
+        word, outlook = _verdict(trust[name])
+        badge = tag("span", word, class_=f"badge {word.replace(' ', '-')}")
+        lines.append([badge, " ", tag("span", named(name), f" ({who}): ", outlook)])
+    note = "How much of a missing source the others recover: 0% is each feature's mean, and 100% is exact."
     return [tag("p", note), _bullets(lines)]
+
+
+def _verdict(trust: float) -> tuple[str, Content]:
+    if np.isnan(trust):
+        return "unknown", "it cannot be estimated from these samples."
+    if trust < _USELESS_TRUST:
+        return "do not use", "hardly better than each feature's mean."
+    word = next(word for least, word in _GRADES if round(trust, 2) >= least)
+    return word, ["about ", tag("strong", percent(trust)), "."]
 
 
 def _follows(digest: Digest) -> Content:
@@ -141,12 +144,12 @@ def _follows(digest: Digest) -> Content:
     return [tag("p", "With the share of the component's variance that the column explains."), _bullets(lines)]
 
 
-def _warnings(digest: Digest) -> Markup:
+def _warnings(digest: Digest) -> Markup | None:
     model = digest.model
     lines: list[Content] = [shorten(warning, 1500) for warning in model.warnings]
     if not model.converged and not any("converge" in warning for warning in model.warnings):
         lines.insert(0, "The fit had not converged when it stopped, so its figures may still change.")
     if not lines:
-        return tag("p", "The fit converged and gave no warnings.", id="warnings", class_="calm")
+        return None
     heading = tag("h3", counted(len(lines), "warning"))
     return tag("article", heading, _bullets(lines, _MOST_WARNINGS), id="warnings", class_="card alert")

@@ -50,10 +50,10 @@ def listing(items: Sequence[Content], most: int = 6) -> list[Content]:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(share: float) -> str:
     if share < 0.0005:
         return "0%"
-    return f"{share:.0%}" if 0.095 <= share < 0.99 else f"{share:.1%}"
+    return f"{share:.0%}" if 0.095 <= share < 0.99 or share >= 0.9995 else f"{share:.1%}"

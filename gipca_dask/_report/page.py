@@ -89,7 +89,7 @@ def _fixed_parts(digest: Digest) -> dict[str, Markup]:
         "metadata_link": tag("a", "Metadata", href="#metadata") if associations else "",
         "associations": associations,
         "facts": tables.fit_facts(digest),
-        "rank_search": tables.rank_search_table(digest),
+        "rank_search": tables.rank_search_card(digest),
     }
     return {name: render(content) for name, content in parts.items()}
 

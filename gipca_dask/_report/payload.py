@@ -21,7 +21,7 @@ def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[st
     rows = _shown_samples(digest, most_samples)
     history = model.history
     history = history.iloc[np.linspace(0, len(history) - 1, min(len(history), _MOST_SWEEPS)).astype(int)]
-    history = history[np.isfinite(history["log_likelihood"])]
+    history = history[np.isfinite(history["objective"])]
     return {
         "palette": PALETTE,
         "samples": {
@@ -43,7 +43,7 @@ def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[st
         "columns": _columns(digest, rows),
         "opening": _opening_view(digest),
         "sources": [_source(digest, name, most_features) for name in digest.sources],
-        "history": {"sweeps": history.index.tolist(), "values": history["log_likelihood"].tolist()},
+        "history": {"sweeps": history.index.tolist(), "values": history["objective"].tolist()},
     }
 
 
@@ -64,7 +64,8 @@ def _shown_samples(digest: Digest, most: int) -> np.ndarray:
     notable = [peak for peaks in (digest.peaks or {}).values() for peak in peaks]
     for component in digest.components:
         scores = component.scores(digest.model)
-        notable += [int(np.nanargmin(scores)), int(np.nanargmax(scores))]
+        if np.isfinite(scores).any():  # new samples may all lack a source
+            notable += [int(np.nanargmin(scores)), int(np.nanargmax(scores))]
     drawn = np.random.default_rng(0).choice(total, most, replace=False)
     return np.sort(pd.unique(np.concatenate([np.array(notable, dtype=int), drawn]))[:most])
 
@@ -112,6 +113,7 @@ def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
         "total": len(features),
         "labels": _labels(features[kept]),
         "positions": _packed(kept + 1 if positions is None else positions),
+        "isGaussian": digest.model[name].attrs["family"] == "gaussian",
         "isNumeric": positions is not None,
         "loadings": [
             {"component": place, "values": _packed(component.loadings(digest.model, name)[kept])}

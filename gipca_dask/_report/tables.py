@@ -71,7 +71,7 @@ def presence_table(digest: Digest) -> Content:
     marks = (tag("span", "missing", class_="lacks"), tag("span", "✓", class_="has"))
     rows = [
         _row(
-            [f"{count:,} ", tag("span", percent(count / counts.sum()), class_="faint")],
+            [f"{count:,} ", tag("span", f"({percent(count / counts.sum())})", class_="faint")],
             *(marks[int(has)] for has in pattern[: len(digest.sources)]),
         )
         for pattern, count in zip(patterns[:_MOST_PATTERNS], counts, strict=False)
@@ -126,12 +126,16 @@ def _heat_cell(share: float, followed: bool, component: int, column: int) -> Mar
     )
 
 
-def rank_search_table(digest: Digest) -> Content:
+def rank_search_card(digest: Digest) -> Content:
     path = digest.model.rank_path
     if path is None:
-        return note("The ranks were given, so there was no search.")
+        return ""
     accepted = path[path["accepted"].to_numpy(dtype=bool)]
     columns = ["joint_rank", *(_RANK_PREFIX + name for name in digest.sources)]
+    header: list[Content] = ["Criterion", "joint", *map(named, digest.sources)]
+    if path["samples"].nunique() > 1:  # criteria on subsamples of different sizes do not compare
+        columns.append("samples")
+        header.append("On samples")
     shown = accepted.tail(_MOST_STEPS)
     rows = [
         _row(f"{criterion:,.1f}" if abs(criterion) >= 1000 else f"{criterion:.5g}", *map(str, ranks))
@@ -141,13 +145,14 @@ def rank_search_table(digest: Digest) -> Content:
         f"The search tried {counted(len(path), 'candidate')} and accepted {len(accepted):,}, in this order"
     )
     ending = f" (the last {len(shown)})." if len(shown) < len(accepted) else "."
-    header = ["Criterion", "joint", *map(named, digest.sources)]
-    return [note(f"{summary}{ending} A lower criterion is better."), _table(header, rows, "steps")]
+    explanation = note(f"{summary}{ending} A lower criterion is better.")
+    return tag("div", tag("h3", "Rank search"), explanation, _table(header, rows, "steps"), class_="card")
 
 
 def fit_facts(digest: Digest) -> Content:
     model = digest.model
     facts = {
+        "Ranks": "given" if model.rank_path is None else "searched",
         "Converged": "yes" if model.converged else "no",
         "Sweeps": f"{len(model.history):,}",
         "Log-likelihood": f"{model.log_likelihood:,.1f}",

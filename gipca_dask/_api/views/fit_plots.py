@@ -1,5 +1,6 @@
 """Draws a fit as a whole: its samples, its explained deviance, its loadings and how it was reached."""
 
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gipca_dask._api.views.components import (
     presence_patterns,
     shorten,
 )
+from gipca_dask._api.views.metadata import PALETTE
 
 if TYPE_CHECKING:
     from gipca_dask._api.model import Model
@@ -102,7 +104,7 @@ def draw_convergence(figure: Any, model: "Model") -> None:
     level.ticklabel_format(axis="y", useOffset=False)
     level.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     steps = history["objective"].diff().abs()
-    steps = steps[steps > 0]
+    steps = steps[steps > 1e-14 * history["objective"].abs()]
     if len(steps):
         change.semilogy(steps.index, steps, ".-", color=INDIVIDUAL)
     else:
@@ -114,9 +116,10 @@ def draw_convergence(figure: Any, model: "Model") -> None:
 def draw_rank_search(figure: Any, path: pd.DataFrame) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    tried = np.arange(1, len(path) + 1)
     accepted = path["accepted"].to_numpy(dtype=bool)
-    criterion = path["criterion"].to_numpy(dtype=float)
+    # Large data are searched on subsamples of growing size, and criteria compare only within one size.
+    excess = (path["criterion"] - path.groupby("samples")["criterion"].transform("min")).to_numpy()
+    sizes = path["samples"].to_numpy()
     columns = ["joint_rank", *(column for column in path if column.startswith(_RANK_PREFIX))]
     names = ["joint", *(column.removeprefix(_RANK_PREFIX) for column in columns[1:])]
     ranks = path.loc[accepted, columns].to_numpy(dtype=int)
@@ -124,11 +127,17 @@ def draw_rank_search(figure: Any, path: pd.DataFrame) -> None:
     curve, table = figure.subplots(2, height_ratios=[3, 0.3 + 0.26 * len(names)], sharex=True)
     # Each rejected candidate stands above the step that it competed for.
     steps = np.cumsum(accepted) - accepted
-    curve.scatter(steps[~accepted], criterion[~accepted], 18, "none", edgecolors=MUTED, label="rejected")
-    curve.plot(steps[accepted], criterion[accepted], "o-", color=JOINT, label="accepted")
+    if not accepted.all():
+        curve.scatter(steps[~accepted], excess[~accepted], 18, "none", edgecolors=MUTED, label="rejected")
+    for size, shade in zip(np.unique(sizes), cycle(PALETTE)):
+        stage = accepted & (sizes == size)
+        curve.plot(steps[stage], excess[stage], "o-", color=shade, label=f"accepted, on {size:,} samples")
     curve.legend(frameon=False)
-    curve.ticklabel_format(axis="y", useOffset=False)
-    dress(curve, f"Rank search: {len(tried):,} candidates", y="criterion (lower is better)")
+    # The first steps gain thousands of times more than the last, which are the ones to weigh.
+    closest = 10 ** np.floor(np.log10(excess[excess > 0].min())) if (excess > 0).any() else 1
+    curve.set_yscale("symlog", linthresh=closest, linscale=0.5)
+    curve.set_ylim(-closest / 2, 2 * max(closest, excess[np.isfinite(excess)].max()))
+    dress(curve, f"Rank search: {len(path):,} candidates", y="criterion above the best")
     for step in np.unique(np.linspace(0, len(ranks) - 1, min(len(ranks), 30)).round().astype(int)):
         for row, rank in enumerate(ranks[step]):
             is_new = step > 0 and rank != ranks[step - 1, row]

@@ -34,7 +34,12 @@ def draw_imputed(
     features = filled.get_index("feature")
     columns, column_order = _arrange(features, loadings, _MOST_FEATURES)
     observed = model[name]["observed"].values[rows]
-    values = _standardised(_pick(filled, rows, columns), observed, model[name].attrs["family"])
+    values = _pick(filled, rows, columns)
+    is_count = model[name].attrs["family"] in ("poisson", "negative_binomial")
+    if "unit" in filled.coords and observed.any():
+        units = filled["unit"].values[rows]
+        _supply_offset(values, units != units[observed][0], is_count)
+    values = _standardised(np.log1p(values) if is_count else values, observed)
 
     panels = figure.subplots(1, 2 if held_out is None else 3)
     missing = int((~model[name]["observed"].values).sum())
@@ -47,7 +52,7 @@ def draw_imputed(
         dress(axes, title, _axis_name("features", len(columns), filled.shape[1], column_order), y_label)
         _tick(axes.set_yticks, filled.get_index("sample")[rows], row_order == "label" and axes is panels[0])
         _tick(axes.set_xticks, features[columns], column_order == "label")
-    figure.colorbar(image, ax=panels[1], label="standard deviations from the feature's mean")
+    figure.colorbar(image, ax=panels[1], label="z-score within the feature")
     if held_out is not None:
         _draw_against_truth(panels[2], filled, model[name]["observed"].values, held_out)
 
@@ -55,7 +60,7 @@ def draw_imputed(
 def _arrange(labels: pd.Index, weights: np.ndarray | None, most: int) -> tuple[np.ndarray, str]:
     """Evenly thinned positions, sorted so that structure shows, and what they are sorted by."""
     keys = numeric_labels(labels)
-    if keys is not None and not np.array_equal(keys, np.arange(len(labels))):
+    if keys is not None:
         return _thin(np.argsort(keys), most), "label"
     if weights is None:
         return _thin(np.arange(len(labels)), most), ""
@@ -72,9 +77,15 @@ def _pick(table: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndar
     return part[np.ix_(np.argsort(np.argsort(rows)), np.argsort(np.argsort(columns)))]
 
 
-def _standardised(values: np.ndarray, observed: np.ndarray, family: str) -> np.ndarray:
-    if family in ("poisson", "negative_binomial"):
-        values = np.log1p(values)
+def _supply_offset(values: np.ndarray, lacking: np.ndarray, is_count: bool) -> None:
+    """Bring the rows whose offset is unknown to the others' level, or rates would look like zero counts."""
+    if not lacking.any():
+        return
+    level, usual = np.nanmean(values[lacking]), np.nanmean(values[~lacking])
+    values[lacking] = values[lacking] * usual / (level or 1) if is_count else values[lacking] + usual - level
+
+
+def _standardised(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     reference = pd.DataFrame(values[observed] if observed.any() else values)
     spread = reference.std(ddof=0).to_numpy()
     return (values - reference.mean().to_numpy()) / np.where(spread > 0, spread, 1)
@@ -105,9 +116,10 @@ def _draw_against_truth(
         raise InputError(f"held_out has no {absent}, so there is nothing to compare.")
     imputed = _pick(filled, _thin(rows, _MOST_SAMPLES), _thin(columns, _MOST_FEATURES)).ravel()
     true = _pick(truth, _thin(true_rows, _MOST_SAMPLES), _thin(true_columns, _MOST_FEATURES)).ravel()
+    unit = filled["unit"].values[rows[0]] if "unit" in filled.coords else filled.attrs["unit"]
     draw_points(axes, true, imputed, largest=12)
     axes.axline((imputed[0], imputed[0]), slope=1, color=MUTED, linewidth=1)
-    dress(axes, f"{int(np.isfinite(true).sum()):,} hidden entries", "true", "imputed")
+    dress(axes, f"{int(np.isfinite(true).sum()):,} hidden entries", "true", f"imputed {unit}")
 
 
 def _matches(ours: pd.Index, theirs: pd.Index) -> tuple[np.ndarray, np.ndarray]:

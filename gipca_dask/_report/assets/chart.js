@@ -22,7 +22,8 @@ function scaleFor(axis, tickCount) {
     return { low: -0.6, high: axis.names.length - 0.4, ticks: axis.names.map((text, at) => ({ at, text })) };
   }
   const [least, most] = extent(axis.values);
-  const margin = (most - least) * 0.05 || Math.abs(most) * 0.01 || 1;
+  const isFlat = most - least <= Math.abs(most) * 1e-9; // rounding errors are not worth magnifying
+  const margin = isFlat ? Math.abs(most) * 0.01 || 1 : (most - least) * 0.05;
   const [low, high] = [least - margin, most + margin];
   const rough = Math.max((high - low) / tickCount, axis.isWhole ? 1 : 0);
   const power = 10 ** Math.floor(Math.log10(rough));

@@ -23,7 +23,7 @@ function loadingNote(source, listed, found, isSearch) {
       `${whole(source.total)} features: those with the largest loadings.`,
     );
   }
-  sentences.push("Gaussian loadings are divided by the noise standard deviation.");
+  if (source.isGaussian) sentences.push("Each loading is divided by its feature's noise standard deviation.");
   return sentences.join(" ");
 }
 

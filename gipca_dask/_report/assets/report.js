@@ -14,10 +14,10 @@ function startHistory({ history: { sweeps, values }, palette }) {
   canvas.hidden = sweeps.length < 2;
   new Chart(canvas).show({
     x: { label: "sweep", values: sweeps, isWhole: true },
-    y: { label: "log-likelihood", values },
+    y: { label: "objective", values },
     line: palette[0],
     colour: () => palette[0],
-    describe: (i) => [`sweep ${sweeps[i]}`, `log-likelihood: ${whole(values[i])}`],
+    describe: (i) => [`sweep ${sweeps[i]}`, `objective: ${whole(values[i])}`],
   });
 }
 

@@ -1,0 +1,134 @@
+"""What the report holds, read without a browser."""
+
+import json
+import re
+from base64 import b64decode
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gipca_dask as gd
+from gipca_dask._cli.main import main
+from gipca_dask._report.associations import associate
+
+
+def report(model, folder, metadata=None):
+    gd.write_report(model, folder / "report.html", metadata)
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def card(page, identifier):
+    return re.sub("<[^>]*>", "", re.search(f'id="{identifier}".*?</(article|div)>', page, re.S)[0])
+
+
+def data_of(page):
+    return json.loads(re.search('type="application/json">(.*?)</script>', page, re.S)[1])
+
+
+def unpacked(text):
+    return np.frombuffer(b64decode(text), "<f4")
+
+
+def test_the_findings_give_the_models_figures(model, metadata, tmp_path):
+    page = report(model, tmp_path, metadata)
+    shares = model.explained.sel(source="poisson").values
+    assert re.search(f"{shares[:2].sum():.0%}( of the variation)? in poisson", card(page, "shared"))
+    assert f"poisson has 1 component, which explains {shares[2]:.0%}" in card(page, "own")
+    assert "binomial has no component of its own" in card(page, "own")
+    assert f"binomial (12 samples imputed): about {model.trust['binomial']:.0%}" in card(page, "trust")
+    follows = card(page, "follows")
+    assert "joint 1 follows side" in follows and "joint 2 follows dose (100%)" in follows
+    assert not re.search("coin|barcode|constant", follows)
+    np.testing.assert_allclose(
+        unpacked(data_of(page)["components"][1]["scores"]), model.joint_scores[:, 1], 1e-6
+    )
+
+
+def test_doubts_are_stated(made_up_model, tmp_path):
+    model = made_up_model(range(30), range(5))
+    model.trust, model.converged, model.warnings = {"a": 0.01, "b": np.nan}, False, ["b is overdispersed"]
+    page = report(model, tmp_path)
+    assert re.search("do not use a .*unknown b .*cannot be estimated", card(page, "trust"))
+    assert re.search("2 warnings.*not converged.*b is overdispersed", card(page, "warnings"))
+    assert not data_of(page)["samples"]["isSeries"]  # numbered samples are not thereby ordered
+
+
+def test_associations_agree_with_scipy():
+    rng = np.random.default_rng(1)
+    groups, dose = rng.integers(0, 3, 90), rng.normal(size=90)
+    scores = np.column_stack([groups + rng.normal(size=90), dose + rng.normal(size=90)])
+    scores[:10, 0] = np.nan
+    table = pd.DataFrame({"group": groups.astype(float), "dose": dose, "id": np.arange(90).astype(str)})
+    table.loc[80:, "group"] = np.nan
+    found = associate(scores, table, 40)
+
+    ratio = stats.f_oneway(*(scores[10:80, 0][groups[10:80] == group] for group in range(3))).statistic
+    assert found.shares[0, 0] == pytest.approx(1 - 69 / (2 * ratio + 67))
+    assert found.shares[1, 1] == pytest.approx(
+        1 - (1 - stats.spearmanr(dose, scores[:, 1])[0] ** 2) * 89 / 88
+    )
+    assert found.followed.tolist() == [[True, False, False], [False, True, False]]
+    assert np.isnan(found.shares[:, 2]).all()
+
+
+def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one():
+    rng = np.random.default_rng(0)
+    scores, table = rng.normal(size=(25, 5)), pd.DataFrame(rng.normal(size=(25, 200)))
+    table["true"] = scores[:, 3]
+    found = associate(scores, table, 10)
+    assert np.argwhere(found.followed).tolist() == [[3, found.names.index("true")]]
+
+
+def test_a_huge_model_is_thinned_and_keeps_its_extremes(made_up_model, tmp_path):
+    model = made_up_model([f"cell{i}" for i in range(1_000_000)], [f"site{i}" for i in range(500_000)])
+    data = data_of(report(model, tmp_path))
+    assert (tmp_path / "report.html").stat().st_size < 10_000_000
+    assert data["samples"]["total"] == 1_000_000 and len(data["samples"]["labels"]) >= 20_000
+    assert f"cell{model.joint_scores.values[:, 1].argmax()}" in data["samples"]["labels"]
+    largest = np.argsort(-np.abs(model["b"]["individual_loadings"].values[:, 0]))[:100]
+    assert {f"site{i}" for i in largest} <= set(data["sources"][1]["labels"])
+
+
+def test_the_size_holds_against_long_labels_and_many_of_everything(made_up_model, tmp_path):
+    def labels(count):
+        return ['<"' * 200 + str(number) for number in range(count)]
+
+    model = made_up_model(labels(2000), labels(300), labels(60), joint_rank=130, individual_rank=4)
+    model.warnings = ['"' * 100_000] * 200
+    groups = np.array(labels(100), dtype=object)[np.random.default_rng(0).integers(0, 100, (2000, 50))]
+    page = report(model, tmp_path, pd.DataFrame(groups, index=labels(2000), columns=labels(50)))
+    assert (tmp_path / "report.html").stat().st_size < 10_000_000
+    for admission in ("first 40 sources", "120 strongest components", "40 strongest of 50 columns"):
+        assert admission in page
+    assert len(data_of(page)["samples"]["labels"]) >= 500
+
+
+def test_a_report_is_replaced_only_when_asked(model, empty_model, tmp_path):
+    first = report(model, tmp_path)
+    with pytest.raises(gd.InputError, match="exists"):
+        gd.write_report(empty_model, tmp_path / "report.html")
+    assert (tmp_path / "report.html").read_text(encoding="utf-8") == first
+    gd.write_report(empty_model, tmp_path / "report.html", overwrite=True)
+    shared = card((tmp_path / "report.html").read_text(encoding="utf-8"), "shared")
+    assert "no joint component" in shared and "higher joint rank" in shared
+
+
+def test_the_command_reports_a_saved_model(searched_model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    searched_model.save("model.zarr")
+    (searched_model.joint_scores.to_pandas()[1] > 0).rename("side").to_csv("labels.csv")
+    pd.DataFrame({"side": ["a"]}, index=["stranger"]).to_csv("others.csv")
+    command = ["report", "model.zarr", "--out", "report.html", "--metadata"]
+
+    assert main([*command, "others.csv"]) == 2
+    assert "stranger" in capsys.readouterr().err
+    assert (
+        main(["report", "model.zarr", "--out", "labels.csv", "--metadata", "labels.csv", "--overwrite"]) == 2
+    )
+    assert not (tmp_path / "report.html").exists()
+    assert main([*command, "labels.csv"]) == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "joint 1 follows side" in card(page, "follows")
+    assert f"tried {len(searched_model.rank_path)} candidates" in page
