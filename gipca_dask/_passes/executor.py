@@ -129,7 +129,16 @@ class _Cluster(Executor):
                     workers=home,
                     allow_other_workers=home is not None,
                 )
+        self._unpin([future.key for future in futures])
         return futures
+
+    def _unpin(self, keys: list[Any]) -> None:
+        """Once placed, tasks lose their homes: Dask never hands a new worker one whose home has died."""
+        scheduler: Any = self._client.scheduler
+        while None in self._client.sync(scheduler.get_task_status, keys=keys).values():
+            self._poll()
+            time.sleep(0.005)
+        self._client.sync(scheduler.set_restrictions, worker=dict.fromkeys(keys, ()))
 
     def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
         with _large_graphs_allowed():
