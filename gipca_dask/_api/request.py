@@ -26,7 +26,7 @@ class Request:
     tol: float = 1e-6
     max_iter: int = 500
     seed: int = 0
-    criterion: str = "bic"
+    criterion: str = "auto"
     moves: str = "trades"
     max_rank: int = 20
 
@@ -47,7 +47,7 @@ class Request:
             raise InputError(f"shrinkage must be True or False, not {self.shrinkage!r}")
         if not isinstance(self.tol, Real) or not 0 <= float(self.tol) < np.inf:
             raise InputError(f"tol must be a number of at least 0, not {self.tol!r}")
-        check_choice("criterion", self.criterion, ("bic", "cv"))
+        check_choice("criterion", self.criterion, ("auto", "bic", "cv"))
         check_choice("moves", self.moves, ("trades", "paper"))
 
     @property

@@ -27,7 +27,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--tol", type=float, help="stop at this change in the objective per observed entry")
     model.add_argument("--max-iter", type=int, metavar="N", help="the most sweeps")
     model.add_argument("--seed", type=int, metavar="N", help="of the randomised start")
-    model.add_argument("--criterion", choices=["bic", "cv"], help="what selects the ranks")
+    model.add_argument("--criterion", choices=["auto", "bic", "cv"], help="what selects the ranks")
     model.add_argument("--moves", choices=["trades", "paper"], help="the steps that the rank search tries")
     model.add_argument("--max-rank", type=int, metavar="R", help="the cap on each selected rank")
     parser.add_argument("--checkpoint", metavar="DIR", help="keep the state here; the same command resumes")

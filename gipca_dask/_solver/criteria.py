@@ -28,7 +28,7 @@ class Criterion:
     def on(cls, problem: Problem, rows: int, name: str, seed: int, tol: float) -> "Criterion":
         """On at most about `rows` samples of each source."""
         part, _ = problem.subsample(rows)
-        if name == "bic":
+        if name != "cv":
             return cls(problem if part is problem else pose_part(part, part.data, tol), None)
         # The keys that chose the subsample are all small, so take their later digits.
         keys = part.keys * 2**20 % 1

@@ -23,7 +23,11 @@ class Ranks(NamedTuple):
 
     def components(self, source: int) -> np.ndarray:
         """The scores that a source loads on: the joint ones, then its own."""
-        return np.r_[: self.joint, self.own(source)].astype(np.intp)
+        own = self.own(source)
+        return np.array([*range(self.joint), *range(own.start, own.stop)], np.intp)
+
+    def shifted(self, joint: int, individual: np.ndarray | int) -> "Ranks":
+        return Ranks(self.joint + joint, tuple((np.array(self.individual) + individual).tolist()))
 
     def __str__(self) -> str:
         return f"({self.joint}; {', '.join(map(str, self.individual))})"
@@ -43,7 +47,7 @@ class Factors:
 
     @property
     def fixed(self) -> int:
-        return self.coefficients[0].shape[1] - len(self.ranks.components(0))
+        return self.coefficients[0].shape[1] - self.ranks.joint - self.ranks.individual[0]
 
     def loadings(self, source: int) -> np.ndarray:
         return self.coefficients[source][:, self.fixed :]

@@ -6,6 +6,7 @@ deviance. The number of moves grows with the number of sources, not with the num
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -19,6 +20,8 @@ Move = tuple[str, Ranks]
 # Energies are rough guides, so a move is tried unless it falls short by this factor.
 _SLACK = 1.6
 _MOST_SPLITS = 3
+UNITE = "unite"
+_UNITED = 0.5  # the least canonical correlation
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,9 @@ class Landscape:
 def paper_moves(ranks: Ranks) -> Iterator[Move]:
     """Every neighbour that differs by one in one rank."""
     for name, change in (("add", 1), ("drop", -1)):
-        yield f"{name} joint", _shifted(ranks, change, 0)
+        yield f"{name} joint", ranks.shifted(change, 0)
         for row in np.eye(len(ranks.individual), dtype=int):
-            yield f"{name} individual", _shifted(ranks, 0, change * row)
+            yield f"{name} individual", ranks.shifted(0, change * row)
 
 
 def screened_moves(land: Landscape, room: np.ndarray) -> Iterator[Move]:
@@ -75,15 +78,15 @@ def screened_moves(land: Landscape, room: np.ndarray) -> Iterator[Move]:
     ranks, sources = land.factors.ranks, land.problem.sources
     unit = np.eye(len(sources), dtype=int)
     surplus = [int(np.sum(_SLACK * _energies(land.individual[k]) < land.cost(k))) for k in sources]
-    yield "drop individual", _shifted(ranks, 0, -np.array(surplus))
+    yield "drop individual", ranks.shifted(0, -np.array(surplus))
     wanted = np.minimum([_wanted(land, k) for k in sources], room)
-    yield "add individual", _shifted(ranks, 0, wanted)
+    yield "add individual", ranks.shifted(0, wanted)
     yield from _merges(land)
     for k in sources:
         if _SLACK * land.gains(k)[:2].max() > land.cost(k):
-            yield "add individual", _shifted(ranks, 0, unit[k])
+            yield "add individual", ranks.shifted(0, unit[k])
         if _energies(land.individual[k]).min(initial=np.inf) < _SLACK * land.cost(k):
-            yield "drop individual", _shifted(ranks, 0, -unit[k])
+            yield "drop individual", ranks.shifted(0, -unit[k])
     if len(sources) > 1:
         yield from _joint_additions(land)
     yield from _splits(land)
@@ -113,25 +116,43 @@ def _wanted(land: Landscape, k: int) -> int:
     return int(np.argmax(gains - land.cost(k) * np.arange(len(gains))))
 
 
+def unions(land: Landscape) -> Iterator[Move]:
+    """If two sources' individual scores are far too alike to be unrelated, the move that makes one joint.
+
+    The weaker source keeps its component too, unless the two have most of their variance in common.
+    """
+    views, best, members = land.problem.data.sources, _UNITED, None
+    for pair in combinations(np.flatnonzero(land.factors.ranks.individual).tolist(), 2):
+        _, *rows = np.intersect1d(views[pair[0]].samples, views[pair[1]].samples, return_indices=True)
+        scores = [land.individual[k][shared] for k, shared in zip(pair, rows, strict=True)]
+        chance = sum(np.sqrt(part.shape[1]) for part in scores) / np.sqrt(max(len(rows[0]), 1))
+        if 1.5 * chance >= 1:
+            continue
+        first, second = (np.linalg.qr(part - part.mean(axis=0))[0] for part in scores)
+        correlation = np.linalg.norm(first.T @ second, 2)
+        if correlation > max(best, 1.5 * chance):
+            stronger = pair[int(np.argmax([np.sum(part**2) for part in scores]))]
+            best, members = float(correlation), pair if correlation**2 > 0.5 else stronger
+    if members is not None:
+        yield UNITE, land.factors.ranks.shifted(1, -np.isin(np.arange(len(views)), members).astype(int))
+
+
 def _merges(land: Landscape) -> Iterator[Move]:
     """Individual components of several sources that nearly coincide become joint: many, then fewer."""
-    bases = [_unit(scores) for scores in land.individual]
+    bases, views = [_unit(scores) for scores in land.individual], land.problem.data.sources
     directions = common_directions(land.problem, bases, max(basis.shape[1] for basis in bases))
-    cosines = [
-        basis.T @ _unit(directions[view.samples])
-        for basis, view in zip(bases, land.problem.data.sources, strict=True)
-    ]
+    cosines = [basis.T @ _unit(directions[view.samples]) for basis, view in zip(bases, views, strict=True)]
     closeness = np.array([_energies(values) for values in cosines])
     count = int(np.sum(np.cumprod((closeness > 0.8).sum(axis=0) > 1)))
     while count > 1:
         absorbed = [
             int(np.sum(np.linalg.svd(values[:, :count], compute_uv=False) ** 2 > 0.6)) for values in cosines
         ]
-        yield "merge", _shifted(land.factors.ranks, count, -np.array(absorbed))
+        yield "merge", land.factors.ranks.shifted(count, -np.array(absorbed))
         count //= 2
-    for least in (0.75, 0.55) if directions.shape[1] else ():
+    for least in (0.75, 0.55) if closeness.size else ():
         if (members := closeness[:, 0] > least).sum() > 1:
-            yield "merge", _shifted(land.factors.ranks, 1, -members.astype(int))
+            yield "merge", land.factors.ranks.shifted(1, -members.astype(int))
 
 
 def _joint_additions(land: Landscape) -> Iterator[Move]:
@@ -145,13 +166,13 @@ def _joint_additions(land: Landscape) -> Iterator[Move]:
         for residual, view in zip(land.residual, views, strict=True)
     )
     if _SLACK * energy > land.price * (problem.data.samples + features):
-        yield "add joint", _shifted(ranks, 1, 0)
+        yield "add joint", ranks.shifted(1, 0)
     for k, view in enumerate(views):
         own = np.zeros((problem.data.samples, ranks.individual[k]))
         own[view.samples] = _unit(land.individual[k])
         echo = np.vstack([land.residual[j].T @ own[other.samples] for j, other in enumerate(views) if j != k])
         if echo.size and _SLACK * np.linalg.norm(echo, 2) ** 2 > land.price * (features - view.features):
-            yield "merge", _shifted(ranks, 1, -(np.arange(len(views)) == k).astype(int))
+            yield "merge", ranks.shifted(1, -(np.arange(len(views)) == k).astype(int))
 
 
 def _splits(land: Landscape) -> Iterator[Move]:
@@ -167,9 +188,9 @@ def _splits(land: Landscape) -> Iterator[Move]:
         members = np.array([_SLACK * axes[:, 0] @ energy @ axes[:, 0] > 1 for energy in relative])
         yield (
             "split" if members.any() else "drop joint",
-            _shifted(land.factors.ranks, -1, members.astype(int)),
+            land.factors.ranks.shifted(-1, members.astype(int)),
         )
-    yield "drop joint", _shifted(land.factors.ranks, -1, 0)
+    yield "drop joint", land.factors.ranks.shifted(-1, 0)
 
 
 def _joint_energies(problem: Problem, factors: Factors) -> list[np.ndarray]:
@@ -200,7 +221,3 @@ def _energies(scores: np.ndarray) -> np.ndarray:
 
 def _unit(scores: np.ndarray) -> np.ndarray:
     return scores / np.sqrt(_energies(scores) + 1e-300)
-
-
-def _shifted(ranks: Ranks, joint: int, individual: np.ndarray | int) -> Ranks:
-    return Ranks(ranks.joint + joint, tuple((np.array(ranks.individual) + individual).tolist()))

@@ -80,7 +80,7 @@ def _newton_step(
         gradient[:, used] += sums[j][f"gradient {k}"].sum(axis=0) - gram[:, used] @ precisions[j]
         curvature = sums[j][f"hessian {k}"].sum(axis=0)[_unpacking(rank)][:, :, _unpacking(len(used))]
         curvature += np.multiply.outer(gram[:, ranks.own(k)], precisions[j])
-        hessian[np.ix_(range(rank), used, range(rank), used)] += curvature.transpose(0, 2, 1, 3)
+        hessian[np.ix_(np.arange(rank), used, np.arange(rank), used)] += curvature.transpose(0, 2, 1, 3)
     # Source k's own scores have no curvature here, and so stay as they are.
     system = hessian.reshape(gradient.size, gradient.size)
     diagonal = np.diag(system)

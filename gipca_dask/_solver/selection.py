@@ -5,7 +5,6 @@ Large data are searched on a small subsample first, and the result is then revis
 
 import json
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -123,7 +122,8 @@ def select(
     sizes = SUBSAMPLES if most_rows > 2 * SUBSAMPLES[0] else SUBSAMPLES[-1:]
     while progress.stage < len(sizes):
         judge = Criterion.on(problem, sizes[progress.stage], criterion, settings.seed, settings.tol)
-        progress = _Search(judge, space, trades, settings.seed, journal).run(progress)
+        unite = criterion == "auto" and trades and progress.stage == len(sizes) - 1
+        progress = _Search(judge, space, trades, unite, settings.seed, journal).run(progress)
         progress = _Progress(progress.stage + 1, progress.path, progress.best)
         journal.record("search", progress.to_record())
     assert progress.base is not None
@@ -135,6 +135,7 @@ class _Search:
     criterion: Criterion
     space: Space
     trades: bool
+    unite: bool
     seed: int
     journal: Journal
 
@@ -150,7 +151,7 @@ class _Search:
             assert progress.base is not None and progress.best is not None
             base = progress.base
             landscape = self._survey(base, _RESIDUAL_AXES)
-            for move, ranks in list(self._moves(landscape, progress))[progress.tried :]:
+            for move, ranks in self._moves(landscape, progress)[progress.tried :]:
                 if self.trades and progress.best is not None and progress.best.ranks != base.ranks:
                     break
                 warm = start.from_directions(self.problem, base, landscape.leading(ranks), ranks, self.seed)
@@ -187,30 +188,40 @@ class _Search:
         residual = [found.scores.astype(float) for found in spectra.values()]
         return moves.Landscape.of(self.problem, factors, residual, self.criterion.price)
 
-    def _moves(self, landscape: moves.Landscape, progress: _Progress) -> Iterator[moves.Move]:
-        """Never back to where this stage has been."""
+    def _moves(self, landscape: moves.Landscape, progress: _Progress) -> list[moves.Move]:
+        """The round's moves in order. Uniting comes last, and nothing else may follow to undo it."""
         ranks, samples = landscape.factors.ranks, self.problem.data.samples
-        seen = {step.ranks for step in progress.path if step.accepted and step.samples == samples}
-        proposals = (
-            moves.screened_moves(landscape, self.space.room(ranks))
-            if self.trades
-            else moves.paper_moves(ranks)
-        )
-        for move, candidate in proposals:
-            if candidate not in seen and self.space.allows(candidate):
-                seen.add(candidate)
-                yield move, candidate
+        steps = [
+            step for step in progress.path[: len(progress.path) - progress.tried] if step.samples == samples
+        ]
+        if not self.trades:
+            proposals = list(moves.paper_moves(ranks))
+        elif any(step.move == moves.UNITE and step.accepted for step in steps):
+            proposals = []
+        else:
+            proposals = _in_the_light_of(
+                steps, ranks, list(moves.screened_moves(landscape, self.space.room(ranks)))
+            )
+        been = {step.ranks for step in steps if step.accepted}
+        fresh = {candidate: move for move, candidate in reversed(proposals) if candidate not in been}
+        ordered = [
+            (fresh[candidate], candidate)
+            for candidate in dict.fromkeys(c for _, c in proposals)
+            if candidate in fresh
+        ]
+        ordered += moves.unions(landscape) if self.unite else ()
+        return [(move, candidate) for move, candidate in ordered if self.space.allows(candidate)]
 
     def _try(self, progress: _Progress, move: str, warm: Factors) -> _Progress:
         bar = np.inf
-        if progress.best is not None:
+        if progress.best is not None and move != moves.UNITE:
             bar = progress.path[progress.best_step].criterion + self.criterion.handicap(progress.best.ranks)
         bar -= self.criterion.handicap(warm.ranks)
         state, value = self._fit(warm, bar, len(progress.path))
         factors = identify(self.problem, state.factors)
         grows = progress.best is not None and self.trades and factors.ranks.joint > progress.best.ranks.joint
         better = value < bar and (not grows or moves.joint_is_shared(self.problem, factors))
-        log.info("ranks %s: criterion %.8g%s", factors.ranks, value, ", the best so far" * bool(better))
+        log.info("ranks %s: criterion %.8g%s", factors.ranks, value, ", kept" * bool(better))
         step = Step(factors.ranks, move, value, progress.best is None, self.problem.data.samples)
         progress = replace(progress, path=[*progress.path, step], tried=progress.tried + 1)
         return replace(progress, best=factors, best_step=len(progress.path) - 1) if better else progress
@@ -237,6 +248,26 @@ class _Search:
             len(likelihoods) > 2
             and self.criterion.value(state) - _PATIENCE * self.criterion.scale * gain > bar
         )
+
+
+def _in_the_light_of(steps: list[Step], ranks: Ranks, proposals: list[moves.Move]) -> list[moves.Move]:
+    """Kinds of move that have failed wait until last. One that has worked twice is tried doubled."""
+
+    def change(before: Ranks, after: Ranks) -> np.ndarray:
+        return np.subtract((after.joint, *after.individual), (before.joint, *before.individual))
+
+    base, failed, taken = steps[0].ranks, set(), []
+    for step in steps[1:]:
+        if step.accepted:
+            failed.discard(tuple(np.sign(change(base, step.ranks))))
+            taken.append((step.move, change(base, step.ranks)))
+            base = step.ranks
+        else:
+            failed.add(tuple(np.sign(change(base, step.ranks))))
+    if len(taken) > 1 and np.array_equal(np.sign(taken[-1][1]), np.sign(taken[-2][1])):
+        move, last = taken[-1]
+        proposals = [(move, ranks.shifted(2 * int(last[0]), 2 * last[1:])), *proposals]
+    return sorted(proposals, key=lambda proposal: tuple(np.sign(change(ranks, proposal[1]))) in failed)
 
 
 def _accept(progress: _Progress) -> _Progress:
