@@ -113,8 +113,9 @@ class _Checkpoint(Journal):
                 warnings.warn(message, GipcaWarning, stacklevel=2)
                 continue
             self._compare(header)
+            if slot not in self._fallbacks:
+                logger.info("Resuming from %s", (self._folder / name).name)
             self._fallbacks[slot] = name
-            logger.info("Resuming from %s", (self._folder / name).name)
             return record
         return None
 
