@@ -188,7 +188,9 @@ class Plots:
             positions = numeric_labels(self._samples)
             if positions is None:
                 return Column("sample, in order", np.arange(1.0, len(self._samples) + 1), None)
-            return Column("sample", positions, None)
+            return Column(
+                "year" if isinstance(self._samples, pd.DatetimeIndex) else "sample", positions, None
+            )
         series = self._series(along, metadata)
         axis = as_column(series, prefer_scale=True)
         if axis.levels is not None:

@@ -29,6 +29,7 @@ def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[st
             "labels": _labels(digest.samples[rows]),
             "order": _packed(rows + 1),
             "positions": None if digest.positions is None else _packed(digest.positions[rows]),
+            "axisName": "year" if isinstance(digest.samples, pd.DatetimeIndex) else "sample",
             "isSeries": digest.peaks is not None,
         },
         "components": [

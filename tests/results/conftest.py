@@ -31,7 +31,7 @@ def empty_model(simulation):
 
 @pytest.fixture(scope="session")
 def searched_model():
-    return gd.fit(gd.simulate(1, samples=60, features=20).sources)
+    return gd.fit(gd.simulate(5, samples=60, features=20).sources)
 
 
 @pytest.fixture(scope="session")

@@ -125,6 +125,7 @@ def test_imputed_rates_are_drawn_on_the_scale_of_the_counts(simulation):
 
 def test_the_rank_search_shows_every_candidate(searched_model):
     path = searched_model.rank_path
+    assert path["accepted"].sum() > 1
     excess = path["criterion"] - path["criterion"].min()
     curve = searched_model.plot.rank_search().axes[0]
     assert curve.lines[0].get_ydata().tolist() == excess[path["accepted"]].tolist()

@@ -18,7 +18,7 @@ ABSENT = "#D9DDE2"
 MUTED = "#5B6470"
 # Users' labels are never formulas, whatever dollar signs they hold.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 44
+_LONGEST_LABEL = 28
 
 
 def new_figure(into: "FigureBase | None", width: float, height: float) -> Any:
@@ -42,7 +42,7 @@ def dress(axes: "Axes", title: str = "", x: str = "", y: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_title(title, loc="left", fontweight="bold", fontsize="medium", **LITERAL)
     axes.set_xlabel(shorten(x, 70), **LITERAL)
-    axes.set_ylabel(shorten(y, _LONGEST_LABEL), **LITERAL)
+    axes.set_ylabel(shorten(y, 44), **LITERAL)
 
 
 def name_rows(axes: "Axes", names: Sequence[object]) -> None:
@@ -67,8 +67,8 @@ def add_key(axes: "Axes", entries: Sequence[tuple[str, str]], title: str = "") -
         handletextpad=0.2,
     )
     for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=shorten(label, 28), **LITERAL)
-    legend.set_title(shorten(title, 28))
+        text.set(text=shorten(label, _LONGEST_LABEL), **LITERAL)
+    legend.set_title(shorten(title, _LONGEST_LABEL))
     legend.get_title().set(**LITERAL)
 
 

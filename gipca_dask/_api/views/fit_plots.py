@@ -41,7 +41,7 @@ def draw_presence(figure: Any, model: "Model") -> None:
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     complete = int(counts[patterns.all(axis=1)].sum())
     title = f"{complete:,} of {total:,} samples have every source"
-    dress(axes, title, "samples, grouped by the sources they have (grey: missing)")
+    dress(axes, title, "samples, grouped by pattern (grey: missing)")
     axes.spines["left"].set_visible(False)
 
 
@@ -71,7 +71,7 @@ def draw_loadings(figure: Any, model: "Model", source: str, component: Component
     loadings = component.loadings(model, source)
     features = model[source].get_index("feature")
     shade = JOINT if component.owner is None else INDIVIDUAL
-    title = shorten(component.label if component.owner else f"{component.label} in {source}", 60)
+    title = shorten(component.label if component.owner else f"{component.label} in {source}", 38)
     if top is not None:
         largest = np.argsort(-np.abs(loadings), kind="stable")[:top]
         axes.barh(range(len(largest)), loadings[largest], color=shade)

@@ -59,6 +59,7 @@ def draw_series(
         draw_points(axes, axis.values, scores, colour, plain=shade, key=axes is panels[0], largest=16)
         dress(axes, shorten(component.label, 70), axis.name if axes is panels[-1] else "", "score")
         axes.margins(y=0.1)
+        axes.ticklabel_format(axis="x", useOffset=False)
 
 
 def draw_points(

@@ -7,8 +7,8 @@ const MOST_MARKED_SAMPLES = 200;
 const kindColour = (component, palette) => palette[component.isJoint ? 0 : 1];
 const componentAxis = (component) => ({ label: component.label, values: component.scores });
 
-function sampleAxis({ positions, order }) {
-  return positions ? { label: "sample", values: positions } : { label: "sample, in order", values: order, isWhole: true };
+function sampleAxis({ positions, axisName, order }) {
+  return positions ? { label: axisName, values: positions } : { label: "sample, in order", values: order, isWhole: true };
 }
 
 // Groups stand side by side, their samples spread out so that they can be told apart.
