@@ -136,8 +136,8 @@ def select_ranks(
     Parameters
     ----------
     criterion
-        "bic", or "cv" for the deviance of a hidden tenth of the entries. "auto", which `fit` uses, is BIC,
-        after which individual components that correlate at 0.5 or more are united into joint ones.
+        "bic", or "cv" for the deviance of a hidden tenth of the entries. "auto", which `fit` uses, is a BIC
+        adapted to real data, after which individual components that correlate at 0.5 or more become joint.
     moves
         "trades" screens its candidates, and also trades joint components for individual ones. "paper"
         tries every neighbour that differs by one in one rank, and nothing else.

@@ -137,7 +137,7 @@ def _tile(rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[
     if recipe.level is not None:
         is_rate = np.isnan(offset) & recipe.has_offset
         values = _bounds(values, rows, columns, recipe, trials, is_rate)
-    if "x" in lookups:
+    if lookups.get("x"):
         seen = ~np.isnan(x) & (trials > 0 if family.has_trials else True)
         if family.has_trials and not recipe.as_counts:
             x = np.divide(x, trials, where=seen, out=x)

@@ -1,4 +1,4 @@
-"""What the rank search minimises. Both criteria are on the scale of a deviance."""
+"""What the rank search minimises. Every criterion is on the scale of a deviance."""
 
 from dataclasses import dataclass
 
@@ -13,40 +13,70 @@ from gipca_dask._solver.factors import Ranks
 from gipca_dask._solver.problem import Problem, model_job
 
 HIDDEN_SHARE = 0.1
-# Hidden entries barely tell a joint component from its copies in each source, so near ties go to the simpler.
-_PARSIMONY = HIDDEN_SHARE / 2
-# About what a parameter must gain on the fitted entries to pay on new ones.
-_CROSS_VALIDATION_PRICE = 2.5
 
 
 @dataclass(frozen=True)
-class Criterion:
+class Bic:
     problem: Problem  # that candidates are fitted to
-    hidden: Dataset | None
 
-    @classmethod
-    def on(cls, problem: Problem, rows: int, name: str, seed: int, tol: float) -> "Criterion":
-        """On at most about `rows` samples of each source."""
-        part, _ = problem.subsample(rows)
-        if name != "cv":
-            return cls(problem if part is problem else pose_part(part, part.data, tol), None)
-        # The keys that chose the subsample are all small, so take their later digits.
-        keys = part.keys * 2**20 % 1
-        shown = part.data.hiding(0, HIDDEN_SHARE, keys, seed)
-        return cls(pose_part(part, shown, tol), part.data.hiding(HIDDEN_SHARE, 1, keys, seed))
+    def price(self, observations: float) -> float:
+        """What a parameter must take off the deviance, when so many entries bear on it."""
+        return float(np.log(self.problem.entries))
 
-    @property
-    def price(self) -> float:
-        return float(np.log(self.problem.entries)) if self.hidden is None else _CROSS_VALIDATION_PRICE
-
-    @property
-    def scale(self) -> float:
-        """How much the criterion moves with the deviance of the fitted entries."""
-        return 1.0 if self.hidden is None else HIDDEN_SHARE
+    def noise(self, state: State) -> np.ndarray:
+        """The unit in which each source's deviance is counted."""
+        return np.ones(len(self.problem.profiles))
 
     def value(self, state: State) -> float:
-        if self.hidden is None:
-            return quality.bic(self.problem, state.factors.ranks, state.history["log_likelihood"][-1])
+        return quality.bic(self.problem, state.factors.ranks, state.history["log_likelihood"][-1])
+
+    def movement(self, state: State) -> float:
+        """About how far the value moves with the deviance of the fitted entries."""
+        return 1 / self.noise(state).min()
+
+    def handicap(self, ranks: Ranks) -> float:
+        """Added to the value when two candidates are compared."""
+        return 0.0
+
+
+class AdaptedBic(Bic):
+    """BIC, mended where real data mislead it.
+
+    A score rests on one sample's features and a loading on one feature's samples, so that is what each is
+    priced by. And a source noisier than its family allows has its deviance counted in units of that noise.
+    """
+
+    def price(self, observations: float) -> float:
+        return max(float(np.log(observations)), 3.0)  # below 3, a component of pure noise would pay
+
+    def noise(self, state: State) -> np.ndarray:
+        fixed = [not profile.estimates_dispersion for profile in self.problem.profiles]
+        return np.where(fixed, np.maximum(self._deviances(state) / self._entries, 1), 1)
+
+    def value(self, state: State) -> float:
+        noise = self.noise(state)
+        excess = self._entries @ (noise - 1 - np.log(noise))
+        groups = quality.factor_parameters(self.problem, state.factors.ranks)
+        penalty = sum(count * self.price(observations) for count, observations in groups)
+        return float(-2 * state.history["log_likelihood"][-1] - excess + penalty)
+
+    @property
+    def _entries(self) -> np.ndarray:
+        return np.array([profile.counts.sum() for profile in self.problem.profiles])
+
+    def _deviances(self, state: State) -> np.ndarray:
+        pairs = zip(state.losses, state.constants, strict=True)
+        return np.array([2 * (loss.sum() - constants[:, 1].sum()) for loss, constants in pairs])
+
+
+@dataclass(frozen=True)
+class CrossValidation(Bic):
+    hidden: Dataset
+
+    def price(self, observations: float) -> float:
+        return 2.5  # about what must be gained on the fitted entries to gain anything on new ones
+
+    def value(self, state: State) -> float:
         factors, total = state.factors, 0.0
         jobs = {
             k: model_job(glm.column_losses, view.dtype, self.problem.design(factors, k), factors, k)
@@ -62,5 +92,22 @@ class Criterion:
             total += deviance[varies].sum()
         return float(total)
 
+    def movement(self, state: State) -> float:
+        return HIDDEN_SHARE
+
     def handicap(self, ranks: Ranks) -> float:
-        return 0.0 if self.hidden is None else _PARSIMONY * quality.parameter_count(self.problem, ranks)
+        """Hidden entries barely tell a joint component from copies of it, so near ties go to the simpler."""
+        return HIDDEN_SHARE / 2 * quality.parameter_count(self.problem, ranks)
+
+
+def criterion_on(problem: Problem, rows: int, name: str, seed: int, tol: float) -> Bic:
+    """On at most about `rows` samples of each source."""
+    part, _ = problem.subsample(rows)
+    if name != "cv":
+        return (Bic if name == "bic" else AdaptedBic)(
+            problem if part is problem else pose_part(part, part.data, tol)
+        )
+    # The keys that chose the subsample are all small, so take their later digits.
+    keys = part.keys * 2**20 % 1
+    shown = part.data.hiding(0, HIDDEN_SHARE, keys, seed)
+    return CrossValidation(pose_part(part, shown, tol), part.data.hiding(HIDDEN_SHARE, 1, keys, seed))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.problem import Problem
 
 
@@ -33,6 +33,10 @@ def centre(fixed: np.ndarray, factors: Factors) -> Factors:
 
 
 def identify(problem: Problem, factors: Factors) -> Factors:
+    if len(problem.profiles) == 1 and factors.ranks.individual[0] and factors.ranks.joint:
+        # With nothing to share them with, the joint components are simply the leading ones.
+        pooled = identify(problem, replace(factors, ranks=Ranks(factors.ranks.total, (0,))))
+        return replace(pooled, ranks=factors.ranks)
     factors = centre(problem.fixed, factors)
     ranks, fixed, scores, coefficients = factors.ranks, factors.fixed, factors.scores, factors.coefficients
     joint, own = slice(fixed, fixed + ranks.joint), slice(fixed + ranks.joint, None)

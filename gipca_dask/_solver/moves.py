@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from gipca_dask._solver.criteria import Bic
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.identify import triangle
 from gipca_dask._solver.problem import Problem
@@ -28,20 +29,28 @@ _UNITED = 0.5  # the least canonical correlation
 class Landscape:
     """Per source: principal scores of its whole fit, of its individual part, and of its residuals."""
 
-    problem: Problem
+    criterion: Bic
     factors: Factors
+    noise: np.ndarray
     fitted: list[np.ndarray]
     individual: list[np.ndarray]
     residual: list[np.ndarray]
-    price: float  # of one parameter, in deviance
 
     @classmethod
-    def of(cls, problem: Problem, factors: Factors, residual: list[np.ndarray], price: float) -> "Landscape":
-        whole = [_principal_scores(problem, factors, k, slice(None)) for k in problem.sources]
-        own = [
-            _principal_scores(problem, factors, k, slice(factors.ranks.joint, None)) for k in problem.sources
-        ]
-        return cls(problem, factors, whole, own, residual, price)
+    def of(
+        cls, criterion: Bic, factors: Factors, noise: np.ndarray, residual: list[np.ndarray]
+    ) -> "Landscape":
+        problem, own = criterion.problem, slice(factors.ranks.joint, None)
+        whole, individual = (
+            [_principal_scores(problem, factors, noise, k, which) for k in problem.sources]
+            for which in (slice(None), own)
+        )
+        residual = [scores / np.sqrt(unit) for scores, unit in zip(residual, noise, strict=True)]
+        return cls(criterion, factors, noise, whole, individual, residual)
+
+    @property
+    def problem(self) -> Problem:
+        return self.criterion.problem
 
     def leading(self, ranks: Ranks) -> list[np.ndarray]:
         """Each source's directions for these ranks: the fit's first, then the residuals'."""
@@ -50,15 +59,19 @@ class Landscape:
             for k, (fitted, residual) in enumerate(zip(self.fitted, self.residual, strict=True))
         ]
 
+    def price(self, samples: int, features: int) -> float:
+        """Of a component with so many scores and loadings."""
+        return samples * self.criterion.price(features) + features * self.criterion.price(samples)
+
     def cost(self, k: int) -> float:
         """Of one more individual component."""
         view, rank = self.problem.data.sources[k], len(self.factors.ranks.components(k))
-        return self.price * (max(len(view.rows) - rank, 1) + max(view.features - rank, 1))
+        return self.price(max(len(view.rows) - rank, 1), max(view.features - rank, 1))
 
     def gains(self, k: int) -> np.ndarray:
         """The deviance that the first 0, 1, 2, … residual components would remove together."""
         profile, energies = self.problem.profiles[k], np.cumsum([0, *_energies(self.residual[k])])
-        if not profile.estimates_dispersion:
+        if not profile.estimates_dispersion and self.noise[k] == 1:
             return energies
         # The estimated noise falls with every component, which raises the worth of the next.
         entries = max(profile.counts.sum(), 1)
@@ -92,12 +105,12 @@ def screened_moves(land: Landscape, room: np.ndarray) -> Iterator[Move]:
     yield from _splits(land)
 
 
-def joint_is_shared(problem: Problem, factors: Factors) -> bool:
+def joint_is_shared(problem: Problem, factors: Factors, noise: np.ndarray) -> bool:
     """Whether, leaving out any one source, the others still load above the noise on every joint direction."""
     if not factors.ranks.joint:
         return True
     clear = []
-    for energy, view in zip(_joint_energies(problem, factors), problem.data.sources, strict=True):
+    for energy, view in zip(_joint_energies(problem, factors, noise), problem.data.sources, strict=True):
         values, axes = np.linalg.eigh(energy / _noise_energy(view.features))
         clear.append((axes * np.where(values > 1, values, 0)) @ axes.T)
     return all(np.linalg.eigvalsh(sum(clear) - own)[0] > 0.5 for own in clear)
@@ -165,13 +178,14 @@ def _joint_additions(land: Landscape) -> Iterator[Move]:
         _energies(residual.T @ _unit(direction[view.samples])).sum()
         for residual, view in zip(land.residual, views, strict=True)
     )
-    if _SLACK * energy > land.price * (problem.data.samples + features):
+    if _SLACK * energy > land.price(problem.data.samples, features):
         yield "add joint", ranks.shifted(1, 0)
     for k, view in enumerate(views):
         own = np.zeros((problem.data.samples, ranks.individual[k]))
         own[view.samples] = _unit(land.individual[k])
         echo = np.vstack([land.residual[j].T @ own[other.samples] for j, other in enumerate(views) if j != k])
-        if echo.size and _SLACK * np.linalg.norm(echo, 2) ** 2 > land.price * (features - view.features):
+        cost = land.criterion.price(problem.data.samples) * (features - view.features)
+        if echo.size and _SLACK * np.linalg.norm(echo, 2) ** 2 > cost:
             yield "merge", ranks.shifted(1, -(np.arange(len(views)) == k).astype(int))
 
 
@@ -179,7 +193,7 @@ def _splits(land: Landscape) -> Iterator[Move]:
     """A joint component becomes an individual one in each source that loads on it enough, maybe in none."""
     if not land.factors.ranks.joint:
         return
-    energies = _joint_energies(land.problem, land.factors)
+    energies = _joint_energies(land.problem, land.factors, land.noise)
     costs = np.array([land.cost(k) for k in land.problem.sources])
     relative = [energy / cost for energy, cost in zip(energies, costs, strict=True)]
     # The direction that is weakest overall, and those that are weakest without each source.
@@ -193,24 +207,27 @@ def _splits(land: Landscape) -> Iterator[Move]:
     yield "drop joint", land.factors.ranks.shifted(-1, 0)
 
 
-def _joint_energies(problem: Problem, factors: Factors) -> list[np.ndarray]:
+def _joint_energies(problem: Problem, factors: Factors, noise: np.ndarray) -> list[np.ndarray]:
     """Each source's energy as a quadratic form on orthonormal joint directions."""
     joint = slice(factors.ranks.joint)
     lengths = triangle(factors.scores[:, joint])
-    roots = [_weighted_loadings(problem, factors, k)[:, joint] @ lengths.T for k in problem.sources]
+    roots = [_weighted_loadings(problem, factors, noise, k)[:, joint] @ lengths.T for k in problem.sources]
     return [
         root.T @ root * len(view.rows) / problem.data.samples
         for root, view in zip(roots, problem.data.sources, strict=True)
     ]
 
 
-def _weighted_loadings(problem: Problem, factors: Factors, k: int) -> np.ndarray:
-    return factors.loadings(k) * np.sqrt(problem.profiles[k].information(factors.dispersions[k]))[:, None]
+def _weighted_loadings(problem: Problem, factors: Factors, noise: np.ndarray, k: int) -> np.ndarray:
+    information = problem.profiles[k].information(factors.dispersions[k]) / noise[k]
+    return factors.loadings(k) * np.sqrt(information)[:, None]
 
 
-def _principal_scores(problem: Problem, factors: Factors, k: int, which: slice) -> np.ndarray:
+def _principal_scores(
+    problem: Problem, factors: Factors, noise: np.ndarray, k: int, which: slice
+) -> np.ndarray:
     scores = problem.design(factors, k)[:, factors.fixed :][:, which]
-    root = triangle(_weighted_loadings(problem, factors, k)[:, which])
+    root = triangle(_weighted_loadings(problem, factors, noise, k)[:, which])
     left, singular, _ = np.linalg.svd((scores - scores.mean(axis=0)) @ root.T, full_matrices=False)
     return left * singular
 

@@ -11,15 +11,24 @@ from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.steps import step_features
 
 
-def parameter_count(problem: Problem, ranks: Ranks) -> int:
+def factor_parameters(problem: Problem, ranks: Ranks) -> list[tuple[int, int]]:
+    """For each matrix of scores or loadings: its free parameters, and the entries that bear on each."""
+
     def orthogonal(length: int, rank: int) -> int:
         return sum(max(length - taken, 0) for taken in range(1, rank + 1))
 
-    features = sum(view.features for view in problem.data.sources)
-    count = features * problem.fixed.shape[1]
-    count += orthogonal(problem.data.samples, ranks.joint) + orthogonal(features, ranks.joint)
-    for view, profile, rank in zip(problem.data.sources, problem.profiles, ranks.individual, strict=True):
-        count += orthogonal(len(view.rows) - ranks.joint, rank) + orthogonal(view.features, rank)
+    samples, features = problem.data.samples, sum(view.features for view in problem.data.sources)
+    groups = [(orthogonal(samples, ranks.joint), features), (orthogonal(features, ranks.joint), samples)]
+    for view, rank in zip(problem.data.sources, ranks.individual, strict=True):
+        groups.append((orthogonal(len(view.rows) - ranks.joint, rank), view.features))
+        groups.append((orthogonal(view.features, rank), len(view.rows)))
+    return groups
+
+
+def parameter_count(problem: Problem, ranks: Ranks) -> int:
+    count = sum(free for free, _ in factor_parameters(problem, ranks))
+    for view, profile in zip(problem.data.sources, problem.profiles, strict=True):
+        count += view.features * problem.fixed.shape[1]
         if profile.estimates_dispersion:
             count += view.features if profile.dispersion_rule == "feature" else 1
     return count

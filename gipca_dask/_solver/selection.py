@@ -13,7 +13,7 @@ import numpy as np
 from gipca_dask._passes.journal import Journal, Record
 from gipca_dask._solver import ascent, moves, priors, spectrum, start
 from gipca_dask._solver.ascent import State
-from gipca_dask._solver.criteria import Criterion
+from gipca_dask._solver.criteria import Bic, criterion_on
 from gipca_dask._solver.estimate import Settings
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.identify import centre, identify
@@ -41,6 +41,11 @@ class Space:
     @property
     def least(self) -> Ranks:
         return Ranks(self.given[0] or 0, tuple(rank or 0 for rank in self.given[1:]))
+
+    def keeping_given(self, ranks: Ranks) -> Ranks:
+        pairs = zip((ranks.joint, *ranks.individual), self.given, strict=True)
+        joint, *individual = (rank if given is None else given for rank, given in pairs)
+        return Ranks(joint, tuple(individual))
 
     def allows(self, ranks: Ranks) -> bool:
         pairs = zip((ranks.joint, *ranks.individual), self.given, strict=True)
@@ -121,7 +126,7 @@ def select(
     most_rows = max(len(view.rows) for view in problem.data.sources)
     sizes = SUBSAMPLES if most_rows > 2 * SUBSAMPLES[0] else SUBSAMPLES[-1:]
     while progress.stage < len(sizes):
-        judge = Criterion.on(problem, sizes[progress.stage], criterion, settings.seed, settings.tol)
+        judge = criterion_on(problem, sizes[progress.stage], criterion, settings.seed, settings.tol)
         unite = criterion == "auto" and trades and progress.stage == len(sizes) - 1
         progress = _Search(judge, space, trades, unite, settings.seed, journal).run(progress)
         progress = _Progress(progress.stage + 1, progress.path, progress.best)
@@ -132,7 +137,7 @@ def select(
 
 @dataclass(frozen=True)
 class _Search:
-    criterion: Criterion
+    criterion: Bic
     space: Space
     trades: bool
     unite: bool
@@ -186,7 +191,8 @@ class _Search:
         sizes = dict.fromkeys(self.problem.sources, axes)
         spectra = spectrum.decompose(self.problem, factors, sizes, seed=self.seed, standardised=True)
         residual = [found.scores.astype(float) for found in spectra.values()]
-        return moves.Landscape.of(self.problem, factors, residual, self.criterion.price)
+        noise = self.criterion.noise(ascent.begin(self.problem, factors))
+        return moves.Landscape.of(self.criterion, factors, noise, residual)
 
     def _moves(self, landscape: moves.Landscape, progress: _Progress) -> list[moves.Move]:
         """The round's moves in order. Uniting comes last, and nothing else may follow to undo it."""
@@ -202,6 +208,7 @@ class _Search:
             proposals = _in_the_light_of(
                 steps, ranks, list(moves.screened_moves(landscape, self.space.room(ranks)))
             )
+        proposals = [(move, self.space.keeping_given(candidate)) for move, candidate in proposals]
         been = {step.ranks for step in steps if step.accepted}
         fresh = {candidate: move for move, candidate in reversed(proposals) if candidate not in been}
         ordered = [
@@ -220,7 +227,9 @@ class _Search:
         state, value = self._fit(warm, bar, len(progress.path))
         factors = identify(self.problem, state.factors)
         grows = progress.best is not None and self.trades and factors.ranks.joint > progress.best.ranks.joint
-        better = value < bar and (not grows or moves.joint_is_shared(self.problem, factors))
+        better = value < bar and (
+            not grows or moves.joint_is_shared(self.problem, factors, self.criterion.noise(state))
+        )
         log.info("ranks %s: criterion %.8g%s", factors.ranks, value, ", kept" * bool(better))
         step = Step(factors.ranks, move, value, progress.best is None, self.problem.data.samples)
         progress = replace(progress, path=[*progress.path, step], tried=progress.tried + 1)
@@ -241,12 +250,12 @@ class _Search:
         likelihoods = state.history["log_likelihood"]
         if len(likelihoods) < 2 or len(likelihoods) == _MOST_SWEEPS:
             return len(likelihoods) == _MOST_SWEEPS
-        gain = 2 * abs(likelihoods[-1] - likelihoods[-2])
-        if gain < _SMALL_GAIN * self.criterion.price * self.problem.data.samples:
+        gain, samples = 2 * abs(likelihoods[-1] - likelihoods[-2]), self.problem.data.samples
+        if gain / self.criterion.noise(state).min() < _SMALL_GAIN * self.criterion.price(samples) * samples:
             return True
         return (
             len(likelihoods) > 2
-            and self.criterion.value(state) - _PATIENCE * self.criterion.scale * gain > bar
+            and self.criterion.value(state) - _PATIENCE * self.criterion.movement(state) * gain > bar
         )
 
 

@@ -1,0 +1,154 @@
+"""One result, however the data are stored and wherever the passes run."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
+
+import gipca_dask as gd
+from gipca_dask._io.matrix import ArrayMatrix, Matrix
+from gipca_dask._passes import blocks, dataset, grid
+from gipca_dask._passes.executor import Resources
+from gipca_dask._solver import estimate
+
+FAMILIES = {"gaussian": {}, "poisson": {"offset": "library_size"}, "binomial": {"trials": 100}}
+
+
+@pytest.fixture(scope="module")
+def arrays():
+    values = {name: s.data.values for name, s in gd.simulate(4, missing=0.1).sources.items()}
+    values["gaussian"][:64, 3] = np.nan
+    return values
+
+
+def fit(data, **options):
+    return gd.fit({name: gd.Source(data[name], name, **FAMILIES[name]) for name in data}, 2, 2, **options)
+
+
+@pytest.fixture(scope="module")
+def in_memory(arrays):
+    return fit(arrays)
+
+
+@pytest.fixture
+def many_blocks(monkeypatch):
+    """Cut these small data as large data would be, deeply enough for trees of sums."""
+    monkeypatch.setattr(grid, "TINY", 1000)
+    monkeypatch.setattr(dataset, "TINY", 1000)
+    monkeypatch.setattr(dataset, "_FAN_IN", 2)
+    monkeypatch.setattr(grid, "_LARGEST_BLOCK", 4000)
+    monkeypatch.setattr(grid, "_LARGEST_TILE", 1500)
+
+
+def stored(folder, arrays, chunks, zarr_format=3):
+    for (name, values), shape in zip(arrays.items(), chunks, strict=True):
+        zarr.create_array(folder / name, data=values, chunks=shape, zarr_format=zarr_format)
+    return {name: folder / name for name in arrays}
+
+
+def assert_same(model, other, tolerance=1e-7):
+    np.testing.assert_allclose(model.joint_scores, other.joint_scores, atol=tolerance)
+    for name in model.sources:
+        np.testing.assert_allclose(
+            model[name]["individual_scores"], other[name]["individual_scores"], atol=tolerance
+        )
+        np.testing.assert_allclose(model.impute(name), other.impute(name), atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "zarr_format"), [([(64, 40), (200, 17), (23, 150)], 3), ([(200, 150), (31, 29), (100, 75)], 2)]
+)
+def test_zarr_in_any_chunks_equals_memory(arrays, in_memory, chunks, zarr_format, tmp_path, many_blocks):
+    model = fit(stored(tmp_path, arrays, chunks, zarr_format))
+    assert_same(model, in_memory)
+    assert model.provenance["fingerprint"] == in_memory.provenance["fingerprint"]
+
+
+def test_a_cluster_equals_threads(arrays, in_memory, cluster, tmp_path, many_blocks):
+    data = stored(tmp_path, arrays, [(64, 80)] * 3)
+    data["poisson"] = arrays["poisson"]
+    data["binomial"] = xr.DataArray(da.from_array(arrays["binomial"], (90, 70)), dims=("sample", "feature"))
+    assert_same(fit(data, client=cluster), in_memory)
+
+
+def test_the_current_client_is_used(arrays, cluster):
+    before = cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    with cluster.as_current():
+        fit(arrays)
+    assert cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkeypatch, many_blocks):
+    data = stored(tmp_path, arrays, [(50, 75)] * 3)
+    monkeypatch.setattr(estimate, "SAMPLE_ROWS", 90)
+    reads = []
+    read = blocks.Block._read
+    monkeypatch.setattr(blocks.Block, "_read", lambda *arguments: reads.append(1) or read(*arguments))
+    kept = fit(data)
+    assert len(reads) == 3 * 8
+    monkeypatch.setattr(Resources, "cache_bytes", 500_000)
+    assert_same(fit(data), kept)
+    assert len(reads) > 3 * 8 * len(kept.history)
+
+
+@pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
+def test_single_precision_on_large_data_keeps_the_accuracy():
+    simulation = gd.simulate(4, samples=1500, features=1000)
+    single = gd.fit(simulation.sources, 2, 2)
+    with dask.config.set(num_workers=5):
+        recut = gd.fit(simulation.sources, 2, 2)
+    np.testing.assert_allclose(recut.joint_scores, single.joint_scores, atol=1e-4)
+    assert_identified(single, 1e-6)
+    assert_never_falls(single)
+    expected = sum(
+        scipy_log_likelihood(single, name, s.data.values) for name, s in simulation.sources.items()
+    )
+    assert single.log_likelihood == pytest.approx(expected, rel=1e-7)
+    double = gd.fit(simulation.sources, 2, 2, tol=1e-10)
+    assert single.log_likelihood == pytest.approx(double.log_likelihood, rel=1e-5)
+    np.testing.assert_allclose(single.joint_scores, double.joint_scores, atol=0.05)
+
+
+class Shaped(Matrix):
+    def __init__(self, shape, chunks):
+        self.shape, self.chunks, self.dtype = shape, chunks, np.dtype(np.uint16)
+
+    def read(self, rows, columns):
+        raise AssertionError("planning reads nothing")
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_plan_covers_its_source_once_in_whole_chunks(seed):
+    random = np.random.default_rng(seed)
+    shape = tuple(int(10 ** random.uniform(0, 5.7)) for _ in range(2))
+    chunks = tuple(min(length, int(10 ** random.uniform(1, 3.3))) for length in shape)
+    workers = int(random.integers(1, 100))
+    (cut,) = grid.plan_grids([[Shaped(shape, chunks)]], Resources(workers, workers, 10**9, True), 11).grids
+    for bands, length, chunk in zip((cut.row_bands, cut.column_bands), shape, chunks, strict=True):
+        assert [band.start for band in bands] == [0, *(band.stop for band in bands[:-1])]
+        assert bands[-1].stop == length and all(band.start % chunk == 0 for band in bands)
+    rows, columns = cut.tiles(cut.row_bands[0], cut.column_bands[0])
+    assert rows[0].stop * columns[0].stop <= 2 * max(cut.tile_entries, chunks[0] * chunks[1])
+    assert len(cut.row_bands) * len(cut.column_bands) <= 8 * workers + shape[0] * shape[1] / 3e7 + 60
+
+
+def test_a_passing_read_error_is_retried_and_a_lasting_one_named(monkeypatch):
+    monkeypatch.setattr(blocks, "_RETRY_DELAYS", (0, 0))
+
+    class Flaky(ArrayMatrix):
+        failures = 2
+
+        def read(self, rows, columns):
+            if self.failures:
+                self.failures -= 1
+                raise OSError("connection reset")
+            return super().read(rows, columns)
+
+    block = blocks.Block("rna", [slice(0, 2)], [slice(0, 2)], {"x": Flaky(np.eye(2))})
+    np.testing.assert_array_equal(block.tile(0, 0)["x"], np.eye(2))
+    block.matrices["x"].failures = 3
+    with pytest.raises(gd.InputError, match="'rna' cannot be read: connection reset"):
+        block.tile(0, 0)

@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from oracles import draw
+from scipy import special, stats
+
+from gipca_dask._io.matrix import ArrayMatrix
+from gipca_dask._kernels import intervals, newton
+from gipca_dask._kernels.cells import Cell
+from gipca_dask._kernels.families import FAMILIES
+from gipca_dask._passes.dataset import Dataset, StoredSource
+from gipca_dask._passes.executor import open_executor
+from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.ridge import tuned_ridge
+from gipca_dask._solver.steps import solve_samples, step_features
+
+SIZE = 3.0
+
+
+def scipy_terms(family, x, theta, trials):
+    return {
+        "gaussian": lambda: stats.norm.logpdf(x, theta, np.sqrt(SIZE)) + np.log(2 * np.pi * SIZE) / 2,
+        "poisson": lambda: stats.poisson.logpmf(x, np.exp(theta)),
+        "negative_binomial": lambda: stats.nbinom.logpmf(x, SIZE, SIZE / (SIZE + np.exp(theta))),
+        "binomial": lambda: stats.binom.logpmf(x, trials, special.expit(theta)),
+        "bernoulli": lambda: stats.binom.logpmf(x, trials, special.expit(theta)),
+    }[family]()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 2e-5)])
+def test_a_family_matches_scipy_and_its_finite_differences(family, dtype, tolerance):
+    random = np.random.default_rng(0)
+    theta = random.uniform(-6, 4, (40, 37)).astype(dtype).astype(float)
+    x, options = draw(random, family, theta)
+    x = x.astype(dtype).astype(float)
+    x[3, 5] = np.nan
+    trials = options.get("trials", np.ones_like(x))
+    arrays = [x.astype(dtype), trials.astype(dtype), None, theta.astype(dtype), np.zeros(x.shape, dtype)]
+    cell, dispersion = Cell(slice(0, 40), slice(0, 37), *arrays), np.full(37, SIZE)
+    constants, loss = np.zeros((2, 37)), np.zeros(37)
+    FAMILIES[family].add_constants(cell, dispersion, constants)
+    FAMILIES[family].differentiate(cell, dispersion, loss)
+
+    step = 1e-3
+    below, at, above = (np.nan_to_num(scipy_terms(family, x, theta + d, trials)) for d in (-step, 0, step))
+    np.testing.assert_allclose(constants[0] - loss, at.sum(axis=0), rtol=tolerance)
+    np.testing.assert_allclose(cell.theta, (above - below) / (2 * step), atol=1e-4, rtol=1e-5)
+    np.testing.assert_allclose(cell.weight, (2 * at - above - below) / step**2, atol=1e-5, rtol=1e-5)
+
+
+def dataset(executor, family, x, trials):
+    trials = ArrayMatrix(trials) if FAMILIES[family].has_trials else None
+    stored = StoredSource("x", FAMILIES[family], ArrayMatrix(x), np.arange(len(x)), trials, None)
+    return Dataset.open([stored], len(x), executor, 3)
+
+
+def statsmodels_fit(family, x, trials, design, offset=None):
+    families = {
+        "gaussian": sm.families.Gaussian(),
+        "poisson": sm.families.Poisson(),
+        "negative_binomial": sm.families.NegativeBinomial(alpha=1 / SIZE),
+    }
+    response = x if family in families else np.column_stack([x, trials - x])
+    model = sm.GLM(response, design, families.get(family, sm.families.Binomial()), offset=offset)
+    return model.fit(tol=1e-13).params
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_feature_and_sample_steps_converge_to_statsmodels(family):
+    random = np.random.default_rng(1)
+    scores, truth = random.normal(size=(90, 2)), 0.5 * random.normal(size=(80, 3))
+    fixed = np.ones((90, 1))
+    design = np.hstack([fixed, scores])
+    x, options = draw(random, family, design @ truth.T)
+    trials = options.get("trials", np.ones_like(x))
+    dispersions = [np.full(80, SIZE)]
+    with open_executor(None) as executor:
+        data, coefficients = dataset(executor, family, x, trials), np.zeros_like(truth)
+        for _ in range(40):
+            factors = Factors(Ranks(2, (0,)), scores, [coefficients], dispersions)
+            coefficients = coefficients + step_features(data, fixed, factors)[0]["step"]
+        start = Factors(Ranks(2, (0,)), 0 * scores, [coefficients], dispersions)
+        solved = solve_samples(data, fixed, start, np.zeros((2, 2)), 0 * scores, gain=1e-20)
+    for index in range(4):
+        expected = statsmodels_fit(family, x[:, index], trials[:, index], design)
+        np.testing.assert_allclose(coefficients[index], expected, atol=1e-6)
+        expected = statsmodels_fit(family, x[index], trials[index], coefficients[:, 1:], coefficients[:, 0])
+        np.testing.assert_allclose(solved[index], expected, atol=1e-6)
+
+
+def test_batched_solves_match_numpy_and_leave_redundant_coordinates_alone():
+    random = np.random.default_rng(2)
+    designs = random.normal(size=(70, 20, 6))
+    designs[0, :, 4] = designs[0, :, 1]
+    hessians = designs.transpose(0, 2, 1) @ designs
+    gradients = np.einsum("bij,bi->bj", designs, random.normal(size=(70, 20)))
+    packed = hessians[:, *np.tril_indices(6)]
+    steps = newton.solve(packed, gradients, np.zeros((6, 6)), np.ones(70), np.dtype(float))
+    np.testing.assert_allclose(np.einsum("bij,bj->bi", hessians, steps), gradients, atol=1e-9)
+    assert steps[0, 4] == 0
+
+
+def test_reach_bounds_the_largest_change_closely():
+    random = np.random.default_rng(3)
+    vectors, steps = random.standard_t(5, (3000, 4)) * [1, 100, 0.01, 1], random.normal(size=(50, 4))
+    exact = np.abs(steps @ vectors.T).max(axis=1)
+    bound = newton.Reach.of(vectors, np.arange(4)).largest_change(steps)
+    assert (bound >= exact * (1 - 1e-12)).all() and (bound < 1.1 * exact).all()
+
+
+@pytest.mark.parametrize("relaxation", [1, 1.5, 1.85])
+def test_every_step_length_meets_the_condition_for_ascent(relaxation):
+    change = np.logspace(-3, 6, 400)
+    moved = newton.step_lengths(change, relaxation) * change
+    assert (moved * change > np.expm1(moved) - moved).all()
+
+
+def test_left_out_ridge_predictions_are_those_of_refitting():
+    random = np.random.default_rng(4)
+    predictors = random.normal(size=(40, 3))
+    responses = predictors @ random.normal(size=(3, 1)) + 1e-3 * random.normal(size=(40, 1))
+    _, left_out = tuned_ridge([predictors], responses)
+    design = sm.add_constant(predictors)
+    refitted = design[7] @ np.linalg.lstsq(np.delete(design, 7, 0), np.delete(responses, 7, 0))[0]
+    assert left_out[7] - (responses[7] - responses.mean()) / 39 == pytest.approx(refitted, abs=1e-4)
+
+
+@pytest.mark.parametrize("mean", [3.0, 40.0, 5000.0])
+@pytest.mark.parametrize("spread", [0.0, 0.4])
+def test_count_intervals_cover_their_level(mean, spread):
+    (lower,), (upper,) = intervals.count(np.array([mean]), np.array([spread]), 0.9)
+    law = stats.nbinom(1 / spread, 1 / (1 + spread * mean)) if spread else stats.poisson(mean)
+    assert law.cdf(upper) - law.cdf(np.ceil(lower) - 1) == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize(("mean", "trials"), [(0.1, 50), (0.97, 100), (0.4, 5000)])
+def test_proportion_intervals_cover_their_level(mean, trials):
+    (lower,), (upper,) = intervals.proportion(np.array([mean]), np.array([0.05]), np.array([trials]), 0.9)
+    law = stats.betabinom(trials, 19 * mean, 19 * (1 - mean))
+    covered = law.cdf(upper * trials + 1e-9) - law.cdf(np.ceil(lower * trials - 1e-9) - 1)
+    assert covered == pytest.approx(0.9, abs=0.03)
