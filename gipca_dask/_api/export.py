@@ -1,6 +1,5 @@
 """Results to files."""
 
-import logging
 from collections.abc import Iterable
 from itertools import combinations
 from pathlib import PurePosixPath
@@ -34,8 +33,6 @@ __all__ = [
     "write",
     "writing_file",
 ]
-
-logger = logging.getLogger("gipca_dask")
 
 
 def write(
@@ -83,13 +80,8 @@ def write(
             storage_options=storage_options,
         )
         return
-
-    def load(band: xr.Dataset) -> xr.Dataset:
-        logger.info("Writing %s", shown(path))
-        return band.compute(scheduler=client)
-
     with writing_file(path, overwrite=overwrite, storage_options=storage_options) as draft:
-        write_table(dataset, draft, shown(path).lower(), load)
+        write_table(dataset, draft, shown(path), lambda band: band.compute(scheduler=client))
 
 
 def is_table(path: Location) -> bool:

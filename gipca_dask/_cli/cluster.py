@@ -4,10 +4,11 @@ import argparse
 import logging
 import math
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import InputError, Stopped
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,7 +52,7 @@ def worker_memory(arguments: argparse.Namespace) -> int | None:
 def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
     memory_limit = worker_memory(arguments)
     if arguments.scheduler is not None:
-        with _connect(arguments.scheduler) as client:
+        with _connect(arguments.scheduler) as client, _failures_in_words(client):
             yield client
     elif arguments.workers is not None:
         from distributed import Client, LocalCluster
@@ -69,10 +70,28 @@ def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
                 silence_logs=logging.CRITICAL,
             ) as cluster,
             Client(cluster) as client,
+            _failures_in_words(client),
         ):
             yield client
     else:
         yield None
+
+
+@contextmanager
+def _failures_in_words(client: "Client") -> Iterator[None]:
+    """A cluster that fails is no fault of the program, so it gets a message and no traceback."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except (InputError, Stopped):
+        raise
+    except Exception as error:
+        if isinstance(error, KilledWorker) or isinstance(error.__cause__, KilledWorker):
+            raise OSError("Workers keep dying. Give them more memory, or use smaller chunks.") from error
+        if isinstance(error, CancelledError) or client.status != "running":
+            raise OSError("The connection to the Dask scheduler was lost.") from error
+        raise
 
 
 def _connect(address: str) -> "Client":

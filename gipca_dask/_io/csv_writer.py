@@ -1,6 +1,7 @@
 """Labelled results as CSV or TSV, a band of rows at a time, safe to open in a spreadsheet."""
 
 import gzip
+import logging
 import re
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
@@ -13,6 +14,8 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._io.views import spans
 
+logger = logging.getLogger("gipca_dask")
+
 TABLE_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 _BAND_ENTRIES = 2_000_000
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
@@ -22,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.Dataset], xr.Dataset]) -> None:
     """Write to `path` in the format that `name` ends in. `load` computes one band."""
     rows, columns = _axes(dataset)
-    separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+    separator = "\t" if name.lower().removesuffix(".gz").endswith(".tsv") else ","
     # Such as `unit`, which tells counts from rates.
     notes = [key for key, values in dataset.coords.items() if values.dims == (rows,) and key != rows]
     headings = _labels(dataset, columns)
@@ -32,10 +35,13 @@ def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.D
 
     with (
         path.open("wb") as raw,
-        gzip.GzipFile("", "wb", 6, raw, mtime=0) if name.endswith(".gz") else nullcontext(raw) as file,
+        gzip.GzipFile("", "wb", 6, raw, mtime=0)
+        if name.lower().endswith(".gz")
+        else nullcontext(raw) as file,
     ):
         file.write(f"{_cells(map(str, [rows, *notes, *headings]), separator)}\n".encode())
         for band in spans(dataset.sizes[rows], _band_height(dataset, rows, len(headings))):
+            logger.info("Writing %s: %d of %d rows", name, band.start, dataset.sizes[rows])
             loaded = load(dataset.isel({rows: band}))
             values = np.stack([part.transpose(rows, columns).values for part in loaded.values()], axis=-1)
             for position, numbers in enumerate(values, band.start):

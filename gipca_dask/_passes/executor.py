@@ -7,6 +7,7 @@ import uuid
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -129,13 +130,16 @@ class _Cluster(Executor):
                     workers=home,
                     allow_other_workers=home is not None,
                 )
-        self._unpin([future.key for future in futures])
+        self._unpin(futures)
         return futures
 
-    def _unpin(self, keys: list[Any]) -> None:
+    def _unpin(self, futures: list[Any]) -> None:
         """Once placed, tasks lose their homes: Dask never hands a new worker one whose home has died."""
         scheduler: Any = self._client.scheduler
+        keys = [future.key for future in futures]
         while None in self._client.sync(scheduler.get_task_status, keys=keys).values():
+            if any(future.cancelled() for future in futures):
+                raise CancelledError("the connection to the scheduler was lost")
             self._poll()
             time.sleep(0.005)
         self._client.sync(scheduler.set_restrictions, worker=dict.fromkeys(keys, ()))

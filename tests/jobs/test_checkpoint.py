@@ -11,6 +11,7 @@ import pytest
 
 from gipca_dask import GipcaWarning, InputError, Stopped
 from gipca_dask._passes.checkpoint import open_checkpoint
+from gipca_dask._passes.ledger import OutputLedger
 
 OPTIONS = {"joint_rank": 2, "shape of rna": [3, 4]}
 
@@ -176,3 +177,15 @@ def test_it_works_outside_the_main_thread(tmp_path):
     with ThreadPoolExecutor(1) as pool:
         pool.submit(run_sweeps, tmp_path, [1]).result()
     assert last_sweep(tmp_path) == 1
+
+
+def test_an_output_is_known_even_if_the_kill_came_before_its_note(tmp_path):
+    def write_and_die():
+        (tmp_path / "scores.csv").write_text("scores")
+        raise SystemExit
+
+    run_sweeps(tmp_path / "state", [1])
+    with pytest.raises(SystemExit):
+        OutputLedger(tmp_path / "state").write_once(tmp_path / "scores.csv", "scores", "fit", write_and_die)
+    assert OutputLedger(tmp_path / "state").wrote(tmp_path / "scores.csv", "scores") == "fit"
+    assert OutputLedger(tmp_path / "state").wrote(tmp_path / "scores.csv", "intervals") is None

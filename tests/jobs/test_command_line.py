@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import LocalCluster, SchedulerPlugin
 
 import gipca_dask as gd
 from gipca_dask._cli.main import build_parser
@@ -175,3 +176,27 @@ def test_bad_input_ends_in_status_2_before_any_work(gipca, fit_command, extra, w
     assert words in output.err
     assert output.out == ""
     assert os.listdir() == ["file"]
+
+
+def test_a_lost_scheduler_is_said_in_words(gipca, fit_command):
+    class Dismissal(SchedulerPlugin):
+        def update_graph(self, scheduler, *, client, **_):
+            scheduler.client_comms[client].abort()
+
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        cluster.scheduler.add_plugin(Dismissal())
+        output = gipca(
+            *fit_command, "--out", "model.zarr", "--scheduler", cluster.scheduler_address, status=1
+        )
+    assert "scheduler was lost" in output.err
+
+
+def test_a_file_of_several_sources_needs_no_names(gipca):
+    values = np.random.default_rng(0).normal(size=(2, 20, 5))
+    xr.Dataset({"a": (("sample", "x"), values[0]), "b": (("sample", "y"), values[1])}).to_zarr(
+        "both.zarr", consolidated=False
+    )
+    plan = strict_json(gipca("fit", "--source", "both.zarr,family=gaussian", "--dry-run", "--json").out)
+    assert sorted(plan["sources"]) == ["a", "b"]
