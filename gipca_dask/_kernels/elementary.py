@@ -1,4 +1,4 @@
-"""Compilation, and versions of exp and log1p that the compiler can vectorise."""
+"""Compilation, and versions of exp and log that the compiler can vectorise."""
 
 import math
 from collections.abc import Callable
@@ -30,13 +30,41 @@ def log1p_unit(value: float) -> float:
     return math.log1p(value)
 
 
+def log(value: float) -> float:
+    """For a positive, finite and normal value."""
+    return math.log(value)
+
+
+def _format(value: Any) -> tuple[Any, Any, int, int]:
+    """The float type, the integer type of the same width, the bits of mantissa and the exponent's bias."""
+    return (np.float32, np.int32, 23, 127) if value == numba.float32 else (np.float64, np.int64, 52, 1023)
+
+
+def _polynomial(coefficients: list[float], real: Any) -> Callable[[Any], Any]:
+    """Lowest power first, an even number of them. Two short chains keep the processor busier than one."""
+    even, odd = (tuple(real(value) for value in coefficients[start::2][::-1]) for start in (0, 1))
+
+    @numba.njit(**_INLINED)
+    def evaluate(value: Any) -> Any:
+        square, low, high = value * value, even[0], odd[0]
+        for index in range(1, len(even)):
+            low, high = low * square + even[index], high * square + odd[index]
+        return low + value * high
+
+    return evaluate
+
+
+def _twice_atanh_over(real: Any, single_terms: int, double_terms: int) -> Callable[[Any], Any]:
+    """2·atanh(r) / r as a function of r². It is log((1 + r) / (1 - r)) / r."""
+    terms = single_terms if real is np.float32 else double_terms
+    return _polynomial([2 / (2 * term + 1) for term in range(terms)], real)
+
+
 @overload(exp, jit_options=_INLINED, strict=False)
 def _compile_exp(value: Any) -> Callable[[Any], Any]:
-    single = value == numba.float32
-    real: Any = np.float32 if single else np.float64
-    bits: Any = np.int32 if single else np.int64
-    mantissa, bias, limit, degree = (23, 127, 40.0, 7) if single else (52, 1023, 300.0, 13)
-    taylor = tuple(real(1 / math.factorial(power)) for power in range(degree, -1, -1))
+    real, bits, mantissa, bias = _format(value)
+    limit, terms = (40.0, 8) if real is np.float32 else (300.0, 14)
+    taylor = _polynomial([1 / math.factorial(power) for power in range(terms)], real)
     # Added to a whole number, this leaves the biased exponent in the low bits.
     shifter = real(2**mantissa + bias)
     ln2_high, ln2_low = real(0.693359375), real(-2.1219444005469058e-4)
@@ -46,26 +74,35 @@ def _compile_exp(value: Any) -> Callable[[Any], Any]:
         value = real(-limit) if value < real(-limit) else value
         doublings = np.rint(value * real(1 / math.log(2)))
         rest = value - doublings * ln2_high - doublings * ln2_low
-        total = real(0)
-        for coefficient in taylor:
-            total = total * rest + coefficient
-        return total * bits(real(doublings + shifter).view(bits) << mantissa).view(real)
+        return taylor(rest) * bits(real(doublings + shifter).view(bits) << mantissa).view(real)
 
     return vector_exp
 
 
 @overload(log1p_unit, jit_options=_INLINED, strict=False)
 def _compile_log1p_unit(value: Any) -> Callable[[Any], Any]:
-    real: Any = np.float32 if value == numba.float32 else np.float64
-    terms = 7 if real is np.float32 else 16
-    atanh_series = tuple(real(2 / (2 * term + 1)) for term in range(terms - 1, -1, -1))
+    real = _format(value)[0]
+    series = _twice_atanh_over(real, 6, 16)
 
     def vector_log1p(value: Any) -> Any:
         ratio = value / (real(2) + value)
-        square = ratio * ratio
-        total = real(0)
-        for coefficient in atanh_series:
-            total = total * square + coefficient
-        return total * ratio
+        return ratio * series(ratio * ratio)
 
     return vector_log1p
+
+
+@overload(log, jit_options=_INLINED, strict=False)
+def _compile_log(value: Any) -> Callable[[Any], Any]:
+    real, bits, mantissa, _ = _format(value)
+    series = _twice_atanh_over(real, 4, 10)
+    root_half = real(math.sqrt(0.5)).view(bits)
+
+    def vector_log(value: Any) -> Any:
+        # Split the value into a power of 2 and a rest between √½ and √2.
+        pattern = real(value).view(bits)
+        doublings = bits(bits(pattern - root_half) >> mantissa)
+        rest = bits(pattern - bits(doublings << mantissa)).view(real)
+        ratio = (rest - real(1)) / (rest + real(1))
+        return real(np.int32(doublings)) * real(math.log(2)) + ratio * series(ratio * ratio)
+
+    return vector_log

@@ -98,8 +98,8 @@ class Poisson(Family):
         return False
 
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
-        fused.count_ratio(cell.x, cell.theta)
-        return np.log(cell.theta, out=cell.theta)
+        fused.log_count_ratio(cell.x, cell.theta)
+        return cell.theta
 
     def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         mean = self.mean(theta)
@@ -144,8 +144,8 @@ class Binomial(Family):
         return False
 
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
-        fused.odds_ratio(cell.x, cell.theta, cell.trials)
-        return np.log(cell.theta, out=cell.theta)
+        fused.log_odds_ratio(cell.x, cell.theta, cell.trials)
+        return cell.theta
 
     def sensitivity(self, theta: np.ndarray, trials: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         hits, misses = trials * special.expit(theta), trials * special.expit(-theta)
@@ -158,6 +158,9 @@ class Binomial(Family):
 
 class Bernoulli(Binomial):
     name = "bernoulli"
+
+    def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
+        """Nothing: both are 0."""
 
 
 FAMILIES: dict[str, Family] = {

@@ -7,7 +7,15 @@ Missing entries give zeros. `loss` may be None, which compiles the loss away.
 
 import numpy as np
 
-from gipca_dask._kernels.elementary import compiled, exp, log1p_unit
+from gipca_dask._kernels.elementary import compiled, exp, log, log1p_unit
+
+
+@compiled
+def _add(loss: np.ndarray | None, sums: np.ndarray) -> None:
+    """A cell's sums stay in the working precision until here: mixing precisions halves a loop's speed."""
+    if loss is not None:
+        for j in range(len(sums)):
+            loss[j] += sums[j]
 
 
 @compiled
@@ -16,7 +24,7 @@ def gaussian(
 ) -> bool:
     """Returns whether the cell is complete. `weight` is then left alone: it would equal `precision`."""
     zero, half = x.dtype.type(0), x.dtype.type(0.5)
-    missing = False
+    missing, sums = False, np.zeros(x.shape[1], x.dtype)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             seen = x[i, j] == x[i, j]
@@ -26,7 +34,8 @@ def gaussian(
             slope = residual * precision[j]
             theta[i, j] = slope
             if loss is not None:
-                loss[j] += half * slope * residual
+                sums[j] += half * slope * residual
+    _add(loss, sums)
     if missing:
         for i in range(x.shape[0]):
             for j in range(x.shape[1]):
@@ -36,7 +45,7 @@ def gaussian(
 
 @compiled
 def poisson(x: np.ndarray, theta: np.ndarray, weight: np.ndarray, loss: np.ndarray | None) -> None:
-    zero = x.dtype.type(0)
+    zero, sums = x.dtype.type(0), np.zeros(x.shape[1], x.dtype)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             count, link = x[i, j], theta[i, j]
@@ -45,14 +54,15 @@ def poisson(x: np.ndarray, theta: np.ndarray, weight: np.ndarray, loss: np.ndarr
             theta[i, j] = count - mean if seen else zero
             weight[i, j] = mean if seen else zero
             if loss is not None:
-                loss[j] += mean - count * link if seen else zero
+                sums[j] += mean - count * link if seen else zero
+    _add(loss, sums)
 
 
 @compiled
 def binomial(
     x: np.ndarray, theta: np.ndarray, trials: np.ndarray, weight: np.ndarray, loss: np.ndarray | None
 ) -> None:
-    zero, one = x.dtype.type(0), x.dtype.type(1)
+    zero, one, sums = x.dtype.type(0), x.dtype.type(1), np.zeros(x.shape[1], x.dtype)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             count, total, link = x[i, j], trials[i, j], theta[i, j]
@@ -67,7 +77,8 @@ def binomial(
             weight[i, j] = expected * likely if seen else zero
             if loss is not None:
                 entry = total * log1p_unit(odds) + rare * abs(link)
-                loss[j] += entry if seen else zero
+                sums[j] += entry if seen else zero
+    _add(loss, sums)
 
 
 @compiled
@@ -98,18 +109,18 @@ def count_moments(x: np.ndarray, theta: np.ndarray, spread: np.ndarray, sums: np
 
 
 @compiled
-def count_ratio(x: np.ndarray, theta: np.ndarray) -> None:
-    """Overwrites `theta` with (1 + x) / (1 + mean), or 1 where x is missing."""
-    one = x.dtype.type(1)
+def log_count_ratio(x: np.ndarray, theta: np.ndarray) -> None:
+    """Overwrites `theta` with log((1 + x) / (1 + mean)), or 0 where x is missing."""
+    zero, one = x.dtype.type(0), x.dtype.type(1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             ratio = (one + x[i, j]) / (one + exp(theta[i, j]))
-            theta[i, j] = ratio if x[i, j] == x[i, j] else one
+            theta[i, j] = log(ratio) if x[i, j] == x[i, j] else zero
 
 
 @compiled
-def odds_ratio(x: np.ndarray, theta: np.ndarray, trials: np.ndarray) -> None:
-    """Overwrites `theta` with the observed odds over the expected, both with half a trial added each way."""
+def log_odds_ratio(x: np.ndarray, theta: np.ndarray, trials: np.ndarray) -> None:
+    """Overwrites `theta` with the observed log odds less the expected, with half a trial added each way."""
     zero, half, one = x.dtype.type(0), x.dtype.type(0.5), x.dtype.type(1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
@@ -117,4 +128,4 @@ def odds_ratio(x: np.ndarray, theta: np.ndarray, trials: np.ndarray) -> None:
             odds = exp(theta[i, j])
             misses = total / (one + odds)
             ratio = (count + half) * (misses + half) / ((total - count + half) * (misses * odds + half))
-            theta[i, j] = ratio if (count == count) & (total > zero) else one
+            theta[i, j] = log(ratio) if (count == count) & (total > zero) else zero

@@ -5,7 +5,7 @@ import numpy as np
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.families import Family
-from gipca_dask._kernels.glm import Sums
+from gipca_dask._kernels.glm import Sums, observed
 
 _R_MISSING_INTEGER = -(2.0**31)
 _LARGEST = 1e100
@@ -27,28 +27,26 @@ def survey(
     row_keys = (2 * row_ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for cell in cells:
         rows, columns = cell.rows, cell.columns
-        if _any_outside(cell.x, lowest) or _needs_closer_look(cell, family):
+        wrong = _any_outside(cell.x, lowest) or _has_bad_offset(cell, family)
+        if wrong or (family.has_trials and _check_trials(cell.x, cell.trials, family.name == "bernoulli")):
             problem, i, j = _first_problem(cell, family)
             raise BadEntry(source, problem, int(row_ids[rows][i]), int(column_ids[columns][j]))
         sums = np.zeros((6, cell.x.shape[1]))
-        if family.has_trials:
-            cell.x[cell.trials == 0] = np.nan
-        _add_totals(cell.x, cell.theta, cell.weight, sums)
-        ones = np.ones(cell.x.shape[1])
-        by_row[rows, 0] += cell.weight @ ones
-        by_row[rows, 1] += cell.theta @ ones
-        companions = [cell.trials if family.has_trials else None, cell.offset]
-        for index, companion in enumerate(companions):
-            if companion is not None:
-                companions[index] = where_seen = np.where(cell.weight > 0, companion, 0)
-                sums[2 + index] = where_seen.sum(axis=0)
         if not family.has_dispersion:
-            family.add_constants(cell, ones, sums[4:])
-        if checksum:
-            for salt, values in enumerate([cell.theta, cell.weight, *companions]):
-                if values is not None:
-                    keys = row_keys[rows] * np.uint64(2 * salt + 1)
-                    _add_checksum(values.view(np.uint64), keys, digest[columns])
+            family.add_constants(cell, sums[0], sums[4:])
+        ones, offset = np.ones(cell.x.shape[1]), cell.offset
+        if offset is not None and offset.shape != cell.x.shape:
+            offset = cell.weight
+            offset[:] = cell.offset
+        for index, values in enumerate([None, cell.x, cell.trials if family.has_trials else None, offset]):
+            if values is not None or index == 0:
+                _where_seen(cell.x, values, cell.theta, sums[index])
+                if index < 2:
+                    by_row[rows, index] += cell.theta @ ones
+                if checksum:
+                    _add_checksum(
+                        cell.theta.view(np.uint64), row_keys[rows] * np.uint64(2 * index + 1), digest[columns]
+                    )
         totals[columns] += sums[:4].T
         constants[columns] += sums[4:].T
     by_column = dict(zip(("count", "total", "trials", "offset"), totals.T, strict=True))
@@ -68,16 +66,27 @@ def _any_outside(x: np.ndarray, lowest: float) -> bool:
 
 
 @compiled
-def _add_totals(x: np.ndarray, filled: np.ndarray, seen: np.ndarray, sums: np.ndarray) -> None:
-    count, total = sums[0], sums[1]
+def _check_trials(x: np.ndarray, trials: np.ndarray, binary: bool) -> bool:
+    """Whether any entry is impossible. If none is, those with no trials become missing."""
+    found = False
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            present = x[i, j] == x[i, j]
-            seen[i, j] = 1.0 if present else 0.0
-            filled[i, j] = x[i, j] if present else 0.0
+            fine = (x[i, j] <= trials[i, j]) & (trials[i, j] <= _LARGEST)
+            found |= ((x[i, j] == x[i, j]) & (not fine)) | (binary & (x[i, j] > 0) & (x[i, j] < 1))
+    for i in range(0 if found else x.shape[0]):
         for j in range(x.shape[1]):
-            count[j] += seen[i, j]
-            total[j] += filled[i, j]
+            x[i, j] = x[i, j] if trials[i, j] > 0 else np.nan
+    return found
+
+
+@compiled
+def _where_seen(x: np.ndarray, values: np.ndarray | None, out: np.ndarray, sums: np.ndarray) -> None:
+    """Copies the values, or 1, where x is observed and 0 elsewhere, and adds them down the columns."""
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            value = 1.0 if values is None else values[i, j] + 0.0  # which makes -0 into 0
+            out[i, j] = value if x[i, j] == x[i, j] else 0.0
+            sums[j] += out[i, j]
 
 
 @compiled
@@ -88,36 +97,31 @@ def _add_checksum(bits: np.ndarray, row_keys: np.ndarray, digest: np.ndarray) ->
             digest[j] += mixed ^ (mixed >> np.uint64(29))
 
 
-def _needs_closer_look(cell: Cell, family: Family) -> bool:
-    return any(wrong.any() for wrong, _ in _companion_problems(cell, family))
+def _has_bad_offset(cell: Cell, family: Family) -> bool:
+    suspect = cell.offset is not None and not np.isfinite(cell.offset).all()
+    return suspect and bool(_bad_offsets(cell, family).any())
 
 
-def _companion_problems(cell: Cell, family: Family) -> list[tuple[np.ndarray, str]]:
-    x, problems = cell.x, []
-    if family.name == "bernoulli":
-        remedy = "for counts or proportions use the binomial family with trials"
-        problems.append(((x > 0) & (x != 1), "{x:g} is neither 0 nor 1; " + remedy))
-    elif family.has_trials:
-        usable = (cell.trials >= 0) & (cell.trials <= _LARGEST)
-        problems.append((~usable & (x == x), "the number of trials is {trials:g}, where the data have {x:g}"))
-        problems.append((x > cell.trials, "{x:g} successes are more than the {trials:g} trials"))
-    if cell.offset is not None and not np.isfinite(cell.offset).all():
-        seen = (x == x) & (cell.trials != 0) if family.has_trials else x == x
-        problems.append(
-            (~np.isfinite(cell.offset) & seen, "the offset is not finite, where the data have {x:g}")
-        )
-    return problems
+def _bad_offsets(cell: Cell, family: Family) -> np.ndarray:
+    return observed(cell, family) & ~np.isfinite(0 if cell.offset is None else cell.offset)
 
 
 def _first_problem(cell: Cell, family: Family) -> tuple[str, int, int]:
-    x = cell.x
+    x, trials = cell.x, cell.trials
     problems = [
         (np.isinf(x), "the value is infinite ({x:g}); write a missing value as NaN"),
         (x == _R_MISSING_INTEGER, "-2147483648 is R's code for a missing integer; write it as NaN"),
         (np.abs(x) > _LARGEST, "{x:g} is too large to be a measurement; write a missing value as NaN"),
         ((x < 0) & (not family.quadratic), f"{{x:g}} is negative, which {family.name} data cannot be"),
-        *_companion_problems(cell, family),
+        (_bad_offsets(cell, family), "the offset is not finite, where the data have {x:g}"),
     ]
+    if family.name == "bernoulli":
+        remedy = "for counts or proportions use the binomial family with trials"
+        problems.append(((x > 0) & (x != 1), "{x:g} is neither 0 nor 1; " + remedy))
+    elif family.has_trials:
+        usable = (trials >= 0) & (trials <= _LARGEST)
+        problems.append((~usable & (x == x), "the number of trials is {trials:g}, where the data have {x:g}"))
+        problems.append((x > trials, "{x:g} successes are more than the {trials:g} trials"))
     wrong, message = next(problem for problem in problems if problem[0].any())
     i, j = np.argwhere(wrong)[0]
-    return message.format(x=x[i, j], trials=cell.trials[i, j]), i, j
+    return message.format(x=x[i, j], trials=trials[i, j]), i, j

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -7,6 +8,7 @@ from scipy import special, stats
 from gipca_dask._io.matrix import ArrayMatrix
 from gipca_dask._kernels import intervals, newton
 from gipca_dask._kernels.cells import Cell
+from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._passes.dataset import Dataset, StoredSource
 from gipca_dask._passes.executor import open_executor
@@ -140,3 +142,15 @@ def test_proportion_intervals_cover_their_level(mean, trials):
     law = stats.betabinom(trials, 19 * mean, 19 * (1 - mean))
     covered = law.cdf(upper * trials + 1e-9) - law.cdf(np.ceil(lower * trials - 1e-9) - 1)
     assert covered == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-14), (np.float32, 1e-6)])
+def test_the_vectorised_functions_match_numpy(dtype, tolerance):
+    @numba.njit
+    def each(values):
+        return [(exp(v), exp(-v), log1p_unit(v), log(v)) for v in values]
+
+    values = np.logspace(-30, 0, 3000).astype(dtype)
+    exact = values.astype(float)
+    expected = np.column_stack([np.exp(exact), np.exp(-exact), np.log1p(exact), np.log(exact)])
+    np.testing.assert_allclose(each(values), expected, rtol=tolerance)
