@@ -28,7 +28,10 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    by_flag = arguments.checkpoint is not None
     apply_job(arguments)
+    if arguments.checkpoint is not None and not by_flag:  # that one is the fit's
+        arguments.checkpoint = f"{arguments.checkpoint.rstrip('/')}-ranks"
     countdown = Countdown(arguments.time_limit)
     specified = specifications(arguments)
     keywords = model_keywords(arguments, list(specified))

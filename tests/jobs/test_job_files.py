@@ -47,6 +47,12 @@ def test_a_job_of_version_1_writes_each_output_once(gipca, job):
     assert "gaussian.csv.gz exists" in gipca("fit", job, "--level", "0.5", status=2).err
 
 
+def test_a_search_leaves_the_fits_checkpoint_alone(gipca, job):
+    job.write_text(JOB.replace("joint_rank = 2", "max_rank = 1"))
+    assert "Selected: --joint-rank" in gipca("ranks", job).out
+    assert [path.name for path in job.parent.glob("state*")] == ["state-ranks"]
+
+
 def test_flags_override_the_file(job):
     job.write_text(JOB + '[cluster]\nworkers = 2\nmemory_limit = "1GB"')
     found = settings(
