@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zarr
+from harness import peak_memory
 from scipy import sparse
 
 MEMORY_LIMIT = 10**9
@@ -94,15 +95,6 @@ def run(step: str, *words: object) -> bool:
     size = f", store {stored / 1e6:,.0f} MB" if stored else ""
     print(f"{step}: {time.perf_counter() - start:.1f} s, peak {peak / 1e6:,.0f} MB{size}", flush=True)
     return peak < MEMORY_LIMIT
-
-
-def peak_memory(process: psutil.Process) -> int:
-    """Linux keeps the true peak. Elsewhere this samples the present use."""
-    with suppress(OSError):
-        for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
-            if line.startswith("VmHWM"):
-                return int(line.split()[1]) * 1024
-    return process.memory_info().rss
 
 
 def converts(path: Path, family: str, last_row: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from gipca_dask._api.request import check_choice
 from gipca_dask._api.source import Source, open_source
 from gipca_dask._errors import InputError
 from gipca_dask._io.labelled import as_labels, examples, suggestion
+from gipca_dask._io.locations import StorageOptions
 
 
 def check_name(name: str, names: list[str]) -> None:
@@ -54,10 +55,12 @@ def as_source(data: Any, fitted: xr.Dataset) -> Source:
 
 
 class Filler:
-    def __init__(self, nodes: Nodes, name: str, source: Any, trials: Any, offset: Any) -> None:
+    def __init__(
+        self, nodes: Nodes, name: str, source: Any, trials: Any, offset: Any, storage_options: StorageOptions
+    ) -> None:
         self._root = nodes["/"]
         check_name(name, self._root.attrs["sources"])
-        self._name, self._source = name, source
+        self._name, self._source, self._storage_options = name, source, storage_options
         self._fitted = layout.source_nodes(nodes)[name]
         self._imputation = layout.source_nodes(nodes, "imputation")[name]
         self._samples, self._features = (
@@ -143,7 +146,11 @@ class Filler:
                 "as in impute(name, source), or give its matrix of trials or offsets by keyword"
             )
         if not isinstance(source, OpenedSource):
-            source = open_source(self._name, Source(**recipe) if source is None else self._completed(source))
+            saved = source is None
+            source = (
+                Source(**recipe, storage_options=self._storage_options) if saved else self._completed(source)
+            )
+            source = open_source(self._name, source)
         # Files are known by their paths, so that a write that was cut short can be resumed.
         self._token = tokenize(self._token, source.recipe or uuid.uuid4().hex)
         with about(f"source {self._name!r}"):

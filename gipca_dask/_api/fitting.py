@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ from gipca_dask._solver.limits import Shape
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.selection import Selection, Space, select
 from gipca_dask._version import __version__
+
+_LIBRARIES = ("dask", "numba", "numpy", "scipy", "xarray", "zarr")
 
 
 @dataclass(frozen=True)
@@ -224,7 +226,7 @@ class _Run:
     def provenance(self) -> dict[str, Any]:
         options = self.request.as_json(self.study.names)
         identity = json.dumps([options, self.study.identity(), self.study.checksums(self.totals)])
-        libraries = {name: version(name) for name in ("dask", "numba", "numpy", "scipy", "xarray", "zarr")}
+        libraries = {name: import_module(name).__version__ for name in _LIBRARIES}
         return {
             "options": options,
             "versions": {"gipca-dask": __version__, **libraries},

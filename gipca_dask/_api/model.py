@@ -24,9 +24,12 @@ if TYPE_CHECKING:
 class Model:
     """Scores, loadings and imputation rules, as `fit`, `load` and `transform` return them."""
 
-    def __init__(self, nodes: Nodes, opened: dict[str, OpenedSource] | None = None) -> None:
+    def __init__(
+        self, nodes: Nodes, opened: dict[str, OpenedSource], storage_options: StorageOptions = None
+    ) -> None:
         self._nodes = nodes
-        self._opened = opened or {}
+        self._opened = opened
+        self._storage_options = storage_options
         self._root = nodes["/"]
 
     @property
@@ -207,10 +210,11 @@ class Model:
         return summary.as_html(self.summary())
 
     def _filler(self, name: str, source: Any, trials: Any, offset: Any) -> Filler:
-        return Filler(self._nodes, name, self._opened.get(name) if source is None else source, trials, offset)
+        source = self._opened.get(name) if source is None else source
+        return Filler(self._nodes, name, source, trials, offset, self._storage_options)
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Model:
-    """Open a model that `Model.save` wrote."""
+    """Open a model that `Model.save` wrote. The storage options also serve its sources' URLs."""
     tree = read_model(path, storage_options=storage_options)
-    return Model({node.path: node.to_dataset(inherit=False) for node in tree.subtree}, None)
+    return Model({node.path: node.to_dataset(inherit=False) for node in tree.subtree}, {}, storage_options)

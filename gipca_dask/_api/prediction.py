@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from gipca_dask._api import layout
 from gipca_dask._api.lookup import Lookup
+from gipca_dask._io.views import spans
 from gipca_dask._kernels import intervals
 from gipca_dask._kernels.families import FAMILIES, Family
 
@@ -90,13 +91,13 @@ def lazy_tiles(
 ) -> da.Array:
     """`lookups` has, for "x", "trials" and "offset", where to look in turn. Intervals add a first axis."""
     height, width = len(rows.design), len(columns.coefficients)
-    across = _spans(width, min(width, max(_TILE_WIDTH, _TILE_ENTRIES // height)))
-    down = _spans(height, _TILE_ENTRIES // across[0].stop)
+    across = spans(width, min(width, max(_TILE_WIDTH, _TILE_ENTRIES // height)))
+    down = spans(height, _TILE_ENTRIES // across[0].stop)
     options = vars(recipe) | {"family": recipe.family.name}
     name = f"predict-{tokenize(token, options, vars(rows), vars(columns))}"
     graph: dict[Any, Any] = {}
-    for label, whole, spans in (("rows", rows, down), ("columns", columns, across)):
-        for index, span in enumerate(spans):
+    for label, whole, bands in (("rows", rows, down), ("columns", columns, across)):
+        for index, span in enumerate(bands):
             key = (f"{label}-{name}", index)
             graph[key] = DataNode(key, whole.part(span))
     ends = () if recipe.level is None else (0,)
@@ -107,16 +108,12 @@ def lazy_tiles(
             }
             inputs = TaskRef((f"rows-{name}", i)), TaskRef((f"columns-{name}", j))
             graph[name, *ends, i, j] = Task((name, *ends, i, j), _tile, *inputs, recipe, parts)
-    chunks = [tuple(span.stop - span.start for span in spans) for spans in (down, across)]
+    chunks = [tuple(span.stop - span.start for span in bands) for bands in (down, across)]
     return da.Array(graph, name, (*((2,) for _ in ends), *chunks), dtype=float)
 
 
 def family_of(source: xr.Dataset) -> Family:
     return FAMILIES[source.attrs["family"]]
-
-
-def _spans(length: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def _tile(rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> np.ndarray:

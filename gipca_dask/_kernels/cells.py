@@ -7,8 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.products import low_rank
 
-CELL_ENTRIES = 1 << 16
+CELL_ENTRIES = 1 << 18
 
 
 @dataclass(slots=True)
@@ -25,7 +26,7 @@ class Cell:
 
     def link(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Set `theta` from the whole block's factors."""
-        np.matmul(design[self.rows], coefficients[self.columns].T, out=self.theta)
+        low_rank(design[self.rows], coefficients[self.columns], self.theta)
         if self.offset is not None:
             self.theta += self.offset
         return self.theta

@@ -9,17 +9,9 @@ import numpy as np
 from gipca_dask._kernels import fused
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.products import Accumulator, outer_products
 
 Sums = dict[str, np.ndarray]
-
-
-def outer_products(vectors: np.ndarray) -> np.ndarray:
-    rank = vectors.shape[1]
-    packed = np.empty((len(vectors), rank * (rank + 1) // 2), vectors.dtype)
-    for row in range(rank):
-        start = row * (row + 1) // 2
-        np.multiply(vectors[:, : row + 1], vectors[:, row, None], out=packed[:, start : start + row + 1])
-    return packed
 
 
 def row_statistics(
@@ -34,20 +26,21 @@ def row_statistics(
     """For each sample's scores, which are the design's columns after the first `fixed`."""
     loadings = np.ascontiguousarray(coefficients[:, fixed:])
     products = outer_products(loadings)
-    gradient = np.zeros((cells.shape[0], loadings.shape[1]))
-    hessian = np.zeros((cells.shape[0], products.shape[1]), cells.dtype)
+    gradient, hessian = (
+        Accumulator(cells.shape[0], part.shape[1], cells.dtype) for part in (loadings, products)
+    )
     shared: dict[int, np.ndarray] = {}
     for cell in cells:
         rows, columns = cell.rows, cell.columns
         cell.link(design, coefficients)
         if family.differentiate(cell, dispersion[columns]):
             if columns.start not in shared:
-                shared[columns.start] = ((1 / dispersion[columns]) @ products[columns]).astype(cells.dtype)
-            hessian[rows] += shared[columns.start]
+                shared[columns.start] = (1 / dispersion[columns]) @ products[columns]
+            hessian.total[rows] += shared[columns.start]
         else:
-            hessian[rows] += cell.weight @ products[columns]
-        gradient[rows] += cell.theta @ loadings[columns]
-    return {"gradient": gradient, "hessian": hessian}
+            hessian.add(rows, cell.weight, products[columns])
+        gradient.add(rows, cell.theta, loadings[columns])
+    return {"gradient": gradient.total, "hessian": hessian.total}
 
 
 def column_statistics(
@@ -62,8 +55,7 @@ def column_statistics(
     """For each feature's coefficients, with its loss. `inspect` adds what a count's dispersion needs."""
     width = cells.shape[1]
     products = outer_products(design)
-    gradient = np.zeros((width, design.shape[1]))
-    hessian = np.zeros((width, products.shape[1]), cells.dtype)
+    gradient, hessian = (Accumulator(width, part.shape[1], cells.dtype) for part in (design, products))
     loss, inspection = np.zeros(width), np.zeros((width, 5 if inspect else 0))
     complete: list[tuple[slice, slice]] = []
     for cell in cells:
@@ -74,12 +66,12 @@ def column_statistics(
         if family.differentiate(cell, dispersion[columns], loss[columns]):
             complete.append((rows, columns))
         else:
-            hessian[columns] += cell.weight.T @ products[rows]
-        gradient[columns] += cell.theta.T @ design[rows]
-    _add_complete_cells(hessian, complete, products, dispersion)
+            hessian.add(columns, cell.weight.T, products[rows])
+        gradient.add(columns, cell.theta.T, design[rows])
+    _add_complete_cells(hessian.total, complete, products, dispersion)
     return {
-        "gradient": gradient,
-        "hessian": hessian,
+        "gradient": gradient.total,
+        "hessian": hessian.total,
         "loss": loss,
         "moments": inspection[:, :3],
         "constants": inspection[:, 3:],
@@ -108,6 +100,17 @@ def _add_complete_cells(
         by_columns[span] = by_columns.get(span, 0) + by_rows[rows.start]
     for (start, stop), shared in by_columns.items():
         hessian[start:stop] += np.outer(1 / variance[start:stop], shared)
+
+
+def column_moments(
+    cells: Cells, family: Family, *, design: np.ndarray, coefficients: np.ndarray, dispersion: np.ndarray
+) -> Sums:
+    """Each count feature's sums for its dispersion."""
+    moments = np.zeros((cells.shape[1], 3))
+    for cell in cells:
+        cell.link(design, coefficients)
+        moments[cell.columns] += _inspect(cell, family, dispersion[cell.columns])[:3].T
+    return {"moments": moments}
 
 
 def column_losses(

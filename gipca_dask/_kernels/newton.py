@@ -68,10 +68,11 @@ def column_steps(
     ridge_scale: np.ndarray,
     reach: Reach | None,
     relaxation: float,
+    precision: np.dtype,
 ) -> Sums:
     """`pull` is the prior's gradient, and `ridge * ridge_scale[j]` its curvature for feature j."""
     gradient, hessian = sums["gradient"] + pull, sums["hessian"]
-    steps = solve(hessian, gradient, ridge, ridge_scale, hessian.dtype)
+    steps = solve(hessian, gradient, ridge, ridge_scale, precision)
     change = reach.largest_change(steps) if reach else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
     return rest | _shorten(steps, gradient, change, relaxation)
@@ -85,11 +86,11 @@ def row_steps(
     components: list[np.ndarray],
     reaches: list[Reach | None],
     relaxation: float,
+    precision: np.dtype,
 ) -> Sums:
     """Each part is a source, the row of its sums for each sample (or -1), and the sums."""
     count, rank = pull.shape
     gradient, steps, change = pull.copy(), np.empty_like(pull), np.zeros(count)
-    precision = parts[0][2]["hessian"].dtype if parts else np.dtype(float)
     places = [_packed_places(indices) for indices in components]
     height = max(_BATCH, (1 << 18) // (rank * rank))
     for start in range(0, count, height):
@@ -99,9 +100,10 @@ def row_steps(
             _add_rows(gradient[rows], sums["gradient"], lookup[rows], components[source])
             _add_rows(hessian, sums["hessian"], lookup[rows], places[source])
         steps[rows] = solve(hessian, gradient[rows], ridge, np.ones(len(hessian)), precision)
-    for source, lookup, _ in parts:
-        if reach := reaches[source]:
-            present = lookup >= 0
+    for source, reach in enumerate(reaches):
+        lookups = [lookup for owner, lookup, _ in parts if owner == source]
+        if reach and lookups:
+            present = np.max(lookups, axis=0) >= 0
             change[present] = np.maximum(change[present], reach.largest_change(steps[present]))
     return _shorten(steps, gradient, change, relaxation)
 
@@ -136,10 +138,9 @@ def solve(
     steps = np.empty_like(gradients)
     packed_ridge = ridge[np.tril_indices(len(ridge))]
     cutoff = 1e-5 if precision == np.float32 else 1e-12
-    for start in range(0, len(steps), 4096):
-        rows = slice(start, start + 4096)
-        systems = np.ascontiguousarray(hessians[rows], dtype=np.float64)
-        _cholesky_solve(systems, gradients[rows], packed_ridge, ridge_scale[rows].copy(), cutoff, steps[rows])
+    _cholesky_solve(
+        np.ascontiguousarray(hessians), gradients, packed_ridge, ridge_scale.copy(), cutoff, steps
+    )
     return steps
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._kernels.products import Accumulator
 
 
 def project(
@@ -22,7 +23,7 @@ def project(
 
     The residuals are on the link scale or, if `standardised`, in standard deviations.
     """
-    product = np.zeros((cells.shape[0 if by_row else 1], onto.shape[1]), cells.dtype)
+    product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
     for cell in cells:
         cell.link(design, coefficients)
         if standardised and not family.quadratic:
@@ -30,10 +31,15 @@ def project(
         else:
             residuals = family.linearise(cell, dispersion[cell.columns])
         if by_row:
-            product[cell.rows] += residuals @ onto[cell.columns]
+            product.add(cell.rows, residuals, onto[cell.columns])
         else:
-            product[cell.columns] += residuals.T @ onto[cell.rows]
-    return {"product": product}
+            product.add(cell.columns, residuals.T, onto[cell.rows])
+    return {"product": product.total}
+
+
+def narrowed(sums: Sums, *, dtype: np.dtype) -> Sums:
+    """The finished product in the working precision, to halve what the driver holds."""
+    return {"product": sums["product"].astype(dtype, copy=False)}
 
 
 def _standardise(cell: Cell, family: Family, dispersion: np.ndarray) -> np.ndarray:

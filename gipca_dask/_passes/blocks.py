@@ -111,21 +111,22 @@ class BlockCells:
         self._block, self._selection, self.dtype = block, selection, dtype
         self.shape = (len(selection.rows), block.column_tiles[-1].stop)
         self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
+        self._views: dict[tuple[int, int], list[np.ndarray]] = {}
+        self._trials_held: object = None
 
     def __iter__(self) -> Iterator[Cell]:
         block = self._block
-        widest = min(_CELL_WIDTH, max(band.stop - band.start for band in block.column_tiles))
         for down, band in enumerate(block.row_tiles):
             used = _within(self._selection.rows, band)
             count = used.stop - used.start
             if not count:
                 continue
-            strips = even_slices(count, -(-count // (CELL_ENTRIES // widest)))
             for across, columns in enumerate(block.column_tiles):
                 tile = block.tile(down, across)
                 width = columns.stop - columns.start
                 spans = even_slices(width, -(-width // _CELL_WIDTH), 16)
-                for strip in strips:
+                height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
+                for strip in even_slices(count, -(-count // height)):
                     rows = slice(used.start + strip.start, used.start + strip.stop)
                     stored_rows = self._selection.rows[rows] - band.start
                     readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
@@ -136,14 +137,16 @@ class BlockCells:
         selection = self._selection
         shape = (rows.stop - rows.start, span.stop - span.start)
         columns = slice(first_column + span.start, first_column + span.stop)
-        x, trials, offsets, theta, weight = (
-            row[: shape[0] * shape[1]].reshape(shape) for row in self._scratch
-        )
+        if shape not in self._views:
+            self._views[shape] = [row[: shape[0] * shape[1]].reshape(shape) for row in self._scratch]
+        x, trials, offsets, theta, weight = self._views[shape]
         readers["x"].fill(x, span)
         if "trials" in readers:
             readers["trials"].fill(trials, span)
         elif selection.trials is not None:
-            trials[:] = selection.trials[rows, None]
+            wanted = (shape, selection.trials[rows].tobytes())
+            if wanted != self._trials_held:
+                trials[:], self._trials_held = selection.trials[rows, None].astype(self.dtype), wanted
         offset = None
         if "offset" in readers:
             readers["offset"].fill(offset := offsets, span)

@@ -180,12 +180,13 @@ class Dataset:
         for k, job in jobs.items():
             view = self.sources[k]
             for down, parts in self._map(graph, view, job, axis=0).items():
-                total = _add_in_tree(graph, parts, 1)[0]
+                # Each band that needs these sums would fetch all their parts, so add many first.
+                totals = parts if len(parts) <= 2 else _add_in_tree(graph, parts, 1)
                 samples = view.samples[view.row_bands[down]]
                 homes = np.searchsorted(starts, samples, side="right") - 1
                 for home in np.unique(homes):
                     rows = np.flatnonzero(homes == home)
-                    inputs[home].append((k, samples[rows] - starts[home], rows, total))
+                    inputs[home] += [(k, samples[rows] - starts[home], rows, total) for total in totals]
         outputs = [
             graph.add(
                 "solve",

@@ -1,29 +1,34 @@
-"""Cuts each source into blocks, one per task, and each block into tiles, one per read."""
+"""Cuts each source into tiles, one per read, and groups the tiles into blocks, one per task.
+
+Tiles depend on the data's shape and chunks alone. Rounding is then the same on any number of workers.
+"""
 
 import math
 from dataclasses import dataclass
 
 from gipca_dask._io.matrix import Matrix
+from gipca_dask._io.views import spans
 from gipca_dask._passes.executor import Resources
 
 # Below this many entries in all, threads cost more than they save.
 TINY = 400_000
-_LARGEST_TILE = 4_000_000
+_TILE_ENTRIES = (130_000, 4_000_000)
+_TILES_WANTED = 32
+_TILE_SIDES = (1024, 8192)  # the width that the kernels like, and the most that a tile is grown to
 _LARGEST_BLOCK = 250_000_000
-_SMALLEST_REMOTE_BLOCK = 10_000_000
+_BLOCKS_WANTED = 64
+_SMALLEST_REMOTE_BLOCK = 40_000_000
 
 
 @dataclass(frozen=True)
 class Grid:
     row_bands: list[slice]
     column_bands: list[slice]
-    chunks: tuple[int, int]
-    tile_entries: int
+    tile: tuple[int, int]
 
     def tiles(self, rows: slice, columns: slice) -> tuple[list[slice], list[slice]]:
         """A block's tiles, counted from its corner."""
-        shape = (rows.stop - rows.start, columns.stop - columns.start)
-        return _cut(shape, self.chunks, math.ceil(shape[0] * shape[1] / self.tile_entries), max(shape))
+        return spans(rows.stop - rows.start, self.tile[0]), spans(columns.stop - columns.start, self.tile[1])
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,27 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
     cached = stored_bytes <= resources.cache_bytes
     memory = resources.memory * resources.workers // resources.threads
     # A task holds Hessians along one side of its block and outer products along the other.
-    longest_side = max(1024, min(memory // 40, 64_000_000) // (4 * coefficients * (coefficients + 3)))
+    longest_side = min(memory // 40, 64_000_000) // (4 * coefficients * (coefficients + 3))
 
     per_thread = sum(entries) / resources.threads
-    smallest = _SMALLEST_REMOTE_BLOCK if resources.remote else TINY
+    smallest = _SMALLEST_REMOTE_BLOCK if resources.remote else 10 * TINY
     rounds = min(4, max(1, per_thread // smallest))
-    block_entries = max(TINY, min(per_thread / rounds, _LARGEST_BLOCK))
+    # Large data get enough tasks to spare for workers that join later.
+    spare = max(_SMALLEST_REMOTE_BLOCK, sum(entries) / _BLOCKS_WANTED)
+    block_entries = max(TINY, min(per_thread / rounds, spare, _LARGEST_BLOCK))
+    tile_entries = min(max(sum(entries) // _TILES_WANTED, _TILE_ENTRIES[0]), _TILE_ENTRIES[1])
     grids = []
     for matrices, count, size in zip(sources, entries, entry_bytes, strict=True):
         if not count:
-            grids.append(Grid([], [], (1, 1), 1))
+            grids.append(Grid([], [], (1, 1)))
             continue
         largest = min(block_entries, memory / 16 / size) if cached and size else block_entries
-        blocks = math.ceil(count / largest - 0.05)
-        if blocks > 1 and resources.threads <= blocks:
-            blocks += -blocks % resources.threads
-        shape, chunks = matrices[0].shape, _common_chunks(matrices)
-        tile_entries = min(_LARGEST_TILE, memory // 32 // max(size, 1))
-        grids.append(Grid(*_cut(shape, chunks, blocks, longest_side), chunks, tile_entries))
+        blocks = max(1, math.ceil(count / largest - 0.05))
+        if count > TINY and 2 * blocks >= resources.threads:
+            blocks += -blocks % resources.threads  # sources differ in cost per entry, so share each evenly
+        shape = matrices[0].shape
+        tile = _tile_shape(shape, _common_chunks(matrices), tile_entries)
+        grids.append(Grid(*_cut(shape, tile, blocks, longest_side), tile))
     return Plan(grids, stored_bytes, cached)
 
 
@@ -67,22 +75,33 @@ def _common_chunks(matrices: list[Matrix]) -> tuple[int, int]:
     return next((matrix.chunks for matrix in matrices if not matrix.in_memory), matrices[0].chunks)
 
 
+def _tile_shape(shape: tuple[int, int], chunks: tuple[int, int], entries: int) -> tuple[int, int]:
+    def side(axis: int, wanted: float) -> int:
+        """Whole chunks, about so long, and dividing the axis evenly."""
+        count = math.ceil(shape[axis] / chunks[axis])
+        pieces = math.ceil(count / max(1, min(wanted, _TILE_SIDES[1]) // chunks[axis]))
+        return min(shape[axis], math.ceil(count / pieces) * chunks[axis])
+
+    width = side(1, min(max(_TILE_SIDES[0], math.sqrt(entries), entries / shape[0]), entries / chunks[0]))
+    return side(0, entries / width), width
+
+
 def _cut(
-    shape: tuple[int, int], chunks: tuple[int, int], pieces: int, longest_side: int
+    shape: tuple[int, int], tile: tuple[int, int], pieces: int, longest_side: int
 ) -> tuple[list[slice], list[slice]]:
-    """About `pieces` rectangles of whole chunks, nearly square because that moves the fewest factors."""
-    most = [math.ceil(length / chunk) for length, chunk in zip(shape, chunks, strict=True)]
-    least = [min(top, math.ceil(length / longest_side)) for length, top in zip(shape, most, strict=True)]
+    """About `pieces` rectangles of whole tiles, nearly square because that moves the fewest factors."""
+    most = [math.ceil(length / side) for length, side in zip(shape, tile, strict=True)]
+    least = [math.ceil(top / max(1, longest_side // side)) for side, top in zip(tile, most, strict=True)]
 
     def arrangement(across: int) -> tuple[float, int, int]:
         down = min(most[0], max(least[0], math.ceil(pieces / across)))
-        height, width = math.ceil(most[0] / down) * chunks[0], math.ceil(most[1] / across) * chunks[1]
+        height, width = math.ceil(most[0] / down) * tile[0], math.ceil(most[1] / across) * tile[1]
         unevenness = height * width * max(pieces, down * across) / (shape[0] * shape[1])
-        miscount = max(down * across / max(1, pieces), pieces / (down * across))
+        miscount = max(down * across / pieces, pieces / (down * across))
         return (down * shape[1] + across * shape[0]) * (unevenness * miscount) ** 2, down, across
 
     _, down, across = min(map(arrangement, range(least[1], max(least[1], min(most[1], pieces)) + 1)))
-    return even_slices(shape[0], down, chunks[0]), even_slices(shape[1], across, chunks[1])
+    return even_slices(shape[0], down, tile[0]), even_slices(shape[1], across, tile[1])
 
 
 def even_slices(length: int, count: int, unit: int = 1) -> list[slice]:

@@ -13,7 +13,7 @@ from gipca_dask._solver.problem import Problem, Profile
 from gipca_dask._solver.steps import step_features
 
 # Single precision is twice as fast. Its rounding averages out over many entries, unless they are huge.
-_SINGLE_PRECISION_ENTRIES = 4_000_000
+_SINGLE_PRECISION_ENTRIES = 1_750_000
 _SINGLE_PRECISION_TOLERANCE = 1e-8
 _SINGLE_PRECISION_SIZE = 300
 _NULL_PASSES = 30

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from gipca_dask._kernels.glm import column_moments
 from gipca_dask._solver.ascent import State
 from gipca_dask._solver.baseline import fit_null
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.problem import Problem
-from gipca_dask._solver.steps import step_features
+from gipca_dask._solver.problem import Problem, model_job
 
 
 def factor_parameters(problem: Problem, ranks: Ranks) -> list[tuple[int, int]]:
@@ -74,11 +74,13 @@ def _null_losses(problem: Problem, factors: Factors) -> list[float]:
 
 def poisson_variance_ratios(problem: Problem, factors: Factors) -> np.ndarray:
     """Each Poisson source's typical ratio of residual variance to mean; NaN for the other sources."""
-    poisson = [k for k, profile in enumerate(problem.profiles) if profile.family.name == "poisson"]
+    jobs = {
+        k: model_job(column_moments, view.dtype, problem.design(factors, k), factors, k)
+        for k, view in enumerate(problem.data.sources)
+        if view.family.name == "poisson"
+    }
     ratios = np.full(len(problem.profiles), np.nan)
-    for k, sums in step_features(
-        problem.data, problem.fixed, factors, sources=poisson, inspect=poisson
-    ).items():
+    for k, sums in problem.data.by_feature(jobs).items():
         excess, _, total = sums["moments"].T
         rank, view = len(factors.ranks.components(k)), problem.data.sources[k]
         freedom = max(0.1, 1 - rank / view.features) * max(0.1, 1 - (rank + factors.fixed) / len(view.rows))

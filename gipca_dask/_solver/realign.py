@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._kernels import glm, newton
+from gipca_dask._kernels import newton
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._kernels.products import outer_products
 from gipca_dask._passes.dataset import Job
 from gipca_dask._solver import priors
 from gipca_dask._solver.factors import Factors, Ranks
@@ -63,7 +64,7 @@ def _weigh_by_scores(sums: Sums, *, scores: np.ndarray, others: dict[int, slice]
     moments = {}
     for k, own in others.items():
         moments[f"gradient {k}"] = (scores[:, own].T @ sums["gradient"])[None]
-        moments[f"hessian {k}"] = (glm.outer_products(scores[:, own]).T @ sums["hessian"])[None]
+        moments[f"hessian {k}"] = (outer_products(scores[:, own]).T @ sums["hessian"])[None]
     return moments
 
 

@@ -44,8 +44,10 @@ def fit_lines(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Lines
     for k, part in left_out.items():
         zeros = np.zeros((len(part.loadings), part.included.shape[1]))
         lines[k] = Lines(zeros, zeros + 1, zeros, zeros[0])
+    # A lone source that every sample has will never be imputed.
+    needless = len(left_out) == 1 and len(left_out[0].included) == problem.data.samples
     unfinished = list(left_out)
-    for done in range(_PASSES):
+    for done in range(0 if needless else _PASSES):
         jobs = {k: _job(problem, k, left_out[k], lines[k], baselines=done == 0) for k in unfinished}
         for k, sums in problem.data.by_feature(jobs).items():
             profile = problem.profiles[k]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._kernels.projection import project
+from gipca_dask._kernels.projection import narrowed, project
 from gipca_dask._passes.dataset import Dataset, Job
 from gipca_dask._passes.journal import Record
 from gipca_dask._solver.factors import Factors, pack, unpack
@@ -74,7 +74,8 @@ def multiply(
             jobs[k] = Job(project, job.by_row, {**job.by_column, **onto}, job.whole)
         else:
             jobs[k] = Job(project, {**job.by_row, **onto}, job.by_column, job.whole)
-    results = data.by_row(jobs) if by_row else data.by_feature(jobs)
+    finishes = {k: Job(narrowed, whole={"dtype": data.sources[k].dtype}) for k in jobs}
+    results = (data.by_row if by_row else data.by_feature)(jobs, finishes)
     return {k: sums["product"] for k, sums in results.items()}
 
 

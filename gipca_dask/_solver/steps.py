@@ -48,6 +48,7 @@ def step_samples(
     if not jobs:
         return {"step": np.zeros_like(pull), "promise": np.zeros(len(pull))}
     options = {"ridge": ridge, "components": components, "reaches": reaches, "relaxation": relaxation}
+    options["precision"] = min(data.sources[k].dtype for k in jobs)
     return data.by_sample(jobs, Job(newton.row_steps, by_row={"pull": pull}, whole=options))
 
 
@@ -78,7 +79,7 @@ def step_features(
         finishes[k] = Job(
             newton.column_steps,
             by_column={"pull": pull, "ridge_scale": scale},
-            whole={"ridge": ridge, "reach": reach, "relaxation": relaxation},
+            whole={"ridge": ridge, "reach": reach, "relaxation": relaxation, "precision": view.dtype},
         )
     return data.by_feature(jobs, finishes)
 

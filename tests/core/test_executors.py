@@ -39,8 +39,8 @@ def many_blocks(monkeypatch):
     monkeypatch.setattr(grid, "TINY", 1000)
     monkeypatch.setattr(dataset, "TINY", 1000)
     monkeypatch.setattr(dataset, "_FAN_IN", 2)
-    monkeypatch.setattr(grid, "_LARGEST_BLOCK", 4000)
-    monkeypatch.setattr(grid, "_LARGEST_TILE", 1500)
+    monkeypatch.setattr(grid, "_LARGEST_BLOCK", 6000)
+    monkeypatch.setattr(grid, "_TILE_ENTRIES", (1500, 1500))
 
 
 def stored(folder, arrays, chunks, zarr_format=3):
@@ -96,11 +96,11 @@ def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkey
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 def test_single_precision_on_large_data_keeps_the_accuracy():
-    simulation = gd.simulate(4, samples=1500, features=1000)
+    simulation = gd.simulate(4, samples=1000, features=700)
     single = gd.fit(simulation.sources, 2, 2)
     with dask.config.set(num_workers=5):
         recut = gd.fit(simulation.sources, 2, 2)
-    np.testing.assert_allclose(recut.joint_scores, single.joint_scores, atol=1e-4)
+    np.testing.assert_allclose(recut.joint_scores, single.joint_scores, atol=1e-7)
     assert_identified(single, 1e-6)
     assert_never_falls(single)
     expected = sum(
@@ -131,8 +131,8 @@ def test_any_plan_covers_its_source_once_in_whole_chunks(seed):
         assert [band.start for band in bands] == [0, *(band.stop for band in bands[:-1])]
         assert bands[-1].stop == length and all(band.start % chunk == 0 for band in bands)
     rows, columns = cut.tiles(cut.row_bands[0], cut.column_bands[0])
-    assert rows[0].stop * columns[0].stop <= 2 * max(cut.tile_entries, chunks[0] * chunks[1])
-    assert len(cut.row_bands) * len(cut.column_bands) <= 8 * workers + shape[0] * shape[1] / 3e7 + 60
+    assert rows[0].stop * columns[0].stop <= 2 * max(4e6, chunks[0] * chunks[1])
+    assert len(cut.row_bands) * len(cut.column_bands) <= 8 * workers + shape[0] * shape[1] / 3e7 + 100
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_named(monkeypatch):

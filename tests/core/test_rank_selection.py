@@ -42,9 +42,9 @@ def test_the_papers_moves_change_one_rank_at_a_time_and_end_at_a_local_minimum()
 
 
 def test_given_ranks_stay_fixed_and_the_path_is_saved(tmp_path):
-    model = gd.fit(gd.simulate(4).sources, individual_ranks={"poisson": 3})
-    assert ranks(model) == (2, 2, 3, 2)
-    assert (model.rank_path["individual_rank:poisson"] == 3).all()
+    model = gd.fit(gd.simulate(4).sources, individual_ranks={"poisson": 2})
+    assert ranks(model) == (2, 2, 2, 2)
+    assert (model.rank_path["individual_rank:poisson"] == 2).all()
     model.save(tmp_path / "m.zarr")
     assert gd.load(tmp_path / "m.zarr").rank_path.equals(model.rank_path)
     assert ranks(gd.select_ranks(gd.simulate(1).sources, 0)) == (0, 4, 4)
@@ -96,3 +96,8 @@ def test_the_default_does_not_take_overdispersion_for_components():
     random = np.random.default_rng(4)
     counts = random.negative_binomial(5, 5 / (5 + np.exp(low_rank(random, 150, 60) + 6)))
     assert ranks(gd.fit({"x": gd.Source(counts, "poisson")}))[1] <= 3
+
+
+@pytest.mark.parametrize("scenario", [1, 4])
+def test_the_joint_rank_is_found_when_the_individual_ones_are_given(scenario):
+    assert gd.select_ranks(gd.simulate(scenario).sources, individual_ranks=2).joint_rank == 2

@@ -1,0 +1,52 @@
+"""What a release stored must open whole in every later one. Never write these fixtures again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import scipy_log_likelihood
+
+import gipca_dask as gd
+
+FIXTURES = Path(__file__).parent / "released"
+pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
+
+
+def version_1_inputs():
+    tables = {
+        name: pd.read_csv(FIXTURES / f"{name}.csv", index_col=0) for name in ("protein", "rna", "batch")
+    }
+    sources = {
+        "protein": gd.Source(tables["protein"], "gaussian"),
+        "rna": gd.Source(tables["rna"], "poisson", offset="library_size"),
+    }
+    return sources, tables["batch"]
+
+
+def test_a_model_of_version_1_opens_predicts_and_transforms(tmp_path):
+    shutil.unpack_archive(FIXTURES / "model-v1.zip", tmp_path / "model.zarr")
+    model, (sources, batch) = gd.load(tmp_path / "model.zarr"), version_1_inputs()
+    samples = model.joint_scores["sample"].values
+    data = {name: source.data.reindex(samples).to_numpy() for name, source in sources.items()}
+    assert model.log_likelihood == pytest.approx(
+        sum(scipy_log_likelihood(model, *pair) for pair in data.items())
+    )
+    assert model.rank_path["accepted"].any() and model.explained.shape == (2, 2)
+    expected = pd.read_csv(FIXTURES / "imputed-v1.csv", index_col=0)
+    np.testing.assert_allclose(model.impute("rna", sources["rna"]), expected, rtol=1e-9)
+    again = model.transform(sources, covariates=batch)
+    np.testing.assert_allclose(again.joint_scores, model.joint_scores, atol=0.02)
+    np.testing.assert_allclose(again.impute("rna"), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("stage", ["searching", "sweeping", "finished"])
+def test_a_checkpoint_of_version_1_resumes(stage, tmp_path, caplog):
+    for name in ("model", f"checkpoint-{stage}"):
+        shutil.unpack_archive(FIXTURES / f"{name}-v1.zip", tmp_path / name)
+    sources, batch = version_1_inputs()
+    with caplog.at_level("INFO", "gipca_dask"):
+        model = gd.fit(sources, None, {"protein": 1, "rna": 0}, covariates=batch, checkpoint=tmp_path / name)
+    assert "Resuming from" in caplog.text
+    np.testing.assert_allclose(model.joint_scores, gd.load(tmp_path / "model").joint_scores, atol=1e-3)
