@@ -13,9 +13,10 @@ from gipca_dask._io.matrix import Matrix
 from gipca_dask._passes.dataset import Dataset
 from gipca_dask._passes.journal import Record
 from gipca_dask._solver import quality
-from gipca_dask._solver.calibration import Encoder, Predictors, Rules
+from gipca_dask._solver.calibration import Rules
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.predictors import Encoder, Predictors
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.recalibration import Lines
 from gipca_dask._solver.selection import Selection
@@ -27,6 +28,9 @@ _ENCODER_DIMS = {
     "shift": ("fixed", "axis"),
     "own_precision": ("factor", "other_factor"),
     "own_axes": ("factor", "own_axis"),
+    "landmarks": ("landmark", "axis"),
+    "bandwidth": (),
+    "whitening": ("centre_and_landmark", "landmark"),
 }
 _RULES_DIMS = {
     "sources": ("rule", "source"),

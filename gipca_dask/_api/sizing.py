@@ -9,7 +9,7 @@ from gipca_dask._api.request import Request
 from gipca_dask._api.study import Study
 from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
-from gipca_dask._solver.calibration import AXES
+from gipca_dask._solver.predictors import AXES
 
 _PATTERNS_SHOWN = 12
 

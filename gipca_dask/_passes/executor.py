@@ -15,7 +15,6 @@ from typing import Any
 
 import dask.threaded
 from dask.callbacks import Callback
-from dask.core import get as run_serially
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from distributed import Client, KilledWorker, get_client, wait
@@ -88,7 +87,10 @@ class _Threads(Executor):
         keys = [output.key for output in outputs]
         if tiny:
             self._poll()
-            return list(run_serially(graph.tasks, keys))
+            done: dict[Any, Any] = {}
+            for key, task in graph.tasks.items():  # a task is added after those that it needs
+                done[key] = task(done)
+            return [done[key] for key in keys]
         polling = Callback(posttask=lambda *_: self._poll())
         workers = self.resources.threads
         return list(dask.threaded.get(graph.tasks, keys, num_workers=workers, callbacks=[polling._callback]))

@@ -5,39 +5,25 @@ have seen both sides, and memorise the link between them. A rule is the regressi
 sources.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from gipca_dask._passes.dataset import Dataset
-from gipca_dask._solver import priors
 from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.identify import regress, triangle
+from gipca_dask._solver.identify import regress
+from gipca_dask._solver.predictors import Encoder, Inputs, Predictors
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.recalibration import LeftOut, Lines, fit_lines
 from gipca_dask._solver.ridge import tuned_ridge
-from gipca_dask._solver.spectrum import Spectrum
-from gipca_dask._solver.steps import solve_samples
 
-AXES = 64
+Member = tuple[int, int, int | None]  # a source, a kind of its inputs, and how many of those to take
+
 _FEWEST_SAMPLES = 8
 _MOST_SEEN_PATTERNS = 32
 _ALL_PATTERNS_UP_TO = 3  # available sources
 _LEAST_EXPLAINED = 0.005
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """Turns a source's data into predictors: its principal scores, then scores under its own likelihood.
-
-    The second kind weighs counts rightly. It has only the axes so strong that the source fixes them alone.
-    """
-
-    basis: np.ndarray
-    shift: np.ndarray
-    own_precision: np.ndarray
-    own_axes: np.ndarray
+_CURVED_UP_TO = 2  # available sources; more would be slow, and too many dimensions to bend in
 
 
 @dataclass(frozen=True)
@@ -63,73 +49,15 @@ class Rules:
         """The share of deviance expected to be explained for samples with these sources; NaN with no rule."""
         return float(self.lines.explained[self.choose(present)].mean()) if len(self.sources) > 1 else np.nan
 
-    def apply(self, predictors: "Predictors", samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, predictors: Predictors, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples' rules, and their predicted principal scores."""
         chosen = self.choose(predictors.present[samples])
         predicted = np.zeros((len(samples), self.weights.shape[2]), self.weights.dtype)
         for rule in np.unique(chosen):
             for rows in np.array_split(np.flatnonzero(chosen == rule), 1 + len(samples) // 8192):
-                values = np.hstack(predictors.of(samples[rows]))
+                values = np.hstack([part for inputs in predictors.of(samples[rows]) for part in inputs])
                 predicted[rows] = self.weights[rule, 0] + values @ self.weights[rule, 1:]
         return chosen, predicted
-
-
-class Predictors:
-    """Every source's predictors. They are centred, and 0 for a sample that lacks the source."""
-
-    def __init__(self, data: Dataset, values: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        self._values = values
-        self._rows = np.full((data.samples, len(values)), -1, np.int32)
-        for k, view in enumerate(data.sources):
-            self._rows[view.samples, k] = np.arange(len(view.samples))
-        self.present = self._rows >= 0
-
-    def of(self, samples: np.ndarray) -> list[np.ndarray]:
-        """Two matrices for each source in turn."""
-        parts = []
-        for rows, pair in zip(self._rows[samples].T, self._values, strict=True):
-            for values in pair:
-                parts.append(np.zeros((len(samples), values.shape[1])))
-                parts[-1][rows >= 0] = values[rows[rows >= 0]]
-        return parts
-
-
-def own_scores(data: Dataset, fixed: np.ndarray, factors: Factors, k: int, encoder: Encoder) -> np.ndarray:
-    view, components = data.sources[k], factors.ranks.components(k)
-    if not encoder.own_axes.shape[1] or not len(view.rows):
-        return np.zeros((len(view.rows), encoder.own_axes.shape[1]))
-    alone = [v if v is view else replace(v, rows=v.rows[:0], samples=v.samples[:0]) for v in data.sources]
-    precision = np.zeros((factors.ranks.total,) * 2)
-    precision[np.ix_(components, components)] = encoder.own_precision
-    centre = np.where(np.isin(np.arange(data.samples), view.samples)[:, None], 0, factors.scores)
-    scores = solve_samples(
-        data.with_sources(alone), fixed, factors, precision, centre, gain=1.0, typical=True
-    )
-    return scores[np.ix_(view.samples, components)] @ encoder.own_axes
-
-
-def encode(problem: Problem, factors: Factors, spectra: list[Spectrum]) -> tuple[list[Encoder], Predictors]:
-    precisions = priors.learn(replace(problem, shrinkage=True), factors).on_source_scores
-    encoders, values = [], []
-    for k, spectrum in enumerate(spectra):
-        axes = _strong_axes(problem, factors, k, spectrum) if len(spectra) > 1 else precisions[k][:, :0]
-        encoders.append(Encoder(spectrum.basis[:, :AXES], spectrum.shift[:, :AXES], precisions[k], axes))
-        own = own_scores(problem.data, problem.fixed, factors, k, encoders[k])
-        values.append((spectrum.scores[:, :AXES], own))
-    return encoders, Predictors(problem.data, values)
-
-
-def _strong_axes(problem: Problem, factors: Factors, k: int, spectrum: Spectrum) -> np.ndarray:
-    """The fit's principal axes that stand well clear of the noise, and of whatever the fit leaves out."""
-    profile, scores = problem.profiles[k], problem.design(factors, k)[:, factors.fixed :]
-    rank = scores.shape[1]
-    if profile.family.quadratic or not rank:
-        return np.zeros((rank, 0))
-    root = triangle(factors.loadings(k) * np.sqrt(profile.null_information)[:, None]).T
-    _, singular, right = np.linalg.svd(triangle(scores) @ root, full_matrices=False)
-    energies = np.pad(spectrum.energies, (0, rank + 1))
-    clear = (singular**2 > 10 * (len(scores) + len(profile.counts))).sum()
-    return root @ right[: min(clear, (energies[:rank] > 3 * energies[rank]).sum())].T
 
 
 def make_rules(
@@ -139,16 +67,19 @@ def make_rules(
     values, present = predictors.of(kept), predictors.present[kept]
     drafts, left_out = [], {}
     for k, view in enumerate(part.data.sources):
-        responses = values[2 * k][view.samples]
+        responses = values[k].principal[view.samples]
         patterns = _patterns(predictors.present, present[view.samples], k)
-        weights = np.zeros((len(patterns), 1 + sum(v.shape[1] for v in values), responses.shape[1]))
+        weights = np.zeros(
+            (len(patterns), 1 + sum(part.shape[1] for v in values for part in v), responses.shape[1])
+        )
         predictions = np.zeros((len(responses), len(patterns) - 1, responses.shape[1]), view.dtype)
         included = np.zeros((len(responses), len(patterns)), bool)
         included[:, 0] = True
         for rule, pattern in enumerate(patterns[1:], 1):
             rows = included[:, rule] = _training_rows(present[view.samples], pattern)
-            inputs = [part_values[view.samples[rows]] for part_values in values]
-            weights[rule], predictions[rows, rule - 1] = _regress(inputs, responses[rows], pattern, factors)
+            weights[rule], predictions[rows, rule - 1] = _regress(
+                values, view.samples[rows], responses[rows], pattern, factors
+            )
         sensitivity = part.profiles[k].sensitivity
         to_scores = regress(
             responses, factors.scores[np.ix_(kept[view.samples], factors.ranks.components(k))]
@@ -180,29 +111,41 @@ def _training_rows(present: np.ndarray, pattern: np.ndarray) -> np.ndarray:
 
 
 def _regress(
-    values: list[np.ndarray], responses: np.ndarray, pattern: np.ndarray, factors: Factors
+    inputs: list[Inputs], rows: np.ndarray, responses: np.ndarray, pattern: np.ndarray, factors: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Three sets of predictors compete: all the principal scores, the leading ones, and the own scores."""
-    starts = np.cumsum([1] + [part.shape[1] for part in values])
-    sets: list[list[tuple[np.ndarray, np.ndarray, float]]] = [[], [], []]
-    for k in np.flatnonzero(pattern).tolist():
-        rank = len(factors.ranks.components(k))
-        choices = [
-            (2 * k, None),
-            (2 * k, rank),
-            (2 * k + 1, None) if values[2 * k + 1].size else (2 * k, rank),
+    """The weights on every source's inputs side by side, and the left-out predictions."""
+    widths = [part.shape[1] for source in inputs for part in source]
+    starts = (1 + np.cumsum([0, *widths[:-1]])).reshape(len(inputs), -1)
+    matrices, places, scales = [], [], []
+    for members in _competing_sets(inputs, np.flatnonzero(pattern).tolist(), factors):
+        parts = [inputs[k][kind][rows, :count] for k, kind, count in members]
+        # Every part gets the same total variance.
+        sizes = [np.sqrt(np.sum(part**2) / max(1, part.any(axis=1).sum())) or 1.0 for part in parts]
+        counts = [part.shape[1] for part in parts]
+        scales.append(np.append(1, np.repeat(sizes, counts)))
+        matrices.append(np.hstack(parts) / scales[-1][1:])
+        columns = [
+            starts[k, kind] + np.arange(count) for (k, kind, _), count in zip(members, counts, strict=True)
         ]
-        for members, (index, count) in zip(sets, choices, strict=True):
-            part = values[index][:, :count]
-            # Every source gets the same total variance.
-            scale = np.sqrt(np.sum(part**2) / max(1, part.any(axis=1).sum())) or 1.0
-            members.append((starts[index] + np.arange(part.shape[1]), part / scale, scale))
-    if not any(values[2 * k + 1].size for k in np.flatnonzero(pattern)):
-        sets.pop()
-    coefficients, left_out = tuned_ridge([np.hstack([m[1] for m in members]) for members in sets], responses)
-    weights = np.zeros((starts[-1], responses.shape[1]))
-    for members, values_of_set in zip(sets, coefficients, strict=True):
-        places = np.concatenate([[0], *(member[0] for member in members)])
-        scales = np.concatenate([[1], *(np.full(len(member[0]), member[2]) for member in members)])
-        weights[places] += values_of_set / scales[:, None]
+        places.append(np.concatenate([[0], *columns]))
+    coefficients, left_out = tuned_ridge(matrices, responses)
+    weights = np.zeros((1 + sum(widths), responses.shape[1]))
+    for where, values, scale in zip(places, coefficients, scales, strict=True):
+        weights[where] += values / scale[:, None]
     return weights, left_out
+
+
+def _competing_sets(inputs: list[Inputs], sources: list[int], factors: Factors) -> list[list[Member]]:
+    principal, own, curved = range(len(Inputs._fields))
+    every: list[Member] = [(k, principal, None) for k in sources]
+    sets: list[list[Member]] = [every, [(k, principal, len(factors.ranks.components(k))) for k in sources]]
+    if any(inputs[k].own.size for k in sources):
+        sets.append(
+            [
+                (k, own, None) if inputs[k].own.size else member
+                for k, member in zip(sources, sets[1], strict=True)
+            ]
+        )
+    if len(sources) <= _CURVED_UP_TO:
+        sets.append([*every, *((k, curved, None) for k in sources)])
+    return sets

@@ -8,9 +8,10 @@ import numpy as np
 from gipca_dask._passes.journal import Journal
 from gipca_dask._solver import ascent, calibration, priors, quality, spectrum, start
 from gipca_dask._solver.ascent import State
-from gipca_dask._solver.calibration import Encoder, Predictors, Rules
+from gipca_dask._solver.calibration import Rules
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.identify import centre, identify, regress
+from gipca_dask._solver.predictors import AXES, Encoder, Predictors, encode
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.spectrum import Spectrum
 
@@ -54,7 +55,7 @@ def estimate(problem: Problem, ranks: Ranks, settings: Settings, journal: Journa
 
     log.info("calibrating the imputation")
     factors = identify(problem, state.factors)
-    encoders, predictors = calibration.encode(problem, factors, spectra)
+    encoders, predictors = encode(problem, factors, spectra)
     return Estimate(
         factors,
         state,
@@ -73,7 +74,7 @@ def _spectra(problem: Problem, part: Problem, ranks: Ranks, seed: int, journal: 
         return spectrum.from_record(record)
     log.info("finding each source's principal components")
     # A single source has nothing to be imputed from, so it needs only a start.
-    least = calibration.AXES if len(problem.profiles) > 1 else 0
+    least = AXES if len(problem.profiles) > 1 else 0
     sizes = {k: max(least, len(ranks.components(k)) + _OVERSAMPLING) for k in problem.sources}
     found = spectrum.decompose(
         problem, problem.null_factors(), sizes, seed=seed, sample=(part, part.null_factors())

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gipca_dask._passes.dataset import Dataset
-from gipca_dask._solver.calibration import Encoder, Predictors, own_scores
 from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.predictors import Encoder, Predictors, own_scores
 from gipca_dask._solver.spectrum import multiply
 from gipca_dask._solver.steps import solve_samples
 
@@ -31,4 +31,4 @@ def place(
         )
         for k, encoder in enumerate(encoders)
     ]
-    return scores, Predictors(data, values)
+    return scores, Predictors(data, encoders, values)

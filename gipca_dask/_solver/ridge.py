@@ -53,10 +53,13 @@ class _Path:
     def __init__(self, predictors: np.ndarray, responses: np.ndarray) -> None:
         self.mean = predictors.mean(axis=0)
         centred = predictors - self.mean
-        energies, axes = np.linalg.eigh(centred.T @ centred)
+        wide = centred.shape[1] > len(centred)  # then the other Gram matrix is the smaller
+        energies, axes = np.linalg.eigh(centred @ centred.T if wide else centred.T @ centred)
         real = energies > 1e-12 * energies.max(initial=0) + 1e-300
-        self.axes = axes[:, real] / np.sqrt(energies[real])
-        self.basis = centred @ self.axes
+        self.axes = (
+            centred.T @ axes[:, real] / energies[real] if wide else axes[:, real] / np.sqrt(energies[real])
+        )
+        self.basis = axes[:, real] if wide else centred @ self.axes
         self.projections = self.basis.T @ responses
         ratios = energies[real] / (_RIDGES[:, None] * max(energies.sum(), 1e-300))
         self.shares = ratios / (1 + ratios)

@@ -189,3 +189,15 @@ def test_features_that_new_samples_lack_count_as_missing(with_depth):
     np.testing.assert_allclose(fewer.joint_scores, blank.joint_scores, atol=1e-9)
     np.testing.assert_allclose(fewer.impute("protein"), blank.impute("protein"), atol=1e-9)
     assert (fewer.impute("rna")["unit"] == "rate").all()
+
+
+def test_a_curved_relation_between_the_sources_is_learned():
+    random = np.random.default_rng(5)
+    position = random.uniform(-2, 2, (300, 1))
+    line, wave = (low_rank(random, 300, 30, scale=2, scores=s) for s in (position, np.cos(2 * position)))
+    shown = np.where(np.arange(300)[:, None] < 40, np.nan, wave + random.normal(size=wave.shape))
+    sources = {
+        "line": gd.Source(line + random.normal(size=line.shape), "gaussian"),
+        "wave": gd.Source(shown, "gaussian"),
+    }
+    assert np.mean((gd.fit(sources, 0, 1).impute("wave").values - wave)[:40] ** 2) < 0.3 * wave.var()
