@@ -11,7 +11,7 @@ _SMALL_RANK = 8
 class Accumulator:
     """Sums products in double precision, so that the order of the cells hardly matters.
 
-    It reuses one buffer: Dask's workers return freed memory to the system, and fetching it again is slow.
+    One buffer serves all the cells.
     """
 
     def __init__(self, length: int, width: int, dtype: np.dtype) -> None:

@@ -1,7 +1,6 @@
 """Runs a pass's task graph on local threads or on a Dask cluster."""
 
 import logging
-import threading
 import time
 import uuid
 import warnings
@@ -10,7 +9,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import dask.threaded
@@ -19,7 +17,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from distributed import Client, KilledWorker, get_client, wait
 from distributed.system import MEMORY_LIMIT
-from threadpoolctl import ThreadpoolController
+
+from gipca_dask._passes.process import one_blas_thread, run_task
 
 log = logging.getLogger("gipca_dask")
 
@@ -56,7 +55,7 @@ class Graph:
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"{name}-{self._token}", len(self.tasks))
-        self.tasks[key] = Task(key, _with_one_blas_thread, function, *arguments)
+        self.tasks[key] = Task(key, run_task, function, *arguments)
         return TaskRef(key)
 
 
@@ -126,6 +125,7 @@ class _Cluster(Executor):
                 loads[home] += sizes[index] / threads[home]
             with _large_graphs_allowed():
                 futures[index] = self._client.submit(
+                    run_task,
                     function,
                     values[index],
                     key=f"load-{uuid.uuid4().hex}",
@@ -185,7 +185,7 @@ def current_client(client: Client | None) -> Client | None:
 def open_executor(client: Client | None, poll: Callable[[], None] = lambda: None) -> Iterator[Executor]:
     """Uses `client`, else the current Dask client, else local threads."""
     client = current_client(client)
-    with _one_blas_thread:
+    with one_blas_thread:
         yield _Threads(poll) if client is None else _Cluster(client, poll)
 
 
@@ -195,37 +195,3 @@ def _large_graphs_allowed() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _OneBlasThread:
-    """The limit holds for the whole process, so the first user sets it and the last one lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
-
-
-def _with_one_blas_thread(function: Callable[..., Any], *arguments: Any) -> Any:
-    with _one_blas_thread:
-        return function(*arguments)

@@ -1,0 +1,61 @@
+"""The settings that a process needs to run passes at full speed."""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_DASK_TRIM_THRESHOLD = "65536"
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    _reuse_freed_memory()
+    with one_blas_thread:
+        return function(*arguments)
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """Dask's nanny makes glibc hand back every freed buffer. Fetching them again can halve our speed.
+
+    Restore the limits that glibc reaches by itself, unless the user has chosen other ones.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASK_TRIM_THRESHOLD and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """The limit holds for the whole process, so the first user sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
