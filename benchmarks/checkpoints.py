@@ -28,7 +28,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a small size, only to see that it runs")
     parser.add_argument("--folder", help="where the data and the checkpoints go")
     options = parser.parse_args()
-    samples, features, sweeps, pairs = (400, 100, 3, 1) if options.quick else (20_000, 3_000, 20, 5)
+    samples, features, sweeps, pairs = (400, 100, 3, 1) if options.quick else (20_000, 3_000, 12, 3)
     warnings.simplefilter("ignore", gd.GipcaWarning)
 
     with (

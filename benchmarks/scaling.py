@@ -22,8 +22,8 @@ def worker_counters(dask_worker):
 
 
 def measure(path, count):
-    """Per sweep: CPU seconds of the driver with its scheduler, and of the workers; bytes; tasks."""
-    with workers(count, "1.4GB") as client:
+    """Per sweep: seconds; CPU seconds of the driver with its scheduler, and of the workers; bytes; tasks."""
+    with workers(count, "3GB") as client:
         sent, submit = [0, 0], client.get
 
         def counting(graph, *arguments, **options):
@@ -34,24 +34,30 @@ def measure(path, count):
             return submit(graph, *arguments, **options)
 
         def reading():
-            return time.process_time(), *np.sum(list(client.run(worker_counters).values()), axis=0), *sent
+            return (
+                time.perf_counter(),
+                time.process_time(),
+                *np.sum(list(client.run(worker_counters).values()), axis=0),
+                *sent,
+            )
 
         client.get = counting
         with SweepLog(reading) as log:
-            gd.fit({"x": gd.Source(path, "poisson")}, 10, 0, client=client, tol=0, max_iter=5)
+            gd.fit({"x": gd.Source(path, "poisson")}, 10, 0, client=client, tol=0, max_iter=4)
     return log.per_sweep
 
 
 def rows(folder, shrink):
-    for shape, counts in (((10_000, 4_000), [2]), ((40_000, 10_000), [2, 16]), ((160_000, 10_000), [2, 16])):
+    for shape, counts in (((10_000, 4_000), [2]), ((40_000, 10_000), [1, 2, 16])):
         shape = tuple(length // shrink for length in shape)
         path = low_rank_store(folder / f"{shape[0]}.zarr", shape, 10)
         for count in counts if shrink == 1 else [2]:
-            driver, working, between, sent, tasks = measure(path, count)
+            seconds, driver, working, between, sent, tasks = measure(path, count)
             yield (
                 f"{shape[0]:,} × {shape[1]:,}",
                 count,
                 f"{tasks:.0f}",
+                f"{seconds:.2f}",
                 f"{working:.1f}",
                 f"{driver:.2f} ({driver / (driver + working):.1%})",
                 f"{sent / 1e6:.1f}",
@@ -69,6 +75,7 @@ def main():
         "uint16 counts",
         "workers",
         "tasks",
+        "seconds",
         "workers' CPU, s",
         "driver's CPU, s",
         "MB in the graphs",

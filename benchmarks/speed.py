@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--quick] [--only NAME ...] [--plot FILE.png] [--folder DIR]
 
-The full run needs 10 GB of disk, and about 25 minutes on two cores. `--quick` only shows that all of it runs.
+The full run needs 25 GB of disk, and about 25 minutes on two cores. `--quick` only shows that all of it runs.
 """
 
 import argparse

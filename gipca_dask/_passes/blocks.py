@@ -105,6 +105,11 @@ class Selection:
     offset: np.ndarray | None
     mask: Mask | None
 
+    def of_columns(self, columns: slice) -> "Selection":
+        return replace(
+            self, mask=self.mask and replace(self.mask, column_keys=self.mask.column_keys[columns])
+        )
+
 
 class BlockCells:
     def __init__(self, block: Block, selection: Selection, dtype: np.dtype) -> None:

@@ -78,16 +78,14 @@ class SourceView:
         edges = np.searchsorted(self.rows, [0, *(band.stop for band in self.grid.row_bands)]).tolist()
         return {i: slice(a, b) for i, (a, b) in enumerate(zip(edges, edges[1:], strict=False)) if b > a}
 
-    def selection(self, down: int, columns: slice) -> Selection:
+    def selection(self, down: int) -> Selection:
         band = self.row_bands[down]
         rows = self.rows[band]
         trials, offset = (
             values[rows] if isinstance(values, np.ndarray) else None
             for values in (self.stored.trials, self.stored.offset)
         )
-        mask = self.mask and replace(
-            self.mask, row_keys=self.mask.row_keys[band], column_keys=self.mask.column_keys[columns]
-        )
+        mask = self.mask and replace(self.mask, row_keys=self.mask.row_keys[band])
         first = np.searchsorted(self.held_rows, self.grid.row_bands[down].start)
         return Selection(
             (np.searchsorted(self.held_rows, rows) - first).astype(np.int32), trials, offset, mask
@@ -154,7 +152,7 @@ class Dataset:
 
     def _compacted(self, view: SourceView) -> SourceView:
         places = [place for place in view.blocks if place[0] in view.row_bands]
-        requests = [(view.blocks[place], view.selection(place[0], slice(0)).rows, True) for place in places]
+        requests = [(view.blocks[place], view.selection(place[0]).rows, True) for place in places]
         kept = self.executor.keep(_hold, requests, [len(rows) for _, rows, _ in requests])
         return replace(view, blocks=dict(zip(places, kept, strict=True)), held_rows=view.rows)
 
@@ -185,8 +183,9 @@ class Dataset:
                 samples = view.samples[view.row_bands[down]]
                 homes = np.searchsorted(starts, samples, side="right") - 1
                 for home in np.unique(homes):
-                    rows = np.flatnonzero(homes == home)
-                    inputs[home] += [(k, samples[rows] - starts[home], rows, total) for total in totals]
+                    rows = np.flatnonzero(homes == home).astype(np.int32)
+                    places = (samples[rows] - starts[home]).astype(np.int32)
+                    inputs[home] += [(k, places, rows, total) for total in totals]
         outputs = [
             graph.add(
                 "solve",
@@ -204,9 +203,17 @@ class Dataset:
         return sum(len(view.rows) * view.features for view in self.sources) < TINY
 
     def _tasks(self, graph: Graph, view: SourceView, job: Job) -> Iterator[tuple[tuple[int, int], Any]]:
+        # The blocks of a band share the same objects, so that the graph is sent and held with one copy.
+        bands = view.grid.column_bands
+        by_column = [{name: values[columns] for name, values in job.by_column.items()} for columns in bands]
         for down, rows in view.row_bands.items():
-            for across, columns in enumerate(view.grid.column_bands):
-                arguments = (view.selection(down, columns), view.family, view.dtype, job.part(rows, columns))
+            by_row, selection = (
+                {name: values[rows] for name, values in job.by_row.items()},
+                view.selection(down),
+            )
+            for across, columns in enumerate(bands):
+                part = Job(job.function, whole={**by_row, **by_column[across], **job.whole})
+                arguments = (selection.of_columns(columns), view.family, view.dtype, part)
                 yield (
                     (down, across),
                     graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),

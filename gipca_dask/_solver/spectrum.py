@@ -49,11 +49,16 @@ def decompose(
         products = multiply(part.data, part.fixed, part_factors, left, standardised, by_row=False)
         bases = {k: _orthonormal(values) for k, values in products.items()}
     spectra = {}
-    for k, values in multiply(problem.data, problem.fixed, factors, bases, standardised).items():
-        values, shift = _centred(problem, k, values)
+    for k, basis in bases.items():
+        # These scores are the most that the driver holds: take one source at a time, and make no copy.
+        values, shift = _centred(
+            problem, k, multiply(problem.data, problem.fixed, factors, {k: basis}, standardised)[k]
+        )
         rotation = np.linalg.eigh(_gram(values))[1][:, ::-1]
-        rotation = (rotation * leading_signs(bases[k] @ rotation)).astype(values.dtype)
-        spectra[k] = Spectrum(bases[k] @ rotation, shift @ rotation, values @ rotation)
+        rotation = (rotation * leading_signs(basis @ rotation)).astype(values.dtype)
+        for part in _parts(values):
+            part[:] = part @ rotation
+        spectra[k] = Spectrum(basis @ rotation, shift @ rotation, values)
     return spectra
 
 
@@ -82,14 +87,21 @@ def multiply(
 def _centred(problem: Problem, source: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fixed = problem.fixed[problem.data.sources[source].samples]
     shift = regress(fixed.T @ fixed, fixed.T.astype(values.dtype) @ values)
-    return values - fixed.astype(values.dtype) @ shift.astype(values.dtype), shift
+    values = np.require(values, requirements="W")
+    for part, rows in zip(_parts(values), _parts(fixed), strict=True):
+        part -= (rows @ shift).astype(values.dtype)
+    return values, shift
+
+
+def _parts(values: np.ndarray) -> list[np.ndarray]:
+    return [values[start : start + 8192] for start in range(0, len(values), 8192)]
 
 
 def _gram(values: np.ndarray) -> np.ndarray:
     """In double precision, without a double-precision copy of the whole."""
     gram = np.zeros((values.shape[1],) * 2)
-    for start in range(0, len(values), 8192):
-        part = values[start : start + 8192].astype(np.float64, copy=False)
+    for part in _parts(values):
+        part = part.astype(np.float64, copy=False)
         gram += part.T @ part
     return gram
 
