@@ -22,7 +22,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> Values:
-        """One tile in its stored type, never to be written to. NaN is missing; absent sparse entries are 0."""
+        """One tile in its stored type, not to be written to. NaN is missing; absent sparse entries are 0."""
 
     def window(self, rows: slice, columns: slice) -> "Matrix":
         """The part that one task reads, indexed from 0. It pickles without the values outside it."""
