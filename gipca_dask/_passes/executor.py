@@ -23,7 +23,7 @@ from gipca_dask._passes.process import one_blas_thread, run_task
 log = logging.getLogger("gipca_dask")
 
 # What a worker needs before it holds any data: the interpreter, Dask, pandas and the compiler.
-WORKER_OVERHEAD = 300_000_000
+WORKER_OVERHEAD = 350_000_000
 _KILLED_WORKER_RETRIES = 5
 
 

@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 import threading
+import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -12,24 +13,32 @@ from threadpoolctl import ThreadpoolController
 
 _DASK_TRIM_THRESHOLD = "65536"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LONG_TASK_SECONDS = 0.05
 
 
 def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
-    _reuse_freed_memory()
-    with one_blas_thread:
-        return function(*arguments)
+    allocator, started = _allocator_under_a_nanny(), time.perf_counter()
+    try:
+        with one_blas_thread:
+            return function(*arguments)
+    finally:
+        # Freed memory counts against a worker's limit, and a worker that it has paused never resumes.
+        if allocator is not None and time.perf_counter() - started > _LONG_TASK_SECONDS:
+            allocator.malloc_trim(0)
 
 
 @cache
-def _reuse_freed_memory() -> None:
+def _allocator_under_a_nanny() -> ctypes.CDLL | None:
     """Dask's nanny makes glibc hand back every freed buffer. Fetching them again can halve our speed.
 
     Restore the limits that glibc reaches by itself, unless the user has chosen other ones.
     """
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASK_TRIM_THRESHOLD and platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") != _DASK_TRIM_THRESHOLD or platform.libc_ver()[0] != "glibc":
+        return None
+    allocator = ctypes.CDLL(None)
+    allocator.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+    allocator.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    return allocator
 
 
 @cache
