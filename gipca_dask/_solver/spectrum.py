@@ -56,8 +56,8 @@ def decompose(
         )
         rotation = np.linalg.eigh(_gram(values))[1][:, ::-1]
         rotation = (rotation * leading_signs(basis @ rotation)).astype(values.dtype)
-        for part in _parts(values):
-            part[:] = part @ rotation
+        for rows in _parts(values):
+            rows[:] = rows @ rotation
         spectra[k] = Spectrum(basis @ rotation, shift @ rotation, values)
     return spectra
 
