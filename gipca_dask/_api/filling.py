@@ -23,9 +23,9 @@ from gipca_dask._io.labelled import as_labels, examples, suggestion
 from gipca_dask._io.locations import StorageOptions
 
 
-def check_name(name: str, names: list[str]) -> None:
+def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
     if name not in names:
-        raise InputError(f"the model has no source {name!r}. {suggestion(name, names)}")
+        raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
 
 
 def as_source(data: Any, fitted: xr.Dataset) -> Source:

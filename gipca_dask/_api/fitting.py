@@ -251,7 +251,7 @@ def _running(
         open_executor(client, journal.poll) as executor,
         np.errstate(under="ignore"),
     ):
-        data, totals = study.survey(executor, request.coefficients(study), checksum=True)
+        data, totals = study.survey(executor, request.coefficients(study))
         study.check_presence(data)
         shape = _checked_shape(study, request, [len(view.rows) for view in data.sources])
         journal.confirm(study.checksums(totals))

@@ -8,10 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from gipca_dask._api import layout, summary
-from gipca_dask._api.filling import Filler
+from gipca_dask._api.filling import Filler, check_name
 from gipca_dask._api.layout import Nodes
 from gipca_dask._api.opened import OpenedSource
-from gipca_dask._io.labelled import suggestion
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._io.model_store import read_model, write_model
 
@@ -55,8 +54,7 @@ class Model:
 
     def __getitem__(self, name: str) -> xr.Dataset:
         """A source's mean, loadings, individual scores (NaN where it is missing) and dispersion."""
-        if name not in self.sources:
-            raise KeyError(f"the model has no source {name!r}. {suggestion(name, self.sources)}")
+        check_name(name, self.sources, KeyError)
         return layout.source_nodes(self._nodes)[name].assign_coords(self._root.coords)
 
     def __iter__(self) -> Any:

@@ -55,14 +55,12 @@ class Study:
         mixed = pd.util.hash_array(_hashes(self.samples) + np.uint64(seed))
         return (mixed >> np.uint64(11)) / 2.0**53
 
-    def survey(
-        self, executor: Executor, coefficients: int, *, checksum: bool
-    ) -> tuple[Dataset, baseline.Totals]:
+    def survey(self, executor: Executor, coefficients: int) -> tuple[Dataset, baseline.Totals]:
         """The first pass. The dataset has only the rows with data."""
         log.info("checking the data")
         data = Dataset.open(self.stored(), len(self.samples), executor, coefficients)
         try:
-            totals = baseline.survey(data, checksum=checksum)
+            totals = baseline.survey(data)
         except BadEntry as error:
             k, problem, row, column = error.args
             sample, feature = self.samples[self.positions[k][row]], self.features(k)[column]

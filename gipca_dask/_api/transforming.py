@@ -71,7 +71,7 @@ def transform(
         replace(layout.read_encoder(node), basis=basis) for node, basis in zip(imputation, bases, strict=True)
     ]
     with open_executor(client) as executor:
-        data, totals = study.survey(executor, fixed.shape[1] + ranks.total, checksum=True)
+        data, totals = study.survey(executor, fixed.shape[1] + ranks.total)
         scores, predictors = place(data, fixed, factors, null, encoders, nodes["/prior"]["precision"].values)
 
     placed = layout.with_samples(layout.without_samples(nodes), study, data, scores, predictors)

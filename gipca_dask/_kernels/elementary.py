@@ -13,11 +13,16 @@ _OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INLINED: Any = _OPTIONS | {"forceinline": True}
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def compiled_with_sums(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A sum along the inner loop vectorises only if its terms may be added in any order."""
+    return compiled(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
 def exp(value: float) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gipca_dask._kernels.cells import Cell, Cells
-from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.elementary import compiled, compiled_with_sums
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums, observed
 
@@ -16,13 +16,12 @@ class BadEntry(Exception):
 
 
 def survey(
-    cells: Cells, family: Family, *, source: int, row_ids: np.ndarray, column_ids: np.ndarray, checksum: bool
+    cells: Cells, family: Family, *, source: int, row_ids: np.ndarray, column_ids: np.ndarray
 ) -> tuple[Sums, Sums]:
     """Sums by row and by column. The checksum is in whole numbers, so that no chunking changes it."""
     height, width = cells.shape
-    by_row = np.zeros((height, 2))
-    totals, constants = np.zeros((width, 4)), np.zeros((width, 2))
-    digest = np.zeros(width, np.uint64)
+    by_row, by_column = np.zeros((3, height, 2)), np.zeros((3, width, 3))
+    constants, digest = np.zeros((width, 2)), np.zeros(width, np.uint64)
     lowest = -_LARGEST if family.quadratic else 0.0
     row_keys = (2 * row_ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for cell in cells:
@@ -31,28 +30,23 @@ def survey(
         if wrong or (family.has_trials and _check_trials(cell.x, cell.trials, family.name == "bernoulli")):
             problem, i, j = _first_problem(cell, family)
             raise BadEntry(source, problem, int(row_ids[rows][i]), int(column_ids[columns][j]))
-        sums = np.zeros((6, cell.x.shape[1]))
         if not family.has_dispersion:
-            family.add_constants(cell, sums[0], sums[4:])
-        ones, offset = np.ones(cell.x.shape[1]), cell.offset
+            sums = np.zeros((2, cell.x.shape[1]))
+            family.add_constants(cell, sums[0], sums)
+            constants[columns] += sums.T
+        offset = cell.offset
         if offset is not None and offset.shape != cell.x.shape:
             offset = cell.weight
             offset[:] = cell.offset
-        for index, values in enumerate([None, cell.x, cell.trials if family.has_trials else None, offset]):
-            if values is not None or index == 0:
-                _where_seen(cell.x, values, cell.theta, sums[index])
-                if index < 2:
-                    by_row[rows, index] += cell.theta @ ones
-                if checksum:
-                    _add_checksum(
-                        cell.theta.view(np.uint64), row_keys[rows] * np.uint64(2 * index + 1), digest[columns]
-                    )
-        totals[columns] += sums[:4].T
-        constants[columns] += sums[4:].T
-    by_column = dict(zip(("count", "total", "trials", "offset"), totals.T, strict=True))
+        for role, values in enumerate([cell.x, cell.trials if family.has_trials else None, offset]):
+            if values is not None:
+                totals = by_row[role, rows], by_column[role, columns], digest[columns]
+                _tally(cell.x, values, role, row_keys[rows], *totals)
     return (
-        {"count": by_row[:, 0], "total": by_row[:, 1]},
-        by_column | {"constants": constants, "checksum": digest},
+        {"count": by_row[0, :, 0].copy(), "total": by_row[0, :, 1].copy()},
+        dict(zip(("count", "total", "squares"), by_column[0].T, strict=True))
+        | {"trials": by_column[1, :, 1], "offset": by_column[2, :, 1]}
+        | {"constants": constants, "checksum": digest},
     )
 
 
@@ -80,21 +74,48 @@ def _check_trials(x: np.ndarray, trials: np.ndarray, binary: bool) -> bool:
 
 
 @compiled
-def _where_seen(x: np.ndarray, values: np.ndarray | None, out: np.ndarray, sums: np.ndarray) -> None:
-    """Copies the values, or 1, where x is observed and 0 elsewhere, and adds them down the columns."""
+def _mixed(value: float, key: np.uint64) -> np.uint64:
+    """Checkpoints store sums of these, so they must never change. A value of 0 gives 0."""
+    bits = np.float64(value).view(np.uint64)
+    mixed = (bits ^ (bits >> np.uint64(32))) * key
+    return mixed ^ (mixed >> np.uint64(29))
+
+
+@compiled_with_sums
+def _tally(
+    x: np.ndarray,
+    values: np.ndarray,
+    role: int,
+    row_keys: np.ndarray,
+    by_row: np.ndarray,
+    by_column: np.ndarray,
+    digest: np.ndarray,
+) -> None:
+    """Where x is observed, adds up the number of values, their sum, their squares and their checksum."""
+    width = x.shape[1]
+    counts, totals, squares = np.zeros(width), np.zeros(width), np.zeros(width)
+    marks = np.zeros(width, np.uint64)
     for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            value = 1.0 if values is None else values[i, j] + 0.0  # which makes -0 into 0
-            out[i, j] = value if x[i, j] == x[i, j] else 0.0
-            sums[j] += out[i, j]
-
-
-@compiled
-def _add_checksum(bits: np.ndarray, row_keys: np.ndarray, digest: np.ndarray) -> None:
-    for i in range(bits.shape[0]):
-        for j in range(bits.shape[1]):
-            mixed = (bits[i, j] ^ (bits[i, j] >> np.uint64(32))) * row_keys[i]
-            digest[j] += mixed ^ (mixed >> np.uint64(29))
+        key = row_keys[i] * np.uint64(2 * role + 3)
+        presence = _mixed(0.0 if role else 1.0, row_keys[i])
+        count = total = 0.0
+        for j in range(width):
+            seen = x[i, j] == x[i, j]
+            one = 1.0 if seen else 0.0
+            value = values[i, j] if seen & (values[i, j] != 0) else 0.0  # which makes -0 into 0
+            count += one
+            total += value
+            counts[j] += one
+            totals[j] += value
+            squares[j] += value * value
+            marks[j] += _mixed(value, key) + (presence if seen else np.uint64(0))
+        by_row[i, 0] += count
+        by_row[i, 1] += total
+    for j in range(width):
+        by_column[j, 0] += counts[j]
+        by_column[j, 1] += totals[j]
+        by_column[j, 2] += squares[j]
+        digest[j] += marks[j]
 
 
 def _has_bad_offset(cell: Cell, family: Family) -> bool:

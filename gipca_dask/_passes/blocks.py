@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,6 +37,18 @@ class Block:
             return self.loaded[down, across]
         rows, columns = self.row_tiles[down], self.column_tiles[across]
         return {role: self._read(matrix, rows, columns) for role, matrix in self.matrices.items()}
+
+    def tiles(self, places: list[tuple[int, int]]) -> Iterator[Tile]:
+        """In that order. The next tile is read while the caller works on this one."""
+        if len(places) < 2 or all(matrix.in_memory for matrix in self.matrices.values()):
+            yield from (self.tile(*place) for place in places)
+            return
+        with ThreadPoolExecutor(1, thread_name_prefix="gipca-read") as reader:
+            ahead = reader.submit(self.tile, *places[0])
+            for place in places[1:]:
+                tile, ahead = ahead.result(), reader.submit(self.tile, *place)
+                yield tile
+            yield ahead.result()
 
     def _read(self, matrix: Matrix, rows: slice, columns: slice) -> Values:
         delays = list(_RETRY_DELAYS)
@@ -71,14 +84,18 @@ def load(request: tuple[Block, np.ndarray | None]) -> Block:
     block, rows = request
     bands = block.row_tiles if rows is None else [_within(rows, band) for band in block.row_tiles]
     tiles = {}
-    for down, band in enumerate(bands):
-        for across in range(len(block.column_tiles) if band.stop > band.start else 0):
-            tile = block.tile(down, across)
-            if rows is not None:
-                kept = rows[band] - block.row_tiles[down].start
-                tile = {role: values[kept] for role, values in tile.items()}
-            tiles[down, across] = tile
+    for down, across in _places(bands, len(block.column_tiles)):
+        tile = block.tile(down, across)
+        if rows is not None:
+            kept = rows[bands[down]] - block.row_tiles[down].start
+            tile = {role: values[kept] for role, values in tile.items()}
+        tiles[down, across] = tile
     return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
+
+
+def _places(bands: list[slice], width: int) -> list[tuple[int, int]]:
+    """The tiles of the bands that have rows."""
+    return [(i, j) for i, band in enumerate(bands) if band.stop > band.start for j in range(width)]
 
 
 def _within(rows: np.ndarray, band: slice) -> slice:
@@ -121,22 +138,19 @@ class BlockCells:
 
     def __iter__(self) -> Iterator[Cell]:
         block = self._block
-        for down, band in enumerate(block.row_tiles):
-            used = _within(self._selection.rows, band)
-            count = used.stop - used.start
-            if not count:
-                continue
-            for across, columns in enumerate(block.column_tiles):
-                tile = block.tile(down, across)
-                width = columns.stop - columns.start
-                spans = even_slices(width, -(-width // _CELL_WIDTH), 16)
-                height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
-                for strip in even_slices(count, -(-count // height)):
-                    rows = slice(used.start + strip.start, used.start + strip.stop)
-                    stored_rows = self._selection.rows[rows] - band.start
-                    readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
-                    for span in spans:
-                        yield self._cell(readers, rows, span, columns.start)
+        in_use = [_within(self._selection.rows, band) for band in block.row_tiles]
+        places = _places(in_use, len(block.column_tiles))
+        for (down, across), tile in zip(places, block.tiles(places), strict=True):
+            used, columns = in_use[down], block.column_tiles[across]
+            count, width = used.stop - used.start, columns.stop - columns.start
+            spans = even_slices(width, -(-width // _CELL_WIDTH), 16)
+            height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
+            for strip in even_slices(count, -(-count // height)):
+                rows = slice(used.start + strip.start, used.start + strip.stop)
+                stored_rows = self._selection.rows[rows] - block.row_tiles[down].start
+                readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
+                for span in spans:
+                    yield self._cell(readers, rows, span, columns.start)
 
     def _cell(self, readers: dict[str, "_Strip"], rows: slice, span: slice, first_column: int) -> Cell:
         selection = self._selection

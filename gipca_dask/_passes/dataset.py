@@ -177,7 +177,7 @@ class Dataset:
         inputs: list[list[tuple[int, np.ndarray, np.ndarray, Any]]] = [[] for _ in bands]
         for k, job in jobs.items():
             view = self.sources[k]
-            for down, parts in self._map(graph, view, job, axis=0).items():
+            for down, parts in _group(list(self._tasks(graph, view, job)), axis=0).items():
                 # Each band that needs these sums would fetch all their parts, so add many first.
                 totals = parts if len(parts) <= 2 else _add_in_tree(graph, parts, 1)
                 samples = view.samples[view.row_bands[down]]
@@ -218,9 +218,6 @@ class Dataset:
                     (down, across),
                     graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),
                 )
-
-    def _map(self, graph: Graph, view: SourceView, job: Job, axis: int) -> dict[int, list[Any]]:
-        return _group(list(self._tasks(graph, view, job)), axis)
 
     def _reduce(
         self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]

@@ -18,6 +18,7 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, KilledWorker, get_client, wait
 from distributed.system import MEMORY_LIMIT
 
+from gipca_dask._passes.pauses import PauseWatch
 from gipca_dask._passes.process import one_blas_thread, run_task
 
 log = logging.getLogger("gipca_dask")
@@ -149,7 +150,7 @@ class _Cluster(Executor):
     def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
         with _large_graphs_allowed():
             futures = self._client.get(graph.tasks, [output.key for output in outputs], sync=False)
-        deaths = 0
+        deaths, pauses = 0, PauseWatch(self._client)
         while True:
             self._poll()
             try:
@@ -158,6 +159,7 @@ class _Cluster(Executor):
             except TimeoutError:
                 if not any(future.status == "error" for future in futures):
                     self._wait_for_a_worker()
+                    pauses.check()
                     continue
             try:
                 return self._client.gather([f for f in futures if f.status == "error"] or futures)

@@ -135,9 +135,7 @@ def _evaluate(
     problem: Problem, state: State, precisions: list[np.ndarray], relaxation: float, *, resized: bool
 ) -> tuple[State, float]:
     """The pass over the features. Also returns the gain that their steps promise."""
-    sized = [
-        k for k, p in enumerate(problem.profiles) if resized and p.estimates_dispersion and p.family.is_count
-    ]
+    sized = [k for k, profile in enumerate(problem.profiles) if resized and profile.estimates_size]
     results = step_features(
         problem.data,
         problem.fixed,

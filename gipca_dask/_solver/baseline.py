@@ -25,14 +25,14 @@ class Totals:
     by_feature: dict[int, Sums]
 
 
-def survey(data: Dataset, *, checksum: bool = False) -> Totals:
+def survey(data: Dataset) -> Totals:
     """Raises `BadEntry` for a value outside its family's support."""
     jobs = {
         k: Job(
             survey_kernel.survey,
             by_row={"row_ids": view.rows},
             by_column={"column_ids": np.arange(view.features)},
-            whole={"source": k, "checksum": checksum},
+            whole={"source": k},
         )
         for k, view in enumerate(data.sources)
         if len(view.rows)

@@ -29,6 +29,10 @@ class Profile:
     def estimates_dispersion(self) -> bool:
         return self.family.has_dispersion and isinstance(self.dispersion_rule, str)
 
+    @property
+    def estimates_size(self) -> bool:
+        return self.estimates_dispersion and self.family.is_count
+
     def metric(self, dispersion: np.ndarray) -> np.ndarray:
         """The weights in which loadings are measured. For a Gaussian they cancel the feature's units."""
         return 1 / dispersion if self.family.quadratic else np.ones_like(dispersion)

@@ -59,7 +59,7 @@ def explained(problem: Problem, state: State, factors: Factors) -> list[np.ndarr
 
 def _null_losses(problem: Problem, factors: Factors) -> list[float]:
     """At the fit's dispersions."""
-    sized = [k for k, p in enumerate(problem.profiles) if p.estimates_dispersion and p.family.is_count]
+    sized = [k for k, profile in enumerate(problem.profiles) if profile.estimates_size]
     null = replace(problem.null_factors(), dispersions=factors.dispersions)
     refitted = fit_null(problem.data, problem.fixed, null, sized)[1]
     return [

@@ -1,16 +1,19 @@
 """One result, however the data are stored and wherever the passes run."""
 
+import threading
+
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from distributed import Client, LocalCluster
 from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
 
 import gipca_dask as gd
 from gipca_dask._io.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import blocks, dataset, grid
+from gipca_dask._passes import blocks, dataset, grid, pauses
 from gipca_dask._passes.executor import Resources
 from gipca_dask._solver import estimate
 
@@ -152,3 +155,36 @@ def test_a_passing_read_error_is_retried_and_a_lasting_one_named(monkeypatch):
     block.matrices["x"].failures = 3
     with pytest.raises(gd.InputError, match="'rna' cannot be read: connection reset"):
         block.tile(0, 0)
+
+
+def test_the_next_tile_is_read_while_this_one_is_in_use():
+    second_read = threading.Event()
+
+    class Stored(ArrayMatrix):
+        in_memory = False
+
+        def read(self, rows, columns):
+            if columns.start == 1:
+                second_read.set()
+            return super().read(rows, columns)
+
+    columns = [slice(j, j + 1) for j in range(3)]
+    block = blocks.Block("rna", [slice(0, 1)], columns, {"x": Stored(np.arange(3.0)[None])})
+    tiles = block.tiles([(0, 0), (0, 1), (0, 2)])
+    assert next(tiles)["x"].item() == 0
+    assert second_read.wait(60)
+    assert [tile["x"].item() for tile in tiles] == [1, 2]
+
+
+def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypatch, caplog):
+    monkeypatch.setattr(pauses, "_SECONDS_BETWEEN_LOOKS", 0)
+    monkeypatch.setattr(pauses, "_PATIENCE_SECONDS", 3)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
+    with (
+        dask.config.set({"distributed.worker.memory.pause": 0.01}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        pytest.raises(MemoryError, match=r"paused the worker tcp://127.* of its 1.86 GiB.* more memory"),
+    ):
+        fit(arrays, client=client)
+    assert "waiting for it to resume" in caplog.text
