@@ -18,7 +18,7 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, KilledWorker, get_client, wait
 from distributed.system import MEMORY_LIMIT
 
-from gipca_dask._passes.pauses import PauseWatch
+from gipca_dask._passes.cluster_memory import PauseWatch, SentMessages
 from gipca_dask._passes.process import one_blas_thread, run_task
 
 log = logging.getLogger("gipca_dask")
@@ -100,6 +100,7 @@ class _Cluster(Executor):
     def __init__(self, client: Client, poll: Callable[[], None]) -> None:
         super().__init__(poll)
         self._client = client
+        self._sent_messages = SentMessages(client)
         self._wait_for_a_worker()
         threads = client.nthreads()
         limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
@@ -150,13 +151,22 @@ class _Cluster(Executor):
     def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
         with _large_graphs_allowed():
             futures = self._client.get(graph.tasks, [output.key for output in outputs], sync=False)
+        try:
+            self._sent_messages.forget()
+            return self._results(futures)
+        finally:
+            for future in futures:
+                future.release()
+
+    def _results(self, futures: list[Any]) -> list[Any]:
         deaths, pauses = 0, PauseWatch(self._client)
         while True:
             self._poll()
             try:
                 with self._client.as_current():  # `wait` takes no client
                     wait(futures, timeout=1)
-            except TimeoutError:
+            except TimeoutError as timeout:
+                timeout.__traceback__ = None  # a reference cycle, which would keep the graph alive
                 if not any(future.status == "error" for future in futures):
                     self._wait_for_a_worker()
                     pauses.check()

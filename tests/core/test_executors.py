@@ -1,6 +1,8 @@
 """One result, however the data are stored and wherever the passes run."""
 
+import gc
 import threading
+import time
 
 import dask
 import dask.array as da
@@ -8,13 +10,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from dask.task_spec import Task
 from distributed import Client, LocalCluster
 from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
 
 import gipca_dask as gd
 from gipca_dask._io.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import blocks, dataset, grid, pauses
-from gipca_dask._passes.executor import Resources
+from gipca_dask._passes import blocks, cluster_memory, dataset, grid
+from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import estimate
 
 FAMILIES = {"gaussian": {}, "poisson": {"offset": "library_size"}, "binomial": {"trials": 100}}
@@ -177,8 +180,8 @@ def test_the_next_tile_is_read_while_this_one_is_in_use():
 
 
 def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypatch, caplog):
-    monkeypatch.setattr(pauses, "_SECONDS_BETWEEN_LOOKS", 0)
-    monkeypatch.setattr(pauses, "_PATIENCE_SECONDS", 3)
+    monkeypatch.setattr(cluster_memory, "_SECONDS_BETWEEN_LOOKS", 0)
+    monkeypatch.setattr(cluster_memory, "_PATIENCE_SECONDS", 3)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
     with (
         dask.config.set({"distributed.worker.memory.pause": 0.01}),
@@ -188,3 +191,21 @@ def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypa
     ):
         fit(arrays, client=client)
     assert "waiting for it to resume" in caplog.text
+
+
+def test_neither_the_driver_nor_the_scheduler_keeps_earlier_passes(cluster, monkeypatch):
+    monkeypatch.setattr(cluster_memory, "_SECONDS_BETWEEN_CLEARINGS", 0)
+
+    def run(executor, name, seconds):
+        graph = Graph()
+        executor.run(graph, [graph.add(name, time.sleep, seconds)], tiny=False)
+
+    gc.disable()  # large arrays do not prompt a collection
+    try:
+        with open_executor(cluster) as executor:
+            run(executor, "earlier", 1.2)  # long enough for a wait to time out
+            for _ in range(3):
+                run(executor, "later", 0.1)
+        assert not [task for task in gc.get_objects() if type(task) is Task and "earlier" in str(task.key)]
+    finally:
+        gc.enable()

@@ -1,4 +1,4 @@
-"""Notices a pass that can never end, because Dask has paused the workers that hold its last tasks."""
+"""Two habits of Dask that a long fit must guard against: keeping old messages, and pausing workers."""
 
 import logging
 import time
@@ -9,8 +9,32 @@ from distributed import Client
 
 log = logging.getLogger("gipca_dask")
 
+_SECONDS_BETWEEN_CLEARINGS = 2.0
 _SECONDS_BETWEEN_LOOKS = 5.0
 _PATIENCE_SECONDS = 60.0
+
+
+class SentMessages:
+    """Dask keeps each connection's last 1,000 messages for debugging, and with them every pass's factors."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._cleared = time.monotonic()
+
+    def forget(self) -> None:
+        _clear_log(self._client.scheduler_comm)
+        if time.monotonic() - self._cleared > _SECONDS_BETWEEN_CLEARINGS:
+            self._client.run_on_scheduler(_clear_message_logs)
+            self._cleared = time.monotonic()
+
+
+def _clear_message_logs(dask_scheduler: Any) -> None:
+    for stream in getattr(dask_scheduler, "stream_comms", {}).values():
+        _clear_log(stream)
+
+
+def _clear_log(stream: Any) -> None:
+    getattr(stream, "recent_message_log", []).clear()
 
 
 class PauseWatch:
