@@ -10,6 +10,7 @@ import os
 import tempfile
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -64,6 +65,20 @@ class Result:
         )
 
 
+@dataclass
+class Size:
+    """Shrinks the lengths, and the number of repeats, for a quick run."""
+
+    quick: bool
+
+    def __call__(self, full):
+        return max(60, full // 100) if self.quick else full
+
+    @property
+    def rounds(self):
+        return 1 if self.quick else 3
+
+
 def floor():
     """Seconds per entry of one pass's products, at the core's float32 matrix-product rate."""
     square = np.ones((2000, 2000), np.float32)
@@ -102,28 +117,31 @@ def kernel(folder, size):
         )
 
 
-def sweep_seconds(path, count, memory="auto"):
-    with workers(count, memory) as client, SweepLog() as log:
+def sweep_seconds(path, count, memory="auto", light=False):
+    with workers(count, memory, light) as client, SweepLog() as log:
         gd.fit({"x": gd.Source(path, "poisson")}, 10, 0, client=client, tol=0, max_iter=6)
         return log.per_sweep, worker_peak(client)
+
+
+def in_turns(measurements, size):
+    """Each one's median over rounds of them all, so that a slow spell of the machine hits all alike."""
+    return np.median([[measure() for measure in measurements] for _ in range(size.rounds)], axis=0)
 
 
 def sweep(folder, size):
     shape = (size(20_000), size(8_000))
     path = low_rank_store(folder / "sweep.zarr", shape, 10)
-    least = 2 * isolated(floor, one_core=True) * shape[0] * shape[1]
-    (one, _), (two, _) = (sweep_seconds(path, count) for count in (1, 2))
-    yield Result(
-        "sweep of 20,000 × 8,000, over the floor",
-        2 * two / least,
-        4,
-        True,
-        "×",
-        f"{2 * two:.2f} core-seconds; the floor is {least:.2f}",
-    )
-    yield Result(
-        "two workers, over one", one / two, 1.7, False, "×", f"{two:.2f} s a sweep, against {one:.2f}"
-    )
+    runs = [
+        lambda count=count, light=light: sweep_seconds(path, count, light=light)[0]
+        for light in (False, True)
+        for count in (1, 2)
+    ]
+    least, *times = in_turns([lambda: 2 * isolated(floor, one_core=True) * shape[0] * shape[1], *runs], size)
+    detail = f"{2 * times[1]:.2f} core-seconds; the floor is {least:.2f}"
+    yield Result("sweep of 20,000 × 8,000, over the floor", 2 * times[1] / least, 4, True, "×", detail)
+    for settings, (one, two) in (("Dask's default", times[:2]), ("light", times[2:])):
+        detail = f"{two:.2f} s a sweep, against {one:.2f}"
+        yield Result(f"two workers over one, {settings} monitoring", one / two, 1.7, False, "×", detail)
 
 
 def growth(folder, size):
@@ -134,9 +152,18 @@ def growth(folder, size):
         for k, shape in enumerate([(rows, columns), (10 * rows, columns), (rows, 10 * columns)])
     ]
     for axis, (seconds, peak) in zip(("rows", "columns"), runs[1:], strict=True):
-        detail = f"{seconds:.2f} s against {runs[0][0]:.2f}; "
-        detail += f"worker peak {peak / 1e6:.0f} MB against {runs[0][1] / 1e6:.0f}"
+        detail = f"{seconds:.2f} s against {runs[0][0]:.2f}"
         yield Result(f"sweep with ten times the {axis}", seconds / runs[0][0], 11, True, "×", detail)
+        detail = f"{peak / 1e6:.0f} MB against {runs[0][1] / 1e6:.0f}"
+        yield Result(f"worker's peak with ten times the {axis}", peak / runs[0][1], 1.2, True, "×", detail)
+
+
+def against_peer(peer, target, run, shape, quality):
+    """`run` returns seconds, the first call's seconds, and the number that `quality` formats."""
+    ours, theirs = (isolated(run, tool, *shape, one_core=True) for tool in ("gipca", peer))
+    detail = f"{ours[0]:.2f} s (first call {ours[1]:.1f}) against {theirs[0]:.1f}; "
+    detail += quality.format(ours[2], theirs[2])
+    return Result(f"faster than {peer}", theirs[0] / ours[0], target, False, "×", detail)
 
 
 def scenario_one(tool, samples, features):
@@ -159,12 +186,7 @@ def scenario_one(tool, samples, features):
 
 
 def mofa(folder, size):
-    ours, theirs = (
-        isolated(scenario_one, tool, size(2000), size(1500), one_core=True) for tool in ("gipca", "mofa")
-    )
-    detail = f"{ours[0]:.2f} s (first call {ours[1]:.1f}) against {theirs[0]:.1f}; "
-    detail += f"loss {ours[2]:.3f} against {theirs[2]:.3f}"
-    yield Result("faster than mofapy2", theirs[0] / ours[0], 100, False, "×", detail)
+    yield against_peer("mofapy2", 100, scenario_one, (size(2000), size(1500)), "loss {:.3f} against {:.3f}")
 
 
 def count_pca(tool, samples, features):
@@ -183,43 +205,43 @@ def count_pca(tool, samples, features):
 
 
 def glmpca(folder, size):
-    ours, theirs = (
-        isolated(count_pca, tool, size(2000), size(1000), one_core=True) for tool in ("gipca", "glmpca")
-    )
-    detail = f"{ours[0]:.2f} s (first call {ours[1]:.1f}) against {theirs[0]:.1f}; "
-    detail += f"deviance {ours[2]:,.0f} against {theirs[2]:,.0f}"
-    yield Result("faster than glmpca", theirs[0] / ours[0], 20, False, "×", detail)
+    yield against_peer("glmpca", 20, count_pca, (size(2000), size(1000)), "deviance {:,.0f} against {:,.0f}")
 
 
-def gaussian_pca(tool, path, power=0):
+def our_axes(path, options):
+    source = {"x": gd.Source(path, "gaussian", dispersion=1)}
+    return gd.fit(source, 10, 0, shrinkage=False, **options)["x"]["joint_loadings"].values
+
+
+def dask_axes(path, options):
+    x = da.from_zarr(path)
+    return da.compute(*da.linalg.svd_compressed(x - x.mean(axis=0), 10, seed=0, **options))[2].T
+
+
+def gaussian_pca(find_axes, path, options):
     """Seconds, and the sum of squares that the ten components capture."""
-    if tool == "gipca":
-        source = {"x": gd.Source(path, "gaussian", dispersion=1)}
-        gd.fit({"x": gd.Source(da.from_zarr(path)[:2100, :2000].compute(), "gaussian", dispersion=1)}, 10, 0)
-        seconds, model = timed(gd.fit, source, 10, 0, shrinkage=False)
-        axes = model["x"]["joint_loadings"].values
-    else:
-        x = da.from_zarr(path)
-
-        def decompose():
-            return da.compute(*da.linalg.svd_compressed(x - x.mean(axis=0), 10, n_power_iter=power, seed=0))
-
-        seconds, (_, _, right) = timed(decompose)
-        axes = right.T
+    find_axes(path.with_name("warm.zarr"), options)
+    seconds, axes = timed(find_axes, path, options)
     scores = (da.from_zarr(path).astype(float) @ np.linalg.qr(axes.astype(float))[0]).compute()
     return seconds, np.sum((scores - scores.mean(axis=0)) ** 2)
 
 
 def svd(folder, size):
+    """Each of our two settings meets the fewest power iterations that are as accurate."""
     path = low_rank_store(folder / "gaussian.zarr", (size(50_000), size(6_000)), 10, "gaussian")
-    seconds, captured = isolated(gaussian_pca, "gipca", path, one_core=True)
-    for power in range(5):
-        theirs, their_captured = isolated(gaussian_pca, "dask", path, power, one_core=True)
-        if their_captured > captured * (1 - 1e-6):
-            break
-    detail = f"{seconds:.1f} s against {theirs:.1f} with n_power_iter={power}, "
-    detail += "the fewest that capture as much to 1e-6"
-    yield Result("faster than svd_compressed", theirs / seconds, 1, False, "×", detail)
+    low_rank_store(folder / "warm.zarr", (size(2000), size(2000)), 10, "gaussian")
+    settings = [(our_axes, {"max_iter": 1}), (our_axes, {})]
+    settings += [(dask_axes, {"n_power_iter": power}) for power in range(4)]
+    runs = [partial(isolated, gaussian_pca, find, path, options, one_core=True) for find, options in settings]
+    seconds, captured = in_turns(runs, size).T
+    shortfalls = 1 - captured / captured.max()
+    for k, (name, tolerance) in enumerate([("one sweep", 1e-6), ("default options", 1e-9)]):
+        power = next((p for p in range(4) if shortfalls[2 + p] < shortfalls[k] + tolerance), 3)
+        detail = f"{seconds[k]:.1f} s against {seconds[2 + power]:.1f} with n_power_iter={power}; "
+        detail += f"short of the best by {shortfalls[k]:.0e} against {shortfalls[2 + power]:.0e}"
+        yield Result(
+            f"faster than svd_compressed, {name}", seconds[2 + power] / seconds[k], 1, False, "×", detail
+        )
 
 
 def small_fits():
@@ -320,9 +342,7 @@ def main():
         for benchmark in BENCHMARKS:
             if not options.only or benchmark.__name__ in options.only:
                 with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-                    for result in benchmark(
-                        Path(folder), lambda full: max(60, full // 100) if options.quick else full
-                    ):
+                    for result in benchmark(Path(folder), Size(options.quick)):
                         results.append(result)
                         yield result.row()
 

@@ -45,16 +45,26 @@ class Lookup:
         return Lookup(self.matrix.window(span_down, span_across), down, across)
 
     def read(self) -> np.ndarray:
-        """NaN where the matrix has nothing."""
+        """NaN where the matrix has nothing. One value per sample is not copied across the features."""
+        if len(self.columns) > 1 and not self.columns.any():
+            column = Lookup(self.matrix, self.rows, self.columns[:1]).read()
+            return np.broadcast_to(column, (len(self.rows), len(self.columns)))
         values = np.full((len(self.rows), len(self.columns)), np.nan)
         height, width = self.matrix.chunks
         width *= max(1, min(self.matrix.shape[1], 2048) // width)
         height *= max(1, _READ_ENTRIES // (height * width))
         for down, rows in _runs(self.rows, height):
             for across, columns in _runs(self.columns, width):
-                tile = self.matrix.read(rows, columns)[self.rows[down] - rows.start]
-                values[np.ix_(down, across)] = dense(tile[:, self.columns[across] - columns.start])
+                tile = self.matrix.read(rows, columns)[_index(self.rows[down] - rows.start)]
+                tile = dense(tile[:, _index(self.columns[across] - columns.start)])
+                target = _index(across)
+                values[down if isinstance(target, slice) else down[:, None], target] = tile
         return values
+
+
+def _index(places: np.ndarray) -> np.ndarray | slice:
+    """Consecutive places as a slice, which is far quicker."""
+    return slice(places[0], places[-1] + 1) if np.all(np.diff(places) == 1) else places
 
 
 def _compact(places: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:

@@ -127,7 +127,7 @@ def _tile(rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[
         _first_known(lookups.get(role, []), theta.shape) for role in ("x", "trials", "offset")
     )
     if recipe.has_offset:
-        theta += np.nan_to_num(offset, posinf=0, neginf=0)
+        np.add(theta, offset, out=theta, where=np.isfinite(offset))
     if recipe.link:
         return theta
     values = family.mean(theta)

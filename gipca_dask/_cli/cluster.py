@@ -16,6 +16,12 @@ if TYPE_CHECKING:
 logger = logging.getLogger("gipca_dask")
 
 _SMALLEST_MEMORY_LIMIT = 256e6  # a worker needs about this much to import its libraries
+# These feed a dashboard that no one sees, and on a small machine take a tenth of the time.
+LIGHT_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
@@ -55,10 +61,12 @@ def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
         with _connect(arguments.scheduler) as client, _failures_in_words(client):
             yield client
     elif arguments.workers is not None:
+        import dask
         from distributed import Client, LocalCluster
 
         logger.info("Starting %d local worker%s", arguments.workers, "s" * (arguments.workers > 1))
         with (
+            dask.config.set(LIGHT_MONITORING),
             LocalCluster(
                 n_workers=arguments.workers,
                 threads_per_worker=1,

@@ -41,7 +41,14 @@ class Cells(Protocol):
     @property
     def dtype(self) -> np.dtype: ...
 
+    @property
+    def plain(self) -> bool:
+        """Whether every entry is observed, and there is no offset."""
+
     def __iter__(self) -> Iterator[Cell]: ...
+
+    def uncopied(self) -> Iterator[Cell]:
+        """For plain cells. `x` may be a strided view of the tile, which must not be written to."""
 
 
 @compiled

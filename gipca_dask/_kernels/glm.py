@@ -6,7 +6,7 @@ packed lower triangles: all of a cell's are one product of its weights with the 
 
 import numpy as np
 
-from gipca_dask._kernels import fused
+from gipca_dask._kernels import complete, fused
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
@@ -25,6 +25,8 @@ def row_statistics(
 ) -> Sums:
     """For each sample's scores, which are the design's columns after the first `fixed`."""
     loadings = np.ascontiguousarray(coefficients[:, fixed:])
+    if complete.applies(cells, family):
+        return complete.row_statistics(cells, design, coefficients, dispersion, loadings)
     products = outer_products(loadings)
     gradient, hessian = (
         Accumulator(cells.shape[0], part.shape[1], cells.dtype) for part in (loadings, products)
@@ -51,31 +53,31 @@ def column_statistics(
     coefficients: np.ndarray,
     dispersion: np.ndarray,
     inspect: bool,
+    with_loss: bool = True,
 ) -> Sums:
-    """For each feature's coefficients, with its loss. `inspect` adds what a count's dispersion needs."""
+    """For each feature's coefficients. `inspect` adds what a count's dispersion needs."""
     width = cells.shape[1]
+    loss, inspection = np.zeros(width) if with_loss else None, np.zeros((width, 5 if inspect else 0))
+    sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:]}
+    if loss is not None:
+        sums["loss"] = loss
+    if complete.applies(cells, family):
+        return sums | complete.column_statistics(cells, design, coefficients, dispersion, loss)
     products = outer_products(design)
     gradient, hessian = (Accumulator(width, part.shape[1], cells.dtype) for part in (design, products))
-    loss, inspection = np.zeros(width), np.zeros((width, 5 if inspect else 0))
-    complete: list[tuple[slice, slice]] = []
+    gapless: list[tuple[slice, slice]] = []
     for cell in cells:
         rows, columns = cell.rows, cell.columns
         cell.link(design, coefficients)
         if inspect:
             inspection[columns] += _inspect(cell, family, dispersion[columns]).T
-        if family.differentiate(cell, dispersion[columns], loss[columns]):
-            complete.append((rows, columns))
+        if family.differentiate(cell, dispersion[columns], None if loss is None else loss[columns]):
+            gapless.append((rows, columns))
         else:
             hessian.add(columns, cell.weight.T, products[rows])
         gradient.add(columns, cell.theta.T, design[rows])
-    _add_complete_cells(hessian.total, complete, products, dispersion)
-    return {
-        "gradient": gradient.total,
-        "hessian": hessian.total,
-        "loss": loss,
-        "moments": inspection[:, :3],
-        "constants": inspection[:, 3:],
-    }
+    _add_complete_cells(hessian.total, gapless, products, dispersion)
+    return sums | {"gradient": gradient.total, "hessian": hessian.total}
 
 
 def _inspect(cell: Cell, family: Family, size: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gipca_dask._kernels import complete
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
@@ -23,6 +24,11 @@ def project(
 
     The residuals are on the link scale or, if `standardised`, in standard deviations.
     """
+    if complete.applies(cells, family):
+        deviation = np.sqrt(dispersion)[:, None]
+        if by_row:
+            return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}
+        return {"product": complete.residual_product(cells, design, coefficients, onto, False) / deviation}
     product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
     for cell in cells:
         cell.link(design, coefficients)

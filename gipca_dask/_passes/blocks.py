@@ -2,8 +2,9 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,13 +12,16 @@ from scipy import sparse
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrix import Matrix, Values
+from gipca_dask._io.narrowing import smallest_dtype
 from gipca_dask._kernels.cells import CELL_ENTRIES, Cell, densify, hide
 from gipca_dask._passes.grid import even_slices
 
 log = logging.getLogger("gipca_dask")
 
 _RETRY_DELAYS = (0.1, 0.5, 2.0, 5.0)
+_READ_AHEAD_BYTES = 8_000_000
 _CELL_WIDTH = 512
+_VIEW_WIDTH = 4096  # long rows stream from memory faster, and square cells suit the Hessians
 
 Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
 
@@ -39,16 +43,21 @@ class Block:
         return {role: self._read(matrix, rows, columns) for role, matrix in self.matrices.items()}
 
     def tiles(self, places: list[tuple[int, int]]) -> Iterator[Tile]:
-        """In that order. The next tile is read while the caller works on this one."""
+        """In that order. The next ones are read while the caller works on this one."""
         if len(places) < 2 or all(matrix.in_memory for matrix in self.matrices.values()):
             yield from (self.tile(*place) for place in places)
             return
-        with ThreadPoolExecutor(1, thread_name_prefix="gipca-read") as reader:
-            ahead = reader.submit(self.tile, *places[0])
-            for place in places[1:]:
-                tile, ahead = ahead.result(), reader.submit(self.tile, *place)
-                yield tile
-            yield ahead.result()
+        entries = self.row_tiles[0].stop * self.column_tiles[0].stop
+        tile_bytes = entries * sum(matrix.dtype.itemsize for matrix in self.matrices.values())
+        depth = min(4, max(1, _READ_AHEAD_BYTES // tile_bytes))
+        with ThreadPoolExecutor(depth, thread_name_prefix="gipca-read") as readers:
+            ahead: deque[Future[Tile]] = deque()
+            for place in places:
+                ahead.append(readers.submit(self.tile, *place))
+                if len(ahead) > depth:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
 
     def _read(self, matrix: Matrix, rows: slice, columns: slice) -> Values:
         delays = list(_RETRY_DELAYS)
@@ -83,14 +92,19 @@ def load(request: tuple[Block, np.ndarray | None]) -> Block:
     """The block with its tiles in memory, in their stored type: all its rows, or only those asked for."""
     block, rows = request
     bands = block.row_tiles if rows is None else [_within(rows, band) for band in block.row_tiles]
-    tiles = {}
-    for down, across in _places(bands, len(block.column_tiles)):
-        tile = block.tile(down, across)
+    tiles, places = {}, _places(bands, len(block.column_tiles))
+    for (down, across), tile in zip(places, block.tiles(places), strict=True):
         if rows is not None:
             kept = rows[bands[down]] - block.row_tiles[down].start
             tile = {role: values[kept] for role, values in tile.items()}
-        tiles[down, across] = tile
+        tiles[down, across] = {role: _narrowed(values) for role, values in tile.items()}
     return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
+
+
+def _narrowed(values: Values) -> Values:
+    """NumPy's default integers are slow to turn into floats, and every pass would do it."""
+    wide = isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.dtype.itemsize == 8
+    return values.astype(smallest_dtype(values)) if wide else values
 
 
 def _places(bands: list[slice], width: int) -> list[tuple[int, int]]:
@@ -121,6 +135,7 @@ class Selection:
     trials: np.ndarray | None
     offset: np.ndarray | None
     mask: Mask | None
+    plain: bool = False  # no entry is missing or hidden, and there is no offset
 
     def of_columns(self, columns: slice) -> "Selection":
         return replace(
@@ -131,35 +146,48 @@ class Selection:
 class BlockCells:
     def __init__(self, block: Block, selection: Selection, dtype: np.dtype) -> None:
         self._block, self._selection, self.dtype = block, selection, dtype
+        self.plain = selection.plain
         self.shape = (len(selection.rows), block.column_tiles[-1].stop)
         self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
         self._views: dict[tuple[int, int], list[np.ndarray]] = {}
         self._trials_held: object = None
 
     def __iter__(self) -> Iterator[Cell]:
+        return self._cells(copy=True)
+
+    def uncopied(self) -> Iterator[Cell]:
+        return self._cells(copy=False)
+
+    def _cells(self, copy: bool) -> Iterator[Cell]:
         block = self._block
         in_use = [_within(self._selection.rows, band) for band in block.row_tiles]
         places = _places(in_use, len(block.column_tiles))
         for (down, across), tile in zip(places, block.tiles(places), strict=True):
             used, columns = in_use[down], block.column_tiles[across]
             count, width = used.stop - used.start, columns.stop - columns.start
-            spans = even_slices(width, -(-width // _CELL_WIDTH), 16)
+            widest = max(_CELL_WIDTH if copy else _VIEW_WIDTH, CELL_ENTRIES // count)
+            spans = even_slices(width, -(-width // widest), 16)
             height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
             for strip in even_slices(count, -(-count // height)):
                 rows = slice(used.start + strip.start, used.start + strip.stop)
                 stored_rows = self._selection.rows[rows] - block.row_tiles[down].start
                 readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
                 for span in spans:
-                    yield self._cell(readers, rows, span, columns.start)
+                    yield self._cell(readers, rows, span, columns.start, copy)
 
-    def _cell(self, readers: dict[str, "_Strip"], rows: slice, span: slice, first_column: int) -> Cell:
+    def _cell(
+        self, readers: dict[str, "_Strip"], rows: slice, span: slice, first_column: int, copy: bool
+    ) -> Cell:
         selection = self._selection
         shape = (rows.stop - rows.start, span.stop - span.start)
         columns = slice(first_column + span.start, first_column + span.stop)
         if shape not in self._views:
             self._views[shape] = [row[: shape[0] * shape[1]].reshape(shape) for row in self._scratch]
         x, trials, offsets, theta, weight = self._views[shape]
-        readers["x"].fill(x, span)
+        if copy or (view := readers["x"].view(span, self.dtype)) is None:
+            readers["x"].fill(x, span)
+        else:
+            x = view
         if "trials" in readers:
             readers["trials"].fill(trials, span)
         elif selection.trials is not None:
@@ -184,6 +212,12 @@ class _Strip:
         self._rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
         if not isinstance(values, np.ndarray):
             self._cursors, self._ends = values.indptr[rows], values.indptr[rows + 1]
+
+    def view(self, span: slice, dtype: np.dtype) -> np.ndarray | None:
+        """None unless the values can be used as they are."""
+        values = self._values
+        usable = isinstance(values, np.ndarray) and values.dtype == dtype and isinstance(self._rows, slice)
+        return values[self._rows, span] if usable else None
 
     def fill(self, out: np.ndarray, span: slice) -> None:
         values = self._values

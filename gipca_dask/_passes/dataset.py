@@ -63,6 +63,7 @@ class SourceView:
     held_rows: np.ndarray  # the stored rows that the blocks hold
     mask: Mask | None = None
     dtype: np.dtype = np.dtype(np.float64)  # of the elementwise work and the products
+    complete: bool = False  # known to have every entry of these rows
 
     @property
     def family(self) -> Family:
@@ -87,8 +88,9 @@ class SourceView:
         )
         mask = self.mask and replace(self.mask, row_keys=self.mask.row_keys[band])
         first = np.searchsorted(self.held_rows, self.grid.row_bands[down].start)
+        held = (np.searchsorted(self.held_rows, rows) - first).astype(np.int32)
         return Selection(
-            (np.searchsorted(self.held_rows, rows) - first).astype(np.int32), trials, offset, mask
+            held, trials, offset, mask, self.complete and not mask and self.stored.offset is None
         )
 
 

@@ -13,6 +13,7 @@ from gipca_dask._passes.executor import Resources
 # Below this many entries in all, threads cost more than they save.
 TINY = 400_000
 _TILE_ENTRIES = (130_000, 4_000_000)
+_TILE_BYTES = 4_000_000
 _TILES_WANTED = 32
 _TILE_SIDES = (1024, 8192)  # the width that the kernels like, and the most that a tile is grown to
 _LARGEST_BLOCK = 250_000_000
@@ -65,7 +66,8 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
         if count > TINY and 2 * blocks >= resources.threads:
             blocks += -blocks % resources.threads  # sources differ in cost per entry, so share each evenly
         shape = matrices[0].shape
-        tile = _tile_shape(shape, _common_chunks(matrices), tile_entries)
+        within_bytes = _TILE_BYTES // min(4, matrices[0].dtype.itemsize)
+        tile = _tile_shape(shape, _common_chunks(matrices), min(tile_entries, within_bytes))
         grids.append(Grid(*_cut(shape, tile, blocks, longest_side), tile))
     return Plan(grids, stored_bytes, cached)
 

@@ -63,9 +63,12 @@ class State:
 
 
 def begin(problem: Problem, factors: Factors) -> State:
+    """The state before the first sweep, which needs only the coefficients' steps."""
+    precisions = gentle_priors(problem, factors)
+    results = step_features(problem.data, problem.fixed, factors, precisions=precisions, with_loss=False)
+    steps = [results[k]["step"] for k in problem.sources]
     constants = [profile.constants for profile in problem.profiles]
-    state = State(factors, [], [], [], constants, np.zeros(0, HISTORY))
-    return _evaluate(problem, state, gentle_priors(problem, factors), 1.0, resized=True)[0]
+    return State(factors, steps, [], [], constants, np.zeros(0, HISTORY))
 
 
 def sweeps(problem: Problem, state: State, *, tol: float, max_iter: int) -> Iterator[State]:

@@ -50,7 +50,8 @@ def without_empty_rows(data: Dataset, totals: Totals, library_size: list[bool]) 
             # An empty library says nothing about its sample, which half a count expresses well enough.
             depth = np.where(sums["total"] > 0, sums["total"], 0.5)
             view = replace(view, stored=replace(view.stored, offset=np.log(depth)))
-        views[k] = replace(view, rows=view.rows[present], samples=view.samples[present])
+        complete = bool(np.all(sums["count"][present] == view.features))
+        views[k] = replace(view, rows=view.rows[present], samples=view.samples[present], complete=complete)
     return data.with_sources(views)
 
 
@@ -78,7 +79,13 @@ def pose(
         known = view.family.has_dispersion and not isinstance(rule, str)
         dispersions.append(np.full(view.features, float(rule) if known else 1.0))
     start = Factors(Ranks(0, (0,) * len(sums)), np.zeros((data.samples, 0)), coefficients, dispersions)
-    null, results = fit_null(data, fixed, start, list(range(len(sums))), rules)
+    spared = {
+        k: {"loss": squares / dispersions[k] / 2, "constants": part["constants"]}
+        for k, (view, part) in enumerate(zip(data.sources, sums, strict=True))
+        if fixed.shape[1] == 1 and (squares := _centred_squares(view, part)) is not None
+    }
+    null, results = fit_null(data, fixed, start, [k for k in range(len(sums)) if k not in spared], rules)
+    results |= spared
 
     profiles = [_profile(data.sources[k], sums[k], rules[k], null, results[k], k) for k in range(len(sums))]
     narrow = [
@@ -128,6 +135,14 @@ def fit_null(
         if not (sources := unfinished):
             break
     return null, results
+
+
+def _centred_squares(view: SourceView, sums: Sums) -> np.ndarray | None:
+    """A Gaussian source's, from its totals, which spares a pass. None if large means cancel the digits."""
+    if not view.family.quadratic or view.stored.offset is not None:
+        return None
+    squares = sums["squares"] - sums["total"] ** 2 / np.maximum(sums["count"], 1)
+    return squares if np.all(sums["squares"] <= 1e4 * squares) else None
 
 
 def _would_gain(view: SourceView, promise: np.ndarray, size: np.ndarray | int, done: int) -> bool:

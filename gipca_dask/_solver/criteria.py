@@ -9,8 +9,9 @@ from gipca_dask._passes.dataset import Dataset
 from gipca_dask._solver import quality
 from gipca_dask._solver.ascent import State
 from gipca_dask._solver.baseline import pose_part
-from gipca_dask._solver.factors import Ranks
+from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.problem import Problem, model_job
+from gipca_dask._solver.steps import step_features
 
 HIDDEN_SHARE = 0.1
 
@@ -23,7 +24,7 @@ class Bic:
         """What a parameter must take off the deviance, when so many entries bear on it."""
         return float(np.log(self.problem.entries))
 
-    def noise(self, state: State) -> np.ndarray:
+    def noise(self, fit: State | Factors) -> np.ndarray:
         """The unit in which each source's deviance is counted."""
         return np.ones(len(self.problem.profiles))
 
@@ -49,9 +50,20 @@ class AdaptedBic(Bic):
     def price(self, observations: float) -> float:
         return max(float(np.log(observations)), 3.0)  # below 3, a component of pure noise would pay
 
-    def noise(self, state: State) -> np.ndarray:
-        fixed = [not profile.estimates_dispersion for profile in self.problem.profiles]
-        return np.where(fixed, np.maximum(self._deviances(state) / self._entries, 1), 1)
+    def noise(self, fit: State | Factors) -> np.ndarray:
+        problem, noise = self.problem, np.ones(len(self.problem.profiles))
+        fixed = [k for k in problem.sources if not problem.profiles[k].estimates_dispersion]
+        if isinstance(fit, State):
+            losses = [fit.losses[k] for k in fixed]
+        else:
+            losses = [
+                sums["loss"]
+                for sums in step_features(problem.data, problem.fixed, fit, sources=fixed).values()
+            ]
+        for k, loss in zip(fixed, losses, strict=True):
+            deviance = 2 * (loss.sum() - problem.profiles[k].constants[:, 1].sum())
+            noise[k] = max(deviance / self._entries[k], 1)
+        return noise
 
     def value(self, state: State) -> float:
         noise = self.noise(state)
@@ -63,10 +75,6 @@ class AdaptedBic(Bic):
     @property
     def _entries(self) -> np.ndarray:
         return np.array([profile.counts.sum() for profile in self.problem.profiles])
-
-    def _deviances(self, state: State) -> np.ndarray:
-        pairs = zip(state.losses, state.constants, strict=True)
-        return np.array([2 * (loss.sum() - constants[:, 1].sum()) for loss, constants in pairs])
 
 
 @dataclass(frozen=True)

@@ -191,8 +191,7 @@ class _Search:
         sizes = dict.fromkeys(self.problem.sources, axes)
         spectra = spectrum.decompose(self.problem, factors, sizes, seed=self.seed, standardised=True)
         residual = [found.scores.astype(float) for found in spectra.values()]
-        noise = self.criterion.noise(ascent.begin(self.problem, factors))
-        return moves.Landscape.of(self.criterion, factors, noise, residual)
+        return moves.Landscape.of(self.criterion, factors, self.criterion.noise(factors), residual)
 
     def _moves(self, landscape: moves.Landscape, progress: _Progress) -> list[moves.Move]:
         """The round's moves in order. Uniting comes last, and nothing else may follow to undo it."""

@@ -39,7 +39,9 @@ def from_directions(
     ]
     for _ in range(2 if curved else 0):
         precisions = gentle_priors(problem, factors)
-        results = step_features(problem.data, problem.fixed, factors, precisions=precisions, sources=curved)
+        results = step_features(
+            problem.data, problem.fixed, factors, precisions=precisions, sources=curved, with_loss=False
+        )
         moved = [
             values + results[k]["step"] if k in curved else values
             for k, values in enumerate(factors.coefficients)

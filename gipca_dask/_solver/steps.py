@@ -61,12 +61,15 @@ def step_features(
     sources: Iterable[int] | None = None,
     inspect: Iterable[int] = (),
     relaxation: float = 1.0,
+    with_loss: bool = True,
 ) -> dict[int, Sums]:
     """Each feature's step for all its coefficients, and its loss before the step."""
     jobs, finishes = {}, {}
     for k in range(len(data.sources)) if sources is None else sources:
         view, rows = data.sources[k], design(data, fixed, factors, k)
-        jobs[k] = model_job(glm.column_statistics, view.dtype, rows, factors, k, inspect=k in inspect)
+        jobs[k] = model_job(
+            glm.column_statistics, view.dtype, rows, factors, k, inspect=k in inspect, with_loss=with_loss
+        )
         ridge = np.zeros((rows.shape[1],) * 2)
         if precisions is not None:
             ridge[factors.fixed :, factors.fixed :] = precisions[k]

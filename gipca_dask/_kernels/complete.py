@@ -1,0 +1,56 @@
+"""Shorter ways to the same sums for a Gaussian source with no gap and no offset.
+
+Its residuals are linear in the data, and all its GLMs share one Hessian. So the products take the tiles as
+they lie in memory, and only the loss needs the residuals themselves.
+"""
+
+import numpy as np
+
+from gipca_dask._kernels.cells import Cells
+from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.products import Accumulator, outer_products
+
+
+def applies(cells: Cells, family: Family) -> bool:
+    return family.quadratic and cells.plain
+
+
+def residual_product(
+    cells: Cells, design: np.ndarray, coefficients: np.ndarray, onto: np.ndarray, by_row: bool
+) -> np.ndarray:
+    """Residuals @ onto if `by_row`, else residuals.T @ onto."""
+    onto = onto.astype(cells.dtype)
+    product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
+    for cell in cells.uncopied():
+        if by_row:
+            product.add(cell.rows, cell.x, onto[cell.columns])
+        else:
+            product.add(cell.columns, cell.x.T, onto[cell.rows])
+    outer, inner = (design, coefficients) if by_row else (coefficients, design)
+    product.total -= outer @ (inner.T.astype(np.float64) @ onto)
+    return product.total
+
+
+def row_statistics(
+    cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loadings: np.ndarray
+) -> dict[str, np.ndarray]:
+    gradient = residual_product(cells, design, coefficients, loadings / variance[:, None], by_row=True)
+    hessian = (1 / variance) @ outer_products(loadings)
+    return {"gradient": gradient, "hessian": np.tile(hessian, (len(design), 1))}
+
+
+def column_statistics(
+    cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loss: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Adds each column's loss to `loss`, if that is given."""
+    if loss is None:
+        product = residual_product(cells, design, coefficients, design, by_row=False)
+    else:
+        sums = Accumulator(cells.shape[1], design.shape[1], cells.dtype)
+        for cell in cells.uncopied():
+            residuals = np.subtract(cell.x, cell.link(design, coefficients), out=cell.theta)
+            loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
+            sums.add(cell.columns, residuals.T, design[cell.rows])
+        product = sums.total
+    hessian = outer_products(design).sum(axis=0, dtype=np.float64)
+    return {"gradient": product / variance[:, None], "hessian": np.outer(1 / variance, hessian)}
