@@ -22,7 +22,7 @@ from gipca_dask._api import layout
 from gipca_dask._passes import checkpoint
 
 TARGET = 0.03
-_METHODS = ("__init__", "confirm", "recall", "record", "poll", "flush", "_write")
+_METHODS = ("__init__", "confirm", "recall", "record", "poll", "_write")
 WORK = [(checkpoint, "checkpoint_folder"), (layout, "to_record")]
 WORK += [(checkpoint._Checkpoint, name) for name in _METHODS]
 

@@ -91,6 +91,7 @@ class _Checkpoint(Journal):
         self._stop = stop
         self._writer = writer
         self._writing: Future[None] | None = None
+        self._slot_written: str | None = None
         self._header = {"format_version": FORMAT_VERSION, "options": _as_stored(identity), "data": {}}
         self._run = uuid.uuid4().hex[:8]
         self._owner_checked: float | None = None  # None until this run owns the folder
@@ -103,7 +104,8 @@ class _Checkpoint(Journal):
         self._take_over()
 
     def recall(self, slot: str) -> Record | None:
-        self.flush()
+        if slot == self._slot_written:
+            self.flush()
         for name in self._files(slot):
             try:
                 content = (self._folder / name).read()
@@ -126,7 +128,7 @@ class _Checkpoint(Journal):
         if self._owner_checked is None:
             self._take_over()
         # In the background, while the next sweep runs.
-        self._writing = self._writer.submit(self._write, slot, dict(record))
+        self._writing, self._slot_written = self._writer.submit(self._write, slot, dict(record)), slot
         self._stop.made_progress = True
         self.stop_if_asked()
 

@@ -129,3 +129,16 @@ def test_explained_deviance_sums_to_the_drop_from_the_null_model():
     shares = model.explained.sel(source="poisson_0")
     assert shares["kind"].values.tolist() == ["joint", "joint", "individual"]
     assert shares.sum() == pytest.approx(1 - deviance(model) / deviance(null), abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(80, 60), (2000, 900)])
+@pytest.mark.parametrize("level", [0, 90, 1e8])
+def test_a_complete_gaussian_source_matches_the_svd_whatever_its_means(shape, level):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(shape[0], 3)) * [3, 2, 1] @ random.normal(size=(3, shape[1])) / 4
+    x += random.normal(size=shape) / 4
+    singular = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
+    model = gd.fit({"x": gd.Source(x + level, "gaussian", dispersion=1)}, 3, 0, shrinkage=False)
+    np.testing.assert_allclose(np.linalg.norm(model.joint_scores, axis=0), singular[:3], rtol=1e-5)
+    share = np.sum(singular[:3] ** 2) / np.sum(singular**2)
+    assert float(model.explained.to_numpy().sum()) == pytest.approx(share, rel=1e-6)

@@ -6,10 +6,13 @@ from oracles import draw
 from scipy import special, stats
 
 from gipca_dask._io.matrix import ArrayMatrix
-from gipca_dask._kernels import intervals, newton
+from gipca_dask._io.views import spans
+from gipca_dask._kernels import glm, intervals, newton
 from gipca_dask._kernels.cells import Cell
 from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
+from gipca_dask._kernels.projection import project
+from gipca_dask._passes.blocks import Block, BlockCells, Selection, load
 from gipca_dask._passes.dataset import Dataset, StoredSource
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.factors import Factors, Ranks
@@ -154,3 +157,33 @@ def test_the_vectorised_functions_match_numpy(dtype, tolerance):
     exact = values.astype(float)
     expected = np.column_stack([np.exp(exact), np.exp(-exact), np.log1p(exact), np.log(exact)])
     np.testing.assert_allclose(each(values), expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("stored_type", [np.float64, np.float32, np.int64])
+@pytest.mark.parametrize("step", [1, 3])
+def test_the_short_ways_for_complete_gaussian_data_match_numpy(stored_type, step):
+    random = np.random.default_rng(0)
+    whole = random.normal(50, 20, (700, 600)).astype(stored_type)
+    rows, variance = np.arange(0, 700, step), random.uniform(0.5, 2, 600)
+    design, coefficients = random.normal(size=(len(rows), 4)), random.normal(size=(600, 4))
+    block = Block("x", spans(700, 500), spans(600, 350), {"x": ArrayMatrix(whole)})
+    cells = BlockCells(load((block, None)), Selection(rows, None, None, None, True), np.dtype(float))
+    model = {"design": design, "coefficients": coefficients, "dispersion": variance}
+    residuals, loadings, gaussian = (
+        whole[rows] - design @ coefficients.T,
+        coefficients[:, 1:],
+        FAMILIES["gaussian"],
+    )
+
+    by_row = glm.row_statistics(cells, gaussian, fixed=1, **model)
+    np.testing.assert_allclose(by_row["gradient"], residuals / variance @ loadings)
+    np.testing.assert_allclose(by_row["hessian"][-1], (loadings.T / variance @ loadings)[np.tril_indices(3)])
+    for with_loss in (False, True):
+        sums = glm.column_statistics(cells, gaussian, inspect=False, with_loss=with_loss, **model)
+        np.testing.assert_allclose(sums["gradient"], (residuals / variance).T @ design)
+        np.testing.assert_allclose(sums["hessian"][7], (design.T @ design)[np.tril_indices(4)] / variance[7])
+    np.testing.assert_allclose(sums["loss"], np.sum(residuals**2, axis=0) / variance / 2)
+    scaled = residuals / np.sqrt(variance)
+    for by_row, onto, expected in ((True, loadings, scaled @ loadings), (False, design, scaled.T @ design)):
+        found = project(cells, gaussian, standardised=False, onto=onto, by_row=by_row, **model)
+        np.testing.assert_allclose(found["product"], expected)

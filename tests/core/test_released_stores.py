@@ -50,3 +50,14 @@ def test_a_checkpoint_of_version_1_resumes(stage, tmp_path, caplog):
         model = gd.fit(sources, None, {"protein": 1, "rna": 0}, covariates=batch, checkpoint=tmp_path / name)
     assert "Resuming from" in caplog.text
     np.testing.assert_allclose(model.joint_scores, gd.load(tmp_path / "model").joint_scores, atol=1e-3)
+
+
+def test_data_keep_the_checksums_that_version_1_gave_them():
+    """A checkpoint is refused if these change, so they cover trials, offsets, gaps and -0."""
+    numbers = np.arange(1200.0).reshape(40, 30)
+    hits = np.where(numbers % 11 == 0, np.nan, numbers % 7 // 2)
+    sources = {
+        "a": gd.Source(hits, "binomial", trials=numbers % 7, offset=numbers % 5 / 8),
+        "b": gd.Source(-(numbers % 13), "gaussian", offset=np.arange(40) / 4),
+    }
+    assert gd.fit(sources, 0, 0).provenance["fingerprint"] == "798e35dd7c74c69185774b25f5bcbeba"
