@@ -47,7 +47,7 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
     cached = stored_bytes <= resources.cache_bytes
     memory = resources.memory * resources.workers // resources.threads
     # A task holds Hessians along one side of its block and outer products along the other.
-    longest_side = min(memory // 40, 64_000_000) // (4 * coefficients * (coefficients + 3))
+    longest_side = min(memory // 64, 64_000_000) // (4 * coefficients * (coefficients + 3))
 
     per_thread = sum(entries) / resources.threads
     smallest = _SMALLEST_REMOTE_BLOCK if resources.remote else 10 * TINY

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _DASK_TRIM_THRESHOLD = "65536"
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LONG_TASK_SECONDS = 0.05
 
 
@@ -38,6 +38,7 @@ def _allocator_under_a_nanny() -> ctypes.CDLL | None:
     allocator = ctypes.CDLL(None)
     allocator.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
     allocator.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    allocator.mallopt(_M_ARENA_MAX, 2)  # or every thread that has read a tile keeps its buffers
     return allocator
 
 
