@@ -19,7 +19,6 @@ from threadpoolctl import threadpool_limits
 from zarr.codecs import BloscCodec
 
 import gipca_dask as gd
-from gipca_dask._cli.cluster import LIGHT_MONITORING
 
 warnings.simplefilter("ignore", gd.GipcaWarning)
 _shared = []
@@ -35,14 +34,12 @@ def sharing_processes():
 
 
 @contextmanager
-def workers(count, memory="auto", light=False):
-    """With Dask's default settings or, if `light`, those of `gipca fit --workers`."""
+def workers(count, memory="auto"):
     if _shared:
         yield _shared[0]
         return
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
     with (
-        dask.config.set(LIGHT_MONITORING if light else {}),
         LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=memory, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

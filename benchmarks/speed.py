@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--quick] [--only NAME ...] [--plot FILE.png] [--folder DIR]
 
-The full run needs 25 GB of disk, and about 25 minutes on two cores. `--quick` only shows that all of it runs.
+The full run needs 25 GB of disk, and about 45 minutes on two cores. `--quick` only shows that all of it runs.
 """
 
 import argparse
@@ -74,9 +74,8 @@ class Size:
     def __call__(self, full):
         return max(60, full // 100) if self.quick else full
 
-    @property
-    def rounds(self):
-        return 1 if self.quick else 3
+    def rounds(self, full):
+        return 1 if self.quick else full
 
 
 def floor():
@@ -117,31 +116,28 @@ def kernel(folder, size):
         )
 
 
-def sweep_seconds(path, count, memory="auto", light=False):
-    with workers(count, memory, light) as client, SweepLog() as log:
+def sweep_seconds(path, count, memory="auto"):
+    with workers(count, memory) as client, SweepLog() as log:
         gd.fit({"x": gd.Source(path, "poisson")}, 10, 0, client=client, tol=0, max_iter=6)
         return log.per_sweep, worker_peak(client)
 
 
-def in_turns(measurements, size):
-    """Each one's median over rounds of them all, so that a slow spell of the machine hits all alike."""
-    return np.median([[measure() for measure in measurements] for _ in range(size.rounds)], axis=0)
+def in_turns(measurements, rounds):
+    """Rounds of all the measurements, so that a slow spell of the machine hits all alike."""
+    return np.array([[measure() for measure in measurements] for _ in range(rounds)])
 
 
 def sweep(folder, size):
     shape = (size(20_000), size(8_000))
     path = low_rank_store(folder / "sweep.zarr", shape, 10)
-    runs = [
-        lambda count=count, light=light: sweep_seconds(path, count, light=light)[0]
-        for light in (False, True)
-        for count in (1, 2)
-    ]
-    least, *times = in_turns([lambda: 2 * isolated(floor, one_core=True) * shape[0] * shape[1], *runs], size)
-    detail = f"{2 * times[1]:.2f} core-seconds; the floor is {least:.2f}"
-    yield Result("sweep of 20,000 × 8,000, over the floor", 2 * times[1] / least, 4, True, "×", detail)
-    for settings, (one, two) in (("Dask's default", times[:2]), ("light", times[2:])):
-        detail = f"{two:.2f} s a sweep, against {one:.2f}"
-        yield Result(f"two workers over one, {settings} monitoring", one / two, 1.7, False, "×", detail)
+    runs = [lambda: 2 * isolated(floor, one_core=True) * shape[0] * shape[1]]
+    runs += [lambda count=count: sweep_seconds(path, count)[0] for count in (1, 2)]
+    least, one, two = in_turns(runs, size.rounds(9)).T
+    detail = f"{2 * np.median(two):.2f} core-seconds; the floor is {np.median(least):.2f}"
+    yield Result("sweep of 20,000 × 8,000, over the floor", np.median(2 * two / least), 4, True, "×", detail)
+    detail = f"{np.median(two):.2f} s a sweep, against {np.median(one):.2f}; "
+    detail += f"rounds from {min(one / two):.2f} to {max(one / two):.2f}"
+    yield Result("two workers, over one", np.median(one / two), 1.7, False, "×", detail)
 
 
 def growth(folder, size):
@@ -233,7 +229,7 @@ def svd(folder, size):
     settings = [(our_axes, {"max_iter": 1}), (our_axes, {})]
     settings += [(dask_axes, {"n_power_iter": power}) for power in range(4)]
     runs = [partial(isolated, gaussian_pca, find, path, options, one_core=True) for find, options in settings]
-    seconds, captured = in_turns(runs, size).T
+    seconds, captured = np.median(in_turns(runs, size.rounds(3)), axis=0).T
     shortfalls = 1 - captured / captured.max()
     for k, (name, tolerance) in enumerate([("one sweep", 1e-6), ("default options", 1e-9)]):
         power = next((p for p in range(4) if shortfalls[2 + p] < shortfalls[k] + tolerance), 3)
