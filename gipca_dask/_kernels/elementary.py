@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-# Fused multiply-add only: the other fast-math flags would remove the tests for NaN.
+# Fused multiply-add only: full fast-math would remove the tests for NaN.
 _OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INLINED: Any = _OPTIONS | {"forceinline": True}
 

@@ -71,16 +71,17 @@ def begin(problem: Problem, factors: Factors) -> State:
     return State(factors, steps, [], [], constants, np.zeros(0, HISTORY))
 
 
-def sweeps(problem: Problem, state: State, *, tol: float, max_iter: int) -> Iterator[State]:
+def sweeps(posed: Problem, state: State, *, tol: float, max_iter: int) -> Iterator[State]:
     """The state after each sweep, until the objective gains less than `tol` per observed entry."""
-    threshold = tol * problem.entries
+    threshold = tol * posed.entries
     while not state.converged and len(state.history) < max_iter:
         history = state.history
         # The last sweep takes plain steps, so that the scores end at their optimum given the loadings.
         last = _is_flat(history, threshold) or len(history) + 1 == max_iter
         relaxation = 1.0 if last else _relaxation(history)
 
-        factors, settled = _next_coefficients(problem, state)
+        factors, settled = _next_coefficients(posed, state)
+        problem = posed.in_enough_precision(factors.dispersions)
         precision = priors.learn(problem, factors).on_scores
         pull = -factors.scores @ precision
         rows = step_samples(

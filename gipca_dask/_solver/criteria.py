@@ -56,10 +56,8 @@ class AdaptedBic(Bic):
         if isinstance(fit, State):
             losses = [fit.losses[k] for k in fixed]
         else:
-            losses = [
-                sums["loss"]
-                for sums in step_features(problem.data, problem.fixed, fit, sources=fixed).values()
-            ]
+            results = step_features(problem.data, problem.fixed, fit, sources=fixed)
+            losses = [results[k]["loss"] for k in fixed]
         for k, loss in zip(fixed, losses, strict=True):
             deviance = 2 * (loss.sum() - problem.profiles[k].constants[:, 1].sum())
             noise[k] = max(deviance / self._entries[k], 1)

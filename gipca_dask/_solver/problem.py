@@ -10,6 +10,9 @@ from gipca_dask._kernels.families import Family
 from gipca_dask._passes.dataset import Dataset, Job
 from gipca_dask._solver.factors import Factors, Ranks
 
+# Values this many times their noise leave single precision too few digits to converge with.
+_SINGLE_PRECISION_RANGE = 3000
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -64,6 +67,16 @@ class Problem:
             [profile.null for profile in self.profiles],
             [profile.null_dispersion for profile in self.profiles],
         )
+
+    def in_enough_precision(self, dispersions: list[np.ndarray]) -> "Problem":
+        """In double precision for the Gaussian sources whose noise has turned out to be very small."""
+        views = list(self.data.sources)
+        for k, profile in enumerate(self.profiles):
+            if profile.family.quadratic and views[k].dtype == np.float32:
+                squares = profile.null[:, 0] ** 2 + profile.null_dispersion
+                if np.mean(squares / dispersions[k]) > _SINGLE_PRECISION_RANGE**2:
+                    views[k] = replace(views[k], dtype=np.dtype(np.float64))
+        return replace(self, data=self.data.with_sources(views))
 
     def subsample(self, rows: int) -> tuple["Problem", np.ndarray]:
         """At least `rows` random samples of each source, where it has them. The profiles stay the whole's."""

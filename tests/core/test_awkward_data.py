@@ -218,3 +218,13 @@ def test_sources_that_overlap_only_in_rows_of_nan_are_refused():
         gd.fit({"a": gd.Source(first, "gaussian"), "b": gd.Source(second, "gaussian")}, 1, 0)
     with pytest.raises(gd.InputError, match="'b' has no observed value"):
         gd.fit({"a": gd.Source(first, "gaussian"), "b": gd.Source(second * np.nan, "gaussian")}, 1, 0)
+
+
+def test_large_data_whose_noise_is_tiny_beside_their_means_converge():
+    random = np.random.default_rng(0)
+    truth = 150 + random.normal(size=(2000, 3)) @ random.choice([-0.6, 0.6], size=(3, 900))
+    model = gd.fit({"x": gd.Source(random.normal(truth, 1e-3), "gaussian")}, 3, 0, max_iter=20)
+    assert model.converged
+    # Three components absorb the noise of 3 · (2000 + 900) entries, and the means that of 900.
+    expected = 1e-3 * np.sqrt((3 * 2900 + 900) / truth.size)
+    assert np.std(model.predict("x").values - truth) == pytest.approx(expected, rel=0.03)
