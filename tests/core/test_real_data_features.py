@@ -18,7 +18,7 @@ def explained_by(scores, target):
 def messages(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.simplefilter("ignore", ResourceWarning)  # left by earlier tests
+        warnings.filterwarnings("ignore", "unclosed <socket", ResourceWarning)  # left by earlier tests
         model = gd.fit(*arguments, **options)
     assert [str(warning.message) for warning in caught] == model.warnings
     return model, " ".join(model.warnings)

@@ -9,8 +9,8 @@ import xarray as xr
 from gipca_dask import InputError
 from gipca_dask._io.model_store import read_model, write_model
 
-# Not every warning: a socket that an earlier test left open may be collected here.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
+# A socket that an earlier test left open may be collected here.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:unclosed <socket:ResourceWarning")
 
 LABELS = {
     "text": pd.Index(["IFN-γ", "x" * 120, "007", "", "nan"], dtype=object),
