@@ -14,6 +14,7 @@ from gipca_dask._api.source import Source, open_source
 from gipca_dask._errors import InputError
 from gipca_dask._io.labelled import examples
 from gipca_dask._io.matrix import ArrayMatrix, Matrix, dense
+from gipca_dask._io.views import as_index
 
 _READ_ENTRIES = 4_000_000
 
@@ -55,16 +56,11 @@ class Lookup:
         height *= max(1, _READ_ENTRIES // (height * width))
         for down, rows in _runs(self.rows, height):
             for across, columns in _runs(self.columns, width):
-                tile = self.matrix.read(rows, columns)[_index(self.rows[down] - rows.start)]
-                tile = dense(tile[:, _index(self.columns[across] - columns.start)])
-                target = _index(across)
+                tile = self.matrix.read(rows, columns)[as_index(self.rows[down] - rows.start)]
+                tile = dense(tile[:, as_index(self.columns[across] - columns.start)])
+                target = as_index(across)
                 values[down if isinstance(target, slice) else down[:, None], target] = tile
         return values
-
-
-def _index(places: np.ndarray) -> np.ndarray | slice:
-    """Consecutive places as a slice, which is far quicker."""
-    return slice(places[0], places[-1] + 1) if np.all(np.diff(places) == 1) else places
 
 
 def _compact(places: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:

@@ -17,7 +17,7 @@ logger = logging.getLogger("gipca_dask")
 
 _SMALLEST_MEMORY_LIMIT = 256e6  # a worker needs about this much to import its libraries
 # These feed a dashboard that no one sees, and on a small machine take a tenth of the time.
-LIGHT_MONITORING = {
+_LIGHT_MONITORING = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
@@ -66,7 +66,7 @@ def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
 
         logger.info("Starting %d local worker%s", arguments.workers, "s" * (arguments.workers > 1))
         with (
-            dask.config.set(LIGHT_MONITORING),
+            dask.config.set(_LIGHT_MONITORING),
             LocalCluster(
                 n_workers=arguments.workers,
                 threads_per_worker=1,

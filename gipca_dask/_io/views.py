@@ -18,6 +18,11 @@ def spans(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def as_index(places: np.ndarray) -> np.ndarray | slice:
+    """Consecutive places as a slice, which is far quicker to index with."""
+    return slice(places[0], places[-1] + 1) if np.all(np.diff(places) == 1) else places
+
+
 def tiles(matrix: Matrix) -> Iterator[tuple[slice, slice]]:
     """Tiles of whole chunks and bounded size that cover the matrix, row band by row band."""
     height, width = matrix.chunks

@@ -13,6 +13,7 @@ from scipy import sparse
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrix import Matrix, Values
 from gipca_dask._io.narrowing import smallest_dtype
+from gipca_dask._io.views import as_index
 from gipca_dask._kernels.cells import CELL_ENTRIES, Cell, densify, hide
 from gipca_dask._passes.grid import even_slices
 
@@ -209,7 +210,7 @@ class _Strip:
 
     def __init__(self, values: Values, rows: np.ndarray) -> None:
         self._values = values
-        self._rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+        self._rows = as_index(rows)
         if not isinstance(values, np.ndarray):
             self._cursors, self._ends = values.indptr[rows], values.indptr[rows + 1]
 
