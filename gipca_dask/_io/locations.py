@@ -10,9 +10,10 @@ from typing import IO, Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore
 
 from gipca_dask._errors import InputError, MissingExtraError
+from gipca_dask._io.literal_paths import LiteralStore
 from gipca_dask._io.pickle_guard import WithoutPickles
 
 Location = str | os.PathLike[str]
@@ -82,7 +83,7 @@ def zarr_store(location: Location, storage_options: StorageOptions = None, *, re
         return LocalStore(absolute(location), read_only=read_only)
     filesystem(location, storage_options)  # its errors name the remedy, and Zarr's do not
     options = {"use_listings_cache": False, **(storage_options or {})}
-    return FsspecStore.from_url(absolute(location), storage_options=options, read_only=read_only)
+    return LiteralStore.from_url(absolute(location), storage_options=options, read_only=read_only)
 
 
 @dataclass(frozen=True, repr=False)

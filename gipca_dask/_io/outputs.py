@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gipca_dask._errors import InputError
-from gipca_dask._io import source_store
+from gipca_dask._io import literal_paths, source_store
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._io.target import DRAFT, Target
 
@@ -176,7 +176,7 @@ def _copy_over(draft: Target, target: Target) -> None:
             ignore=lambda folder, _: [ROOT] if folder == draft.path else [],
         )
     else:
-        target.fs.copy([(draft / key).path for key in keys], [(target / key).path for key in keys])
+        literal_paths.copy(target.fs, [((draft / key).path, (target / key).path) for key in keys])
     (target / ROOT).write((draft / ROOT).read())
     (target / _CLAIM).remove()
     _discard(draft)

@@ -6,7 +6,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from gipca_dask._errors import InputError
+from gipca_dask._io import literal_paths
 from gipca_dask._io.locations import Location, Place, StorageOptions, without_secrets
 
 DRAFT = ".partial"
@@ -114,8 +115,7 @@ class Target:
             draft.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        with suppress(FileNotFoundError):
-            self.fs.rm(self.path, recursive=True)
+        literal_paths.remove(self.fs, self.path)
 
     def check_writable(self, *, single_file: bool = False) -> None:
         """Raise unless this place can be created or filled. Leaves nothing behind."""
