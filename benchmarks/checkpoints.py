@@ -18,8 +18,8 @@ from unittest import mock
 from harness import figures, print_table, timed, workers
 
 import gipca_dask as gd
-from gipca_dask._api import layout
-from gipca_dask._passes import checkpoint
+from gipca_dask._checkpoints import checkpoint
+from gipca_dask._model import layout
 
 TARGET = 0.03
 _METHODS = ("__init__", "confirm", "recall", "record", "poll", "_write")

@@ -7,26 +7,26 @@ from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError, Sto
 from gipca_dask._version import __version__
 
 if TYPE_CHECKING:
-    from gipca_dask._api.conversion import convert
-    from gipca_dask._api.export import write
-    from gipca_dask._api.fitting import fit, select_ranks
-    from gipca_dask._api.model import Model, load
-    from gipca_dask._api.simulation import simulate
-    from gipca_dask._api.source import Source
-    from gipca_dask._api.source_sets import sources_from
+    from gipca_dask._fitting.fit import fit, select_ranks
+    from gipca_dask._model.export import write
+    from gipca_dask._model.model import Model, load
     from gipca_dask._report import write_report
+    from gipca_dask._simulation.simulate import simulate
+    from gipca_dask._sources.collections import sources_from
+    from gipca_dask._sources.conversion import convert
+    from gipca_dask._sources.source import Source
 
 # Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
 _HOMES = {
-    "Model": "_api.model",
-    "Source": "_api.source",
-    "convert": "_api.conversion",
-    "fit": "_api.fitting",
-    "load": "_api.model",
-    "select_ranks": "_api.fitting",
-    "simulate": "_api.simulation",
-    "sources_from": "_api.source_sets",
-    "write": "_api.export",
+    "Model": "_model.model",
+    "Source": "_sources.source",
+    "convert": "_sources.conversion",
+    "fit": "_fitting.fit",
+    "load": "_model.model",
+    "select_ranks": "_fitting.fit",
+    "simulate": "_simulation.simulate",
+    "sources_from": "_sources.collections",
+    "write": "_model.export",
     "write_report": "_report",
 }
 

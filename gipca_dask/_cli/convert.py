@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.options import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.sources import parse_source
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
@@ -31,8 +31,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gipca_dask._api.conversion import convert, describe_store
-    from gipca_dask._api.source import Source
+    from gipca_dask._sources.conversion import convert, describe_store
+    from gipca_dask._sources.source import Source
 
     if (arguments.store is None) == (arguments.out is None):
         raise InputError("Name the store to write, once: gipca convert INPUT --out STORE.")

@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client, worker_memory
+from gipca_dask._cli.flags import Countdown, add_json_option, add_overwrite_option, add_storage_option
 from gipca_dask._cli.job import add_job_argument, apply_job
-from gipca_dask._cli.model_options import add_model_options, model_keywords
-from gipca_dask._cli.options import Countdown, add_json_option, add_overwrite_option, add_storage_option
+from gipca_dask._cli.model_flags import add_model_options, model_keywords
 from gipca_dask._cli.results import Results, add_result_options
 from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
 from gipca_dask._cli.terminal import outline, print_result
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     keywords = model_keywords(arguments, list(specified))
     sources = build_sources(specified, arguments)
 
-    from gipca_dask._api.fitting import fit, preview
+    from gipca_dask._fitting.fit import fit, preview
 
     if arguments.dry_run:
         plan = preview(

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
-from gipca_dask._cli.options import (
+from gipca_dask._cli.flags import (
     Countdown,
     add_json_option,
     add_overwrite_option,
@@ -58,8 +58,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("Prediction intervals are always calibrated: leave out --missing joint.")
     results = Results(arguments, Countdown(arguments.time_limit))
 
-    from gipca_dask._api.export import fitted_files
-    from gipca_dask._api.model import load
+    from gipca_dask._model.export import fitted_files
+    from gipca_dask._model.model import load
 
     model = load(arguments.model, storage_options=storage_options(arguments))
     name, files = arguments.source, fitted_files(model)

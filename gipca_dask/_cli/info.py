@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.options import add_json_option, add_storage_option, storage_options
+from gipca_dask._cli.flags import add_json_option, add_storage_option, storage_options
 from gipca_dask._cli.terminal import outline, print_result
 
 
@@ -20,7 +20,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gipca_dask._api.model import load
+    from gipca_dask._model.model import load
 
     model = load(arguments.model, storage_options=storage_options(arguments))
     summary = {**model.summary(), "provenance": model.provenance}

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gipca_dask._cli.options import duration, unknown
+from gipca_dask._cli.flags import duration, unknown
 from gipca_dask._cli.sources import Specification, path_keys
 from gipca_dask._errors import InputError
 
@@ -161,7 +161,7 @@ def _source(name: str, specification: Specification, folder: str) -> Specificati
 
 
 def _resolved(path: str, folder: str) -> str:
-    from gipca_dask._api.export import is_url
+    from gipca_dask._model.export import is_url
 
     if not path:
         raise InputError("one of its paths is empty.")

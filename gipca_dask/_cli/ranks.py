@@ -5,9 +5,9 @@ import shlex
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
+from gipca_dask._cli.flags import Countdown, add_json_option, add_storage_option
 from gipca_dask._cli.job import add_job_argument, apply_job
-from gipca_dask._cli.model_options import add_model_options, model_keywords
-from gipca_dask._cli.options import Countdown, add_json_option, add_storage_option
+from gipca_dask._cli.model_flags import add_model_options, model_keywords
 from gipca_dask._cli.sources import add_source_option, build_sources, specifications
 from gipca_dask._cli.terminal import print_result
 
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     keywords = model_keywords(arguments, list(specified))
     sources = build_sources(specified, arguments)
 
-    from gipca_dask._api.fitting import select_ranks
+    from gipca_dask._fitting.fit import select_ranks
 
     with cluster_client(arguments) as client:
         found = select_ranks(sources, **keywords, client=client, time_limit=countdown.remaining())

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.options import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.terminal import print_result
 
 
@@ -28,8 +28,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gipca_dask._api.export import check_output, shown
-    from gipca_dask._api.model import load
+    from gipca_dask._model.export import check_output, shown
+    from gipca_dask._model.model import load
     from gipca_dask._report import write_report
 
     options = storage_options(arguments)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gipca_dask._cli.options import Countdown, given, named, storage_options, unknown
+from gipca_dask._cli.flags import Countdown, given, named, storage_options, unknown
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from gipca_dask._api.model import Model
+    from gipca_dask._model.model import Model
 
 
 def add_result_options(parser: Any) -> None:
@@ -59,7 +59,7 @@ class Results:
         self._outputs.append(_Output(location, "model", False, save))
 
     def add_array(self, location: str, recipe: str, make: Callable[["Model"], Any]) -> None:
-        from gipca_dask._api.export import is_table, write
+        from gipca_dask._model.export import is_table, write
 
         def write_array(model: "Model", client: "Client | None") -> None:
             write(
@@ -104,9 +104,9 @@ class Results:
         return pairs
 
     def add_report(self, location: str, metadata: str | None) -> None:
-        from gipca_dask._api.export import stamp
-        from gipca_dask._api.sample_table import read_sample_table
+        from gipca_dask._model.export import stamp
         from gipca_dask._report import write_report
+        from gipca_dask._sources.sample_table import read_sample_table
 
         table = None if metadata is None else read_sample_table(metadata, storage_options=self._storage)
 
@@ -117,7 +117,7 @@ class Results:
         self._outputs.append(_Output(location, recipe, True, write))
 
     def check(self, inputs: Iterable[str | None]) -> None:
-        from gipca_dask._api.export import OutputLedger, check_apart, check_output
+        from gipca_dask._model.export import OutputLedger, check_apart, check_output
 
         checkpoint = getattr(self._arguments, "checkpoint", None)
         locations = [output.location for output in self._outputs]
@@ -136,7 +136,7 @@ class Results:
 
     def write(self, model: "Model", client: "Client | None") -> tuple[list[dict[str, Any]], str]:
         """Write what is not there yet. Returns an account for `--json`, and one in words."""
-        from gipca_dask._api.export import shown
+        from gipca_dask._model.export import shown
 
         account = []
         for output in self._outputs:

@@ -6,11 +6,11 @@ from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
-from gipca_dask._cli.options import add_json_option, add_overwrite_option, given
+from gipca_dask._cli.flags import add_json_option, add_overwrite_option, given
 from gipca_dask._cli.terminal import print_result
 
 if TYPE_CHECKING:
-    from gipca_dask._api.simulation import Simulation
+    from gipca_dask._simulation.simulate import Simulation
 
 _SETTINGS = ("scenario", "samples", "features", "missing", "joint_scale", "seed", "noise_seed")
 
@@ -49,8 +49,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gipca_dask._api.export import check_output, is_url, shown
-    from gipca_dask._api.simulation import simulate
+    from gipca_dask._model.export import check_output, is_url, shown
+    from gipca_dask._simulation.simulate import simulate
 
     check_output(arguments.out, overwrite=arguments.overwrite)
     with cluster_client(arguments) as client:

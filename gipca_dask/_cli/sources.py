@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from gipca_dask._cli.options import named, storage_options
+from gipca_dask._cli.flags import named, storage_options
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
-    from gipca_dask._api.source import Source
+    from gipca_dask._sources.source import Source
 
 SOURCE_FORM = "NAME=PATH,family=FAMILY[,KEY=VALUE...]"
 
@@ -52,7 +52,7 @@ def _named_sources(text: str, arguments: argparse.Namespace) -> dict[str, Specif
     if "=" in text.partition(",")[0]:
         return dict([parse_source(text)])
 
-    from gipca_dask._api.source_sets import sources_from
+    from gipca_dask._sources.collections import sources_from
 
     options = {"storage_options": storage_options(arguments), **_specification(text)}
     try:
@@ -98,7 +98,7 @@ def input_paths(sources: Mapping[str, Specification]) -> list[str]:
 
 
 def build_sources(sources: Mapping[str, Specification], arguments: argparse.Namespace) -> dict[str, "Source"]:
-    from gipca_dask._api.source import Source
+    from gipca_dask._sources.source import Source
 
     built = {}
     for name, specification in sources.items():

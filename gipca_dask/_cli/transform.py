@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
-from gipca_dask._cli.model_options import add_covariate_options, covariates
-from gipca_dask._cli.options import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.model_flags import add_covariate_options, covariates
 from gipca_dask._cli.results import Results, add_result_options
 from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
 from gipca_dask._cli.terminal import print_result
@@ -36,8 +36,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("Say what to write: --out, --scores, --imputed or --interval.")
     specified = specifications(arguments)
 
-    from gipca_dask._api.export import fitted_files, is_table
-    from gipca_dask._api.model import load
+    from gipca_dask._model.export import fitted_files, is_table
+    from gipca_dask._model.model import load
 
     model = load(arguments.model, storage_options=storage_options(arguments))
     results = Results(arguments)

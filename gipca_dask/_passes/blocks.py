@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.matrix import Matrix, Values
-from gipca_dask._io.narrowing import smallest_dtype
-from gipca_dask._io.views import as_index
+from gipca_dask._io.matrices.matrix import Matrix, Values
+from gipca_dask._io.matrices.narrowing import smallest_dtype
+from gipca_dask._io.matrices.views import as_index
 from gipca_dask._kernels.cells import CELL_ENTRIES, Cell, densify, hide
 from gipca_dask._passes.grid import even_slices
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import xlogy
 
-from gipca_dask._io.matrix import Matrix, dense
-from gipca_dask._io.views import tiles
+from gipca_dask._io.matrices.matrix import Matrix, dense
+from gipca_dask._io.matrices.views import tiles
 
 if TYPE_CHECKING:
     from distributed import Client

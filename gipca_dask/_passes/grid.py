@@ -6,8 +6,8 @@ Tiles depend on the data's shape and chunks alone. Rounding is then the same on 
 import math
 from dataclasses import dataclass
 
-from gipca_dask._io.matrix import Matrix
-from gipca_dask._io.views import spans
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.matrices.views import spans
 from gipca_dask._passes.executor import Resources
 
 # Below this many entries in all, threads cost more than they save.

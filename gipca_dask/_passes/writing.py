@@ -12,12 +12,18 @@ from dask.optimization import cull
 from dask.task_spec import TaskRef
 from distributed import Client
 
+from gipca_dask._checkpoints.stopping import StopRequest
 from gipca_dask._errors import Stopped
 from gipca_dask._io.locations import Location, StorageOptions
-from gipca_dask._io.outputs import StoreDraft
-from gipca_dask._io.result_store import Position, ResultStore, chunk_equals, in_even_chunks, write_chunk
+from gipca_dask._io.stores.outputs import StoreDraft
+from gipca_dask._io.stores.result_store import (
+    Position,
+    ResultStore,
+    chunk_equals,
+    in_even_chunks,
+    write_chunk,
+)
 from gipca_dask._passes.executor import Executor, Graph, open_executor
-from gipca_dask._passes.stopping import StopRequest
 
 logger = logging.getLogger("gipca_dask")
 

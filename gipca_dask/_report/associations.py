@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from gipca_dask._api.views.metadata import Column, as_column
+from gipca_dask._model.metadata import Column, as_column
 
 _FEWEST_SAMPLES = 5
 _WEAKEST_SHARE = 0.1

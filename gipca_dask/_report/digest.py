@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gipca_dask._api.views.components import (
+from gipca_dask._model.components import (
     Component,
     components_of,
     excursions,
     explained_shares,
     numeric_labels,
 )
-from gipca_dask._api.views.metadata import Metadata, align_metadata
+from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._report.associations import Associations, associate
 
 if TYPE_CHECKING:
-    from gipca_dask._api.model import Model
+    from gipca_dask._model.model import Model
 
 MOST_SOURCES = 40
 MOST_COMPONENTS = 120

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gipca_dask._api.views.components import Component, shorten
+from gipca_dask._model.components import Component, shorten
 from gipca_dask._report.digest import Digest
 from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
 

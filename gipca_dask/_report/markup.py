@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from gipca_dask._api.views.components import shorten
+from gipca_dask._model.components import shorten
 
 LONGEST_LABEL = 160
 

@@ -8,19 +8,19 @@ from os import PathLike
 from string import Template
 from typing import TYPE_CHECKING, Any
 
-from gipca_dask._api.export import check_output, writing_file
-from gipca_dask._api.sample_table import read_sample_table
-from gipca_dask._api.views.metadata import Metadata
 from gipca_dask._errors import InputError
+from gipca_dask._model.export import check_output, writing_file
+from gipca_dask._model.metadata import Metadata
 from gipca_dask._report import tables
 from gipca_dask._report.digest import Digest, digest_model
 from gipca_dask._report.findings import findings
 from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
 from gipca_dask._report.payload import chart_data
+from gipca_dask._sources.sample_table import read_sample_table
 from gipca_dask._version import __version__
 
 if TYPE_CHECKING:
-    from gipca_dask._api.model import Model
+    from gipca_dask._model.model import Model
 
 _MOST_BYTES = 9_500_000
 _MOST_SAMPLES = 50_000

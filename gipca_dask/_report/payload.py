@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._api.views.components import numeric_labels, shorten
-from gipca_dask._api.views.metadata import PALETTE, as_column
+from gipca_dask._model.components import numeric_labels, shorten
+from gipca_dask._model.metadata import PALETTE, as_column
 from gipca_dask._report.digest import Digest
 from gipca_dask._report.markup import LONGEST_LABEL
 

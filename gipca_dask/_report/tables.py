@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gipca_dask._api.views.components import presence_patterns
+from gipca_dask._model.components import presence_patterns
 from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, Digest
 from gipca_dask._report.markup import Content, Markup, counted, named, percent, tag
 

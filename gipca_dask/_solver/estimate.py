@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gipca_dask._passes.journal import Journal
-from gipca_dask._solver import ascent, calibration, priors, quality, spectrum, start
-from gipca_dask._solver.ascent import State
-from gipca_dask._solver.calibration import Rules
+from gipca_dask._checkpoints.journal import Journal
+from gipca_dask._solver.estimation import ascent, priors, quality, spectrum, start
+from gipca_dask._solver.estimation.ascent import State
+from gipca_dask._solver.estimation.identify import centre, identify, regress
+from gipca_dask._solver.estimation.spectrum import Spectrum
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.identify import centre, identify, regress
-from gipca_dask._solver.predictors import AXES, Encoder, Predictors, encode
+from gipca_dask._solver.imputation import calibration
+from gipca_dask._solver.imputation.calibration import Rules
+from gipca_dask._solver.imputation.predictors import AXES, Encoder, Predictors, encode
 from gipca_dask._solver.problem import Problem
-from gipca_dask._solver.spectrum import Spectrum
 
 log = logging.getLogger("gipca_dask")
 

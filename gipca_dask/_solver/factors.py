@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gipca_dask._passes.journal import Record
+from gipca_dask._checkpoints.journal import Record
 
 
 class Ranks(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gipca_dask._kernels.families import Family
-from gipca_dask._passes.dataset import Dataset, Job
+from gipca_dask._passes.tiled_data import Dataset, Job
 from gipca_dask._solver.factors import Factors, Ranks
 
 # Values this many times their noise leave single precision too few digits to converge with.

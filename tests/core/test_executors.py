@@ -15,8 +15,9 @@ from distributed import Client, LocalCluster
 from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
 
 import gipca_dask as gd
-from gipca_dask._io.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import blocks, cluster_memory, dataset, grid
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
+from gipca_dask._passes import blocks, cluster_memory, grid
+from gipca_dask._passes import tiled_data as dataset
 from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import estimate
 

@@ -5,19 +5,19 @@ import statsmodels.api as sm
 from oracles import draw
 from scipy import special, stats
 
-from gipca_dask._io.matrix import ArrayMatrix
-from gipca_dask._io.views import spans
+from gipca_dask._io.matrices.matrix import ArrayMatrix
+from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels import glm, intervals, newton
 from gipca_dask._kernels.cells import Cell
 from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
 from gipca_dask._passes.blocks import Block, BlockCells, Selection, load
-from gipca_dask._passes.dataset import Dataset, StoredSource
 from gipca_dask._passes.executor import open_executor
+from gipca_dask._passes.tiled_data import Dataset, StoredSource
+from gipca_dask._solver.estimation.steps import solve_samples, step_features
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.ridge import tuned_ridge
-from gipca_dask._solver.steps import solve_samples, step_features
+from gipca_dask._solver.imputation.ridge import tuned_ridge
 
 SIZE = 3.0
 

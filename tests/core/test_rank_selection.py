@@ -3,7 +3,7 @@ import pytest
 from oracles import low_rank, mixed_sources
 
 import gipca_dask as gd
-from gipca_dask._solver import selection
+from gipca_dask._solver.ranks import selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask import Source
-from gipca_dask._api.source import open_source
-from gipca_dask._io.matrix import dense
-from gipca_dask._io.views import spans
+from gipca_dask._io.matrices.matrix import dense
+from gipca_dask._io.matrices.views import spans
+from gipca_dask._sources.source import open_source
 
 EVERYTHING = slice(None)
 

@@ -15,9 +15,9 @@ from input_checks import assert_holds, count_table, cut_short, opened, values_of
 from scipy import sparse
 
 from gipca_dask import GipcaWarning, InputError, Source, convert
-from gipca_dask._api.source import open_source
 from gipca_dask._io import limits
-from gipca_dask._io.source_store import SourceWriter, choose_chunks
+from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
+from gipca_dask._sources.source import open_source
 
 
 def test_a_store_keeps_labels_trials_and_family_and_xarray_opens_it(tmp_path, counts, any_size):
@@ -109,7 +109,7 @@ KILLED = """
 import os, signal, sys
 import numpy as np
 from gipca_dask import convert
-from gipca_dask._io.source_store import SourceWriter
+from gipca_dask._io.stores.source_store import SourceWriter
 
 write = SourceWriter.write
 

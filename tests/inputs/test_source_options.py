@@ -9,10 +9,10 @@ from input_checks import assert_holds, count_table, opened, values_of
 from scipy import sparse, stats
 
 from gipca_dask import InputError, Source
-from gipca_dask._api.alignment import align_samples
-from gipca_dask._api.sample_table import read_sample_table
-from gipca_dask._api.source import open_source, open_sources
 from gipca_dask._io.locations import shown
+from gipca_dask._sources.alignment import align_samples
+from gipca_dask._sources.sample_table import read_sample_table
+from gipca_dask._sources.source import open_source, open_sources
 
 
 def shuffled(table):

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from gipca_dask import GipcaWarning, InputError, Stopped
-from gipca_dask._passes.checkpoint import open_checkpoint
-from gipca_dask._passes.ledger import OutputLedger
+from gipca_dask._checkpoints.checkpoint import open_checkpoint
+from gipca_dask._checkpoints.written_outputs import OutputLedger
 
 OPTIONS = {"joint_rank": 2, "shape of rna": [3, 4]}
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from gipca_dask import InputError
-from gipca_dask._io.model_store import read_model, write_model
+from gipca_dask._io.stores.model_store import read_model, write_model
 
 # A socket that an earlier test left open may be collected here.
 pytestmark = pytest.mark.filterwarnings("error", "ignore:unclosed <socket:ResourceWarning")

@@ -6,8 +6,8 @@ import xarray as xr
 from fsspec.implementations.memory import MemoryFileSystem
 
 from gipca_dask import InputError
-from gipca_dask._io.model_store import read_model, write_model
-from gipca_dask._io.outputs import StoreDraft, check_output, writing_file
+from gipca_dask._io.stores.model_store import read_model, write_model
+from gipca_dask._io.stores.outputs import StoreDraft, check_output, writing_file
 
 
 def model(version):

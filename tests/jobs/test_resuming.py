@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import gipca_dask as gd
-from gipca_dask._io.source_store import StoredMatrix
+from gipca_dask._io.stores.source_store import StoredMatrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.ConvergenceWarning")
 

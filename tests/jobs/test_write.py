@@ -86,7 +86,7 @@ def test_a_changed_input_file_starts_afresh(half_written):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv.gz"])
 def test_tables_keep_every_digit(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("gipca_dask._io.csv_writer._BAND_ENTRIES", 100)
+    monkeypatch.setattr("gipca_dask._io.stores.csv_writer._BAND_ENTRIES", 100)
     gd.write(labelled(VALUES).chunk(sample=7), tmp_path / name)
     separator = "," if name == "out.csv" else "\t"
     table = pd.read_csv(tmp_path / name, sep=separator, index_col=0, dtype=object).map(float)

@@ -10,8 +10,8 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import gipca_dask as gd
-from gipca_dask._api.plots import Plots
-from gipca_dask._api.views.components import excursions
+from gipca_dask._model.components import excursions
+from gipca_dask._plots.plots import Plots
 
 
 def words_in(figure):

@@ -140,7 +140,7 @@ def test_a_failed_simulation_leaves_no_store(tmp_path, monkeypatch):
     def fail(*arguments):
         raise OSError("disk full")
 
-    monkeypatch.setattr("gipca_dask._api.draws._draw_tile", fail)
+    monkeypatch.setattr("gipca_dask._simulation.draws._draw_tile", fail)
     with pytest.raises(OSError, match="disk full"):
         gd.simulate(out=tmp_path / "data.zarr")
     assert not (tmp_path / "data.zarr").exists()

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.copying import Progress
-from gipca_dask._io.labelled import Labelled, as_labels, check_sample_ids
 from gipca_dask._io.locations import Place, reading
-from gipca_dask._io.options import ReadOptions
-from gipca_dask._io.spool import RowSpool
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, check_sample_ids
+from gipca_dask._io.matrices.spool import RowSpool
+from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.stores.copying import Progress
 from gipca_dask._io.text.lines import decompressed
 
 _ENDING = re.compile(r"(\.bismark)?(\.zero)?\.cov(\.txt)?(\.gz|\.bz2|\.xz)?$")

@@ -11,13 +11,13 @@ import xarray as xr
 import zarr
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.arrays import Coding, open_hdf5
-from gipca_dask._io.labelled import Labelled, choose, suggestion
 from gipca_dask._io.locations import Place, StorageOptions, reading
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.arrays import Coding, open_hdf5
+from gipca_dask._io.matrices.labelled import Labelled, choose, suggestion
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers import bismark, genotypes, memory, scverse, tables, tenx, xarrays, zarr_stores
 from gipca_dask._io.readers.xarrays import Parts
-from gipca_dask._io.source_store import MARKER, read_source_store
+from gipca_dask._io.stores.source_store import MARKER, read_source_store
 from gipca_dask._io.text.lines import decompressed
 
 

@@ -13,16 +13,16 @@ import zarr
 
 from gipca_dask._errors import InputError, import_extra
 from gipca_dask._io import limits
-from gipca_dask._io.arrays import check_chunk_size, fetch, matrix_shape
-from gipca_dask._io.copying import Progress, spooled
-from gipca_dask._io.labelled import Labelled, as_labels
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import Matrix
+from gipca_dask._io.matrices.arrays import check_chunk_size, fetch, matrix_shape
+from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.matrices.spool import RowSpool
+from gipca_dask._io.matrices.views import bounds, strip_chunks, transposed
 from gipca_dask._io.readers.memory import as_matrix
-from gipca_dask._io.scratch import local_copies
-from gipca_dask._io.spool import RowSpool
+from gipca_dask._io.stores.copying import Progress, spooled
+from gipca_dask._io.stores.scratch import local_copies
 from gipca_dask._io.text.lines import decompressed
-from gipca_dask._io.views import bounds, strip_chunks, transposed
 
 _last_tile = threading.local()
 

@@ -9,10 +9,10 @@ import zarr
 from scipy import sparse
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
-from gipca_dask._io.labelled import Labelled, as_labels
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import ArrayMatrix, Matrix
+from gipca_dask._io.matrices.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
+from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
 from gipca_dask._io.text.numbers import to_number
 
 
@@ -23,7 +23,7 @@ def library_of(data: object) -> set[str]:
 
 def as_matrix(data: Any) -> Matrix:
     if isinstance(data, da.Array):
-        from gipca_dask._io.dask_arrays import DaskMatrix  # imports distributed, which is slow
+        from gipca_dask._io.matrices.dask_arrays import DaskMatrix  # imports distributed, which is slow
 
         return DaskMatrix(data)
     if sparse.issparse(data):

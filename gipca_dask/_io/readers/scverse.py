@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from gipca_dask._errors import InputError, import_extra
-from gipca_dask._io.arrays import ChunkedMatrix, open_hdf5, portable
-from gipca_dask._io.labelled import Labelled, as_labels, choose, examples
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import Matrix
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.arrays import ChunkedMatrix, open_hdf5, portable
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, choose, examples
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.matrices.sparse_files import stored_sparse
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.memory import as_matrix, read_frame
 from gipca_dask._io.readers.xarrays import Parts
 from gipca_dask._io.readers.zarr_stores import open_zarr
-from gipca_dask._io.sparse_files import stored_sparse
 
 
 def is_mudata(data: object) -> bool:

@@ -15,13 +15,13 @@ import pandas as pd
 
 from gipca_dask._errors import InputError, import_extra
 from gipca_dask._io import limits
-from gipca_dask._io.copying import Progress
-from gipca_dask._io.labelled import Labelled, as_labels, choose
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import dense
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, choose
+from gipca_dask._io.matrices.matrix import dense
+from gipca_dask._io.matrices.spool import RowSpool
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.memory import frame_values
-from gipca_dask._io.spool import RowSpool
+from gipca_dask._io.stores.copying import Progress
 from gipca_dask._io.text.lines import Line, open_lines
 from gipca_dask._io.text.tables import read_mixed, read_numbers
 

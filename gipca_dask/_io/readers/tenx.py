@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.arrays import matrix_shape, open_hdf5
-from gipca_dask._io.copying import Progress
-from gipca_dask._io.labelled import Labelled, as_labels, choose, examples
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import Matrix
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.arrays import matrix_shape, open_hdf5
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, choose, examples
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.matrices.sparse_files import stored_sparse
+from gipca_dask._io.matrices.spool import EntrySpool
+from gipca_dask._io.matrices.views import with_columns
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.xarrays import Parts
-from gipca_dask._io.sparse_files import stored_sparse
-from gipca_dask._io.spool import EntrySpool
+from gipca_dask._io.stores.copying import Progress
 from gipca_dask._io.text.lines import decompressed, open_lines
-from gipca_dask._io.views import with_columns
 
 _GENES = "Gene Expression"
 _NICKNAMES = {"rna": _GENES, "adt": "Antibody Capture", "prot": "Antibody Capture", "atac": "Peaks"}

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import GipcaWarning, InputError, import_extra
-from gipca_dask._io.arrays import ChunkedMatrix, Coding, matrix_shape, open_hdf5, portable
-from gipca_dask._io.copying import spooled
-from gipca_dask._io.labelled import Labelled, as_labels, choose
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrix import Matrix
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.arrays import ChunkedMatrix, Coding, matrix_shape, open_hdf5, portable
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, choose
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.memory import as_matrix
+from gipca_dask._io.stores.copying import spooled
 
 _SAMPLE_WORDS = {"sample", "obs", "cell", "barcode", "individual", "subject", "patient", "donor", "person"}
 _FEATURE_WORDS = {"feature", "var", "variable", "gene", "variant", "snp", "protein", "peak", "probe", "site"}

@@ -10,14 +10,14 @@ import xarray as xr
 import zarr
 
 from gipca_dask._errors import GipcaWarning, InputError
-from gipca_dask._io.arrays import ChunkedMatrix, Coding, check_chunk_size
-from gipca_dask._io.labelled import Labelled, as_labels
 from gipca_dask._io.locations import Place
-from gipca_dask._io.options import ReadOptions
-from gipca_dask._io.outputs import is_unfinished
+from gipca_dask._io.matrices.arrays import ChunkedMatrix, Coding, check_chunk_size
+from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.xarrays import Parts, parts_with, pick, with_dims, with_shared_dim
-from gipca_dask._io.source_store import MARKER, check_marker, read_source_store
-from gipca_dask._io.target import Target
+from gipca_dask._io.stores.outputs import is_unfinished
+from gipca_dask._io.stores.source_store import MARKER, check_marker, read_source_store
+from gipca_dask._io.stores.target import Target
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
-from gipca_dask._io.options import WHITESPACE
+from gipca_dask._io.read_options import WHITESPACE
 from gipca_dask._io.text.lines import Line
 from gipca_dask._io.text.numbers import is_number
 

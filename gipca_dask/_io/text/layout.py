@@ -7,8 +7,8 @@ from itertools import chain, pairwise
 
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
-from gipca_dask._io.labelled import choose
-from gipca_dask._io.options import ReadOptions
+from gipca_dask._io.matrices.labelled import choose
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.text.cells import (
     CELLS_JUDGED,
     find_delimiter,

@@ -15,8 +15,8 @@ from typing import IO, Any, NamedTuple
 
 from gipca_dask._errors import GipcaWarning, InputError, import_extra
 from gipca_dask._io import limits
-from gipca_dask._io.labelled import examples
 from gipca_dask._io.locations import Place
+from gipca_dask._io.matrices.labelled import examples
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

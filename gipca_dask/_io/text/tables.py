@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import GipcaWarning, InputError
-from gipca_dask._io.copying import Progress
-from gipca_dask._io.labelled import Labelled
-from gipca_dask._io.options import WHITESPACE, ReadOptions
-from gipca_dask._io.spool import RowSpool
+from gipca_dask._io.matrices.labelled import Labelled
+from gipca_dask._io.matrices.spool import RowSpool
+from gipca_dask._io.read_options import WHITESPACE, ReadOptions
+from gipca_dask._io.stores.copying import Progress
 from gipca_dask._io.text.cells import is_blank, is_comment, split
 from gipca_dask._io.text.layout import Layout, clean_id, find_layout
 from gipca_dask._io.text.lines import Line

@@ -1,1 +1,0 @@
-"""The public interface: labels in, labels out."""

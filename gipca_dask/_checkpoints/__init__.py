@@ -1,0 +1,1 @@
+"""The journal that lets long work stop and resume."""

@@ -1,0 +1,1 @@
+"""`fit`, its options and its cautions."""

@@ -1,0 +1,94 @@
+"""What the user should know about a fit, in words."""
+
+import numpy as np
+
+from gipca_dask._fitting.request import Request
+from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._solver.estimate import Estimate
+from gipca_dask._solver.estimation import quality
+from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.ranks.selection import Selection
+from gipca_dask._sources.study import Study
+
+NO_TRUST = 0.02
+_OVERDISPERSED = 1.75
+_DEPTH_DEVIATION = 0.25
+
+
+def about_fit(
+    study: Study, request: Request, problem: Problem, found: Estimate, selection: Selection | None
+) -> list[str]:
+    """A failure to converge comes first."""
+    messages = []
+    if not found.state.converged:
+        remedy = "Raise max_iter or tol" + (
+            ", or lower the ranks" if request.shrinkage else ", or use shrinkage"
+        )
+        messages.append(f"The fit has not converged after {len(found.state.history)} sweeps. {remedy}.")
+    if selection:
+        messages += about_selection(study, request, selection)
+    if (empty := study.samples[~found.predictors.present.any(axis=1)]).size:
+        messages.append(
+            f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
+        )
+    for k, name in enumerate(study.names):
+        messages += [f"Source {name!r} {text}" for text in _about_source(study, problem, found, k)]
+    return messages
+
+
+def about_selection(study: Study, request: Request, selection: Selection) -> list[str]:
+    titles = ["the joint rank", *(f"the individual rank of {name!r}" for name in study.names)]
+    ranks = zip(
+        titles,
+        request.given_ranks(study.names),
+        (selection.ranks.joint, *selection.ranks.individual),
+        strict=True,
+    )
+    capped = [title for title, given, rank in ranks if given is None and rank >= request.max_rank]
+    if not capped:
+        return []
+    return [
+        f"The search reached the cap of {request.max_rank} for {' and '.join(capped)}. Raise max_rank to "
+        "search "
+        "further, or pick a simpler model from the search's path."
+    ]
+
+
+def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> list[str]:
+    source, profile, messages = study.sources[k], problem.profiles[k], []
+    if (empty := study.features(k)[profile.counts == 0]).size:
+        messages.append(
+            f"has {len(empty):,} features with no data, whose predictions mean nothing: {examples(empty)}."
+        )
+    if found.variance_ratios[k] > _OVERDISPERSED:
+        messages.append(
+            "is overdispersed for the Poisson family: its residual variance is about "
+            f"{found.variance_ratios[k]:.3g} "
+            "times its mean. Use the negative_binomial family, unless the ranks are too low."
+        )
+    if profile.family.is_count and source.offset is None and not source.library_size:
+        spread = quality.depth_spread(problem, found.factors, k)
+        if np.linalg.norm(spread) > _DEPTH_DEVIATION:
+            index, joint = int(np.argmax(spread)), found.factors.ranks.joint
+            component = (
+                f"joint component {index + 1}"
+                if index < joint
+                else f"individual component {index - joint + 1}"
+            )
+            messages.append(
+                f"has a component that tracks sequencing depth: its {component} raises all features "
+                "together. "
+                'If that is not of interest, set offset="library_size".'
+            )
+    lacking = ~found.predictors.present[:, k] & found.predictors.present.any(axis=1)
+    if lacking.any() and not (trust := found.rules[k].trust(found.predictors.present[lacking])) >= NO_TRUST:
+        cause = (
+            "too few samples have it together with them"
+            if np.isnan(trust)
+            else f"they are expected to explain {trust:.1%} of its deviance"
+        )
+        messages.append(
+            f"cannot be predicted from the other sources: {cause}. Its {lacking.sum():,} imputed samples are "
+            "little better than the feature means."
+        )
+    return messages

@@ -1,0 +1,259 @@
+"""`fit`, `select_ranks`, and the preview of a fit."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from gipca_dask._checkpoints.checkpoint import open_checkpoint
+from gipca_dask._checkpoints.journal import Journal
+from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError
+from gipca_dask._fitting import cautions
+from gipca_dask._fitting.request import IndividualRanks, Request
+from gipca_dask._fitting.sizing import describe_plan
+from gipca_dask._io.locations import Location, StorageOptions
+from gipca_dask._model import layout
+from gipca_dask._model.model import Model
+from gipca_dask._passes.executor import open_executor
+from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._solver.estimate import estimate
+from gipca_dask._solver.estimation import baseline
+from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.ranks.selection import Selection, Space, select
+from gipca_dask._solver.ranks.shape import Shape
+from gipca_dask._sources.alignment import align_samples
+from gipca_dask._sources.covariates import code_covariates
+from gipca_dask._sources.source import open_sources
+from gipca_dask._sources.study import Study
+from gipca_dask._version import __version__
+
+_LIBRARIES = ("dask", "numba", "numpy", "scipy", "xarray", "zarr")
+
+
+@dataclass(frozen=True)
+class RankSelection:
+    """The chosen ranks, and in `path` every candidate in the order tried."""
+
+    joint_rank: int
+    individual_ranks: dict[str, int]
+    path: pd.DataFrame
+
+
+def fit(
+    sources: Any,
+    joint_rank: int | None = None,
+    individual_ranks: IndividualRanks = None,
+    *,
+    shrinkage: bool = True,
+    covariates: Any = None,
+    client: Client | None = None,
+    checkpoint: Location | None = None,
+    time_limit: float | None = None,
+    tol: float = Request.tol,
+    max_iter: int = Request.max_iter,
+    seed: int = 0,
+    criterion: str = Request.criterion,
+    moves: str = Request.moves,
+    max_rank: int = Request.max_rank,
+    storage_options: StorageOptions = None,
+) -> Model:
+    """Split the sources into joint and individual structure, and learn to impute what is missing.
+
+    Parameters
+    ----------
+    sources
+        A dict from each name to its `Source`.
+    joint_rank, individual_ranks
+        The individual ranks are one number, or a dict by source. Ranks that are left out are selected.
+    shrinkage
+        Learn priors for the scores and loadings. False, with `dispersion=1`, is the estimator of Zhu, Li
+        and Lock.
+    covariates
+        A table of samples, or its path. Each column gets an effect on every feature.
+    client
+        By default the current Dask client, else local threads.
+    checkpoint, time_limit
+        A folder or URL where the state is saved after every sweep; the same call resumes from it. After
+        `time_limit` seconds, or on SIGTERM or SIGUSR1, the fit saves and raises `Stopped`.
+    tol, max_iter
+        Stop when a sweep gains less than `tol` per observed entry, or after `max_iter` sweeps.
+    seed
+        Of the randomised start, and of subsamples.
+    criterion, moves, max_rank
+        How ranks are selected: see `select_ranks`.
+    storage_options
+        For fsspec, if `checkpoint` or `covariates` is a URL.
+    """
+    request = Request(
+        joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
+    )
+    study = _open_study(sources, request, covariates, client, storage_options)
+    with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
+        if record := run.journal.recall("result"):
+            nodes = layout.from_record(record)
+        else:
+            problem = run.pose()
+            selection = run.select(problem) if None in request.given_ranks(study.names) else None
+            ranks = selection.ranks if selection else request.least_ranks(study.names)
+            found = estimate(problem, ranks, request.settings, run.journal)
+            nodes = layout.build(study, problem, found, selection)
+            nodes["/"].attrs["warnings"] = cautions.about_fit(study, request, problem, found, selection)
+            nodes["/"].attrs["provenance"] = run.provenance()
+            if checkpoint is not None:
+                run.journal.record("result", layout.to_record(nodes))
+    features = [study.features(k) for k in range(len(study.sources))]
+    model = Model(layout.labelled(nodes, study, features), dict(zip(study.names, study.sources, strict=True)))
+    for index, message in enumerate(model.warnings):
+        warnings.warn(message, GipcaWarning if index or model.converged else ConvergenceWarning, stacklevel=2)
+    return model
+
+
+def select_ranks(
+    sources: Any,
+    joint_rank: int | None = None,
+    individual_ranks: IndividualRanks = None,
+    *,
+    criterion: str = "bic",
+    moves: str = Request.moves,
+    max_rank: int = Request.max_rank,
+    shrinkage: bool = True,
+    covariates: Any = None,
+    client: Client | None = None,
+    checkpoint: Location | None = None,
+    time_limit: float | None = None,
+    tol: float = Request.tol,
+    max_iter: int = Request.max_iter,
+    seed: int = 0,
+    storage_options: StorageOptions = None,
+) -> RankSelection:
+    """Search for the ranks that are not given. The other arguments are those of `fit`.
+
+    Parameters
+    ----------
+    criterion
+        "bic", or "cv" for the deviance of a hidden tenth of the entries. "auto", which `fit` uses, is a BIC
+        adapted to real data, after which individual components that correlate at 0.5 or more become joint.
+    moves
+        "trades" screens its candidates, and also trades joint components for individual ones. "paper"
+        tries every neighbour that differs by one in one rank, and nothing else.
+    max_rank
+        The cap on each selected rank. Reaching it gives a warning.
+    """
+    request = Request(
+        joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
+    )
+    study = _open_study(sources, request, covariates, client, storage_options)
+    with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
+        selection = run.select(run.pose())
+    for message in cautions.about_selection(study, request, selection):
+        warnings.warn(message, GipcaWarning, stacklevel=2)
+    individual = dict(zip(study.names, selection.ranks.individual, strict=True))
+    return RankSelection(
+        selection.ranks.joint, individual, layout.path_table(layout.path_node(selection), study.names)
+    )
+
+
+def preview(
+    sources: Any,
+    joint_rank: int | None = None,
+    individual_ranks: IndividualRanks = None,
+    *,
+    covariates: Any = None,
+    workers: int | None = None,
+    memory_limit: int | None = None,
+) -> dict[str, Any]:
+    """The shapes, the overlap of the samples, and the tiles and memory to expect, without a pass."""
+    request = Request(joint_rank, individual_ranks)
+    return describe_plan(
+        _open_study(sources, request, covariates, None, None), request, workers, memory_limit
+    )
+
+
+def _open_study(
+    sources: Any, request: Request, covariates: Any, client: Client | None, storage_options: StorageOptions
+) -> Study:
+    opened = open_sources(sources, client)
+    samples, positions = align_samples(opened)
+    study = Study(opened, samples, positions, code_covariates(covariates, samples, storage_options))
+    _checked_shape(study, request, [len(rows) for rows in positions])
+    return study
+
+
+def _checked_shape(study: Study, request: Request, rows: list[int]) -> Shape:
+    features = [source.data.shape[1] for source in study.sources]
+    shape = Shape(len(study.samples), rows, features, study.covariates.fixed.shape[1], request.shrinkage)
+    if objection := shape.objection(request.least_ranks(study.names), study.names):
+        raise InputError(objection)
+    return shape
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A fit or a search, once the first pass has checked the data."""
+
+    study: Study
+    request: Request
+    journal: Journal
+    data: Dataset
+    totals: baseline.Totals
+    shape: Shape
+
+    def pose(self) -> Problem:
+        return baseline.pose(
+            self.data,
+            self.totals,
+            fixed=self.study.covariates.fixed,
+            keys=self.study.keys(self.request.seed),
+            rules=[source.dispersion for source in self.study.sources],
+            shrinkage=bool(self.request.shrinkage),
+            tol=self.request.tol,
+        )
+
+    def select(self, problem: Problem) -> Selection:
+        request = self.request
+        space = Space(request.given_ranks(self.study.names), int(request.max_rank), self.shape)
+        return select(
+            problem, space, request.criterion, request.moves == "trades", request.settings, self.journal
+        )
+
+    def provenance(self) -> dict[str, Any]:
+        options = self.request.as_json(self.study.names)
+        identity = json.dumps([options, self.study.identity(), self.study.checksums(self.totals)])
+        libraries = {name: import_module(name).__version__ for name in _LIBRARIES}
+        return {
+            "options": options,
+            "versions": {"gipca-dask": __version__, **libraries},
+            "fingerprint": hashlib.sha256(identity.encode()).hexdigest()[:32],
+        }
+
+
+@contextmanager
+def _running(
+    study: Study,
+    request: Request,
+    client: Client | None,
+    checkpoint: Location | None,
+    time_limit: float | None,
+    storage_options: StorageOptions,
+) -> Iterator[_Run]:
+    identity = request.as_json(study.names) | study.identity()
+    with (
+        open_checkpoint(
+            checkpoint, identity, time_limit=time_limit, storage_options=storage_options
+        ) as journal,
+        open_executor(client, journal.poll) as executor,
+        np.errstate(under="ignore"),
+    ):
+        data, totals = study.survey(executor, request.coefficients(study))
+        study.check_presence(data)
+        shape = _checked_shape(study, request, [len(view.rows) for view in data.sources])
+        journal.confirm(study.checksums(totals))
+        yield _Run(study, request, journal, data, totals, shape)

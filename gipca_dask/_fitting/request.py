@@ -1,0 +1,99 @@
+"""The options of a fit, checked."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrices.labelled import suggestion
+from gipca_dask._solver.estimate import Settings
+from gipca_dask._solver.factors import Ranks
+from gipca_dask._sources.study import Study
+
+IndividualRanks = int | Mapping[str, int | None] | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """A rank of None is to be selected."""
+
+    joint_rank: int | None
+    individual_ranks: IndividualRanks
+    shrinkage: bool = True
+    tol: float = 1e-6
+    max_iter: int = 500
+    seed: int = 0
+    criterion: str = "auto"
+    moves: str = "trades"
+    max_rank: int = 20
+
+    def __post_init__(self) -> None:
+        by_source = isinstance(self.individual_ranks, Mapping)
+        ranks = self.individual_ranks if isinstance(self.individual_ranks, Mapping) else {}
+        for name, rank in ranks.items():
+            _check_whole(f"the individual rank of {name!r}", rank, 0, optional=True)
+        _check_whole("joint_rank", self.joint_rank, 0, optional=True)
+        if not by_source:
+            _check_whole(
+                "individual_ranks, unless it is a dict by source,", self.individual_ranks, 0, optional=True
+            )
+        _check_whole("max_iter", self.max_iter, 1)
+        _check_whole("seed", self.seed, 0)
+        _check_whole("max_rank", self.max_rank, 1)
+        if not isinstance(self.shrinkage, bool | np.bool_):
+            raise InputError(f"shrinkage must be True or False, not {self.shrinkage!r}")
+        if not isinstance(self.tol, Real) or not 0 <= float(self.tol) < np.inf:
+            raise InputError(f"tol must be a number of at least 0, not {self.tol!r}")
+        check_choice("criterion", self.criterion, ("auto", "bic", "cv"))
+        check_choice("moves", self.moves, ("trades", "paper"))
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(float(self.tol), int(self.max_iter), int(self.seed))
+
+    def given_ranks(self, names: list[str]) -> list[int | None]:
+        """The joint rank, then each source's."""
+        ranks = self.individual_ranks
+        by_name = ranks if isinstance(ranks, Mapping) else dict.fromkeys(names, ranks)
+        for name in by_name:
+            if name not in names:
+                raise InputError(
+                    f"individual_ranks names {name!r}, which is not a source. {suggestion(name, names)}"
+                )
+        return [None if rank is None else int(rank) for rank in (self.joint_rank, *map(by_name.get, names))]
+
+    def least_ranks(self, names: list[str]) -> Ranks:
+        joint, *individual = (rank or 0 for rank in self.given_ranks(names))
+        return Ranks(joint, tuple(individual))
+
+    def coefficients(self, study: Study) -> int:
+        """About how many a feature will have, for sizing the tasks."""
+        joint, *individual = (8 if rank is None else rank for rank in self.given_ranks(study.names))
+        return study.covariates.fixed.shape[1] + joint + max(individual)
+
+    def as_json(self, names: list[str]) -> dict[str, Any]:
+        joint, *individual = self.given_ranks(names)
+        return {
+            "joint_rank": joint,
+            "individual_ranks": dict(zip(names, individual, strict=True)),
+            "shrinkage": bool(self.shrinkage),
+            **asdict(self.settings),
+            "criterion": self.criterion,
+            "moves": self.moves,
+            "max_rank": int(self.max_rank),
+        }
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def _check_whole(option: str, value: object, least: int, *, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}")

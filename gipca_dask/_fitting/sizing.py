@@ -1,0 +1,70 @@
+"""What a fit will read and hold, from the shapes alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gipca_dask._fitting.request import Request
+from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
+from gipca_dask._passes.grid import plan_grids
+from gipca_dask._solver.imputation.predictors import AXES
+from gipca_dask._sources.study import Study
+
+_PATTERNS_SHOWN = 12
+
+
+def describe_plan(
+    study: Study, request: Request, workers: int | None, memory_limit: int | None
+) -> dict[str, Any]:
+    resources = Resources.local()
+    if workers:
+        resources = Resources(workers, workers, resources.memory // workers, remote=True)
+    resources = replace(resources, memory=memory_limit or resources.memory)
+    coefficients, stored = request.coefficients(study), study.stored()
+    plan = plan_grids([list(source.matrices.values()) for source in stored], resources, coefficients)
+
+    sources, task_bytes = {}, 0
+    for source, grid in zip(stored, plan.grids, strict=True):
+        tiles = [grid.tiles(rows, columns) for rows in grid.row_bands for columns in grid.column_bands]
+        tile = [max(band.stop - band.start for pair in tiles for band in pair[axis]) for axis in (0, 1)]
+        sides = sum(max(pair[axis][-1].stop for pair in tiles) for axis in (0, 1))
+        entry_bytes = sum(matrix.dtype.itemsize for matrix in source.matrices.values())
+        task_bytes = max(
+            task_bytes, 3 * tile[0] * tile[1] * entry_bytes + 12 * sides * coefficients * (coefficients + 3)
+        )
+        sources[source.name] = {
+            "family": source.family.name,
+            "shape": list(source.data.shape),
+            "type": str(source.data.dtype),
+            "chunks": None if source.data.in_memory else list(source.data.chunks),
+            "tile": tile,
+            "tiles": sum(len(rows) * len(columns) for rows, columns in tiles),
+            "tasks_per_pass": len(tiles),
+        }
+    lengths = sum(sum(source.data.shape) for source in stored)
+    held = plan.stored_bytes // resources.workers if plan.cached else 0
+    return {
+        "samples": len(study.samples),
+        "covariate_columns": study.covariates.names,
+        "sources": sources,
+        "overlap": _overlap(study),
+        "workers": resources.workers if resources.remote else None,
+        "tiles_kept_in_memory": plan.cached,
+        "expected_worker_mb": (WORKER_OVERHEAD + held + task_bytes * resources.threads // resources.workers)
+        // 10**6,
+        "expected_driver_mb": (WORKER_OVERHEAD + lengths * (12 * AXES + 80 * coefficients)) // 10**6,
+    }
+
+
+def _overlap(study: Study) -> dict[str, int]:
+    """The commonest sets of sources, by their rows' labels."""
+    present = np.zeros((len(study.samples), len(study.sources)), bool)
+    for k, positions in enumerate(study.positions):
+        present[positions, k] = True
+    patterns, counts = np.unique(present, axis=0, return_counts=True)
+    order, names = np.argsort(-counts, kind="stable"), np.array(study.names, dtype=object)
+    overlap = {" + ".join(names[patterns[i]]): int(counts[i]) for i in order[:_PATTERNS_SHOWN]}
+    if len(order) > _PATTERNS_SHOWN:
+        overlap["other sets"] = int(counts[order[_PATTERNS_SHOWN:]].sum())
+    return overlap

@@ -1,0 +1,1 @@
+"""Matrices that are read tile by tile, wherever they lie."""

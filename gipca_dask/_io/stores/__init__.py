@@ -1,0 +1,1 @@
+"""What we write: source stores, models and results."""

@@ -1,0 +1,135 @@
+"""Copying any matrix, in bounded memory, to a source store or into another order."""
+
+import logging
+import math
+import time
+
+import numpy as np
+
+from gipca_dask._io import limits
+from gipca_dask._io.locations import Place
+from gipca_dask._io.matrices.labelled import Labelled
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, Values, dense
+from gipca_dask._io.matrices.narrowing import ValueRange
+from gipca_dask._io.matrices.spool import RowSpool, spool_under
+from gipca_dask._io.matrices.views import View, spans, tiles, with_columns
+from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
+
+_log = logging.getLogger("gipca_dask")
+_THINNEST_CHUNK = 128
+
+
+class Progress:
+    """A log line now and then, and none for short work."""
+
+    def __init__(self, task: str) -> None:
+        self.task = task
+        self._last = time.monotonic()
+
+    def report(self, done: str) -> None:
+        if time.monotonic() - self._last > 10:
+            self._last = time.monotonic()
+            _log.info("%s: %s", self.task, done)
+
+
+def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> None:
+    values = source.values
+    trials = source.trials if isinstance(source.trials, Matrix) else None
+    chunks, (height, width) = _plan(values)
+    dtype, trials_dtype = _exact_dtype(values), None if trials is None else _exact_dtype(trials)
+    writer = SourceWriter(
+        place.url,
+        values.shape,
+        dtype,
+        samples=source.samples,
+        features=source.features,
+        family=source.family,
+        trials=None if isinstance(source.trials, Matrix) else source.trials,
+        trials_dtype=trials_dtype,
+        chunks=chunks,
+        overwrite=overwrite,
+        storage_options=place.storage_options,
+    )
+    progress = Progress(f"Writing {place}")
+    corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
+    for done, (rows, columns) in enumerate(corners):
+        progress.report(f"{done / len(corners):.0%}")
+        tile = values.read(rows, columns).astype(dtype, copy=False)
+        trials_tile = None if trials is None else trials.read(rows, columns)
+        _write_by_chunk(writer, rows.start, columns.start, tile, trials_tile)
+    writer.finish()
+
+
+def _write_by_chunk(writer: SourceWriter, top: int, left: int, tile: Values, trials: Values | None) -> None:
+    """A sparse tile is dense only one chunk at a time."""
+    for down in spans(tile.shape[0], writer.chunks[0]):
+        band = tile[down] if tile.shape[0] > writer.chunks[0] else tile
+        for across in spans(tile.shape[1], writer.chunks[1]):
+            writer.write(
+                slice(top + down.start, top + down.stop),
+                slice(left + across.start, left + across.stop),
+                band[:, across],
+                None if trials is None else trials[down, across],
+            )
+
+
+def _tile_budget(matrix: Matrix) -> int:
+    """The entries of a tile that fits in memory, which are more where it stays sparse."""
+    while isinstance(matrix, View) and not matrix.densifies:
+        matrix = matrix.whole
+    return int(limits.TILE_ENTRIES / min(1.0, 2 * getattr(matrix, "density", 1.0)))
+
+
+def _plan(matrix: Matrix) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The store's chunks, and a tile of them that covers the input's own chunks where memory allows."""
+    budget = _tile_budget(matrix)
+    chunks = list(choose_chunks(matrix.shape))
+    long = int(np.argmax(matrix.chunks))
+    thin = max(_THINNEST_CHUNK, budget // matrix.chunks[long])
+    if thin < chunks[1 - long]:
+        chunks[1 - long], chunks[long] = thin, min(matrix.shape[long], limits.CHUNK_ENTRIES // thin)
+    multiples = [math.ceil(stored / ours) for stored, ours in zip(matrix.chunks, chunks, strict=True)]
+    allowed = max(1, 2 * budget // (chunks[0] * chunks[1]))
+    multiples[1 - long] = min(multiples[1 - long], allowed)
+    multiples[long] = min(multiples[long], allowed // multiples[1 - long])
+    return (chunks[0], chunks[1]), (chunks[0] * multiples[0], chunks[1] * multiples[1])
+
+
+def _exact_dtype(matrix: Matrix) -> np.dtype:
+    if matrix.dtype.itemsize == 1 or spool_under(matrix) is not None:
+        return matrix.dtype
+    found = ValueRange()
+    for rows, columns in tiles(matrix):
+        found |= ValueRange.of(matrix.read(rows, columns))
+        if found.dtype == matrix.dtype and not found.whole:
+            break
+    return found.dtype
+
+
+def is_small(matrix: Matrix) -> bool:
+    return matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize <= limits.IN_MEMORY_BYTES
+
+
+def in_memory(matrix: Matrix) -> ArrayMatrix:
+    values = np.empty(matrix.shape, matrix.dtype)
+    for rows, columns in tiles(matrix):
+        values[rows, columns] = dense(matrix.read(rows, columns))
+    return ArrayMatrix(values)
+
+
+def spooled(matrix: Matrix, folder: str | None, order: np.ndarray | None = None) -> Matrix:
+    """A copy that no longer needs the matrix's file, with its rows in the given order."""
+    spool = RowSpool(matrix.shape[1], folder)
+    height = max(1, limits.TILE_ENTRIES // matrix.shape[1])
+    for rows in spans(matrix.shape[0], height - height % matrix.chunks[0] or height):
+        spool.append(dense(matrix.read(rows, slice(0, matrix.shape[1]))))
+    return spool.finish(order)
+
+
+def rearranged(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, folder: str | None) -> Matrix:
+    """The given rows and columns. Scattered rows would read a file anew for each tile, so they are copied."""
+    same_rows = np.array_equal(rows, np.arange(matrix.shape[0]))
+    chosen = with_columns(matrix, columns)
+    if isinstance(chosen, ArrayMatrix):
+        return chosen if same_rows else ArrayMatrix(chosen.values[rows])
+    return matrix if same_rows and chosen is matrix else spooled(chosen, folder, rows)

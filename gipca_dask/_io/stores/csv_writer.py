@@ -1,0 +1,80 @@
+"""Labelled results as CSV or TSV, a band of rows at a time, safe to open in a spreadsheet."""
+
+import gzip
+import logging
+import re
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrices.views import spans
+
+logger = logging.getLogger("gipca_dask")
+
+TABLE_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
+_BAND_ENTRIES = 2_000_000
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.Dataset], xr.Dataset]) -> None:
+    """Write to `path` in the format that `name` ends in. `load` computes one band."""
+    rows, columns = _axes(dataset)
+    separator = "\t" if name.lower().removesuffix(".gz").endswith(".tsv") else ","
+    # Such as `unit`, which tells counts from rates.
+    notes = [key for key, values in dataset.coords.items() if values.dims == (rows,) and key != rows]
+    headings = _labels(dataset, columns)
+    if len(dataset.data_vars) > 1:
+        headings = [f"{label}_{variable}" for label in headings for variable in dataset.data_vars]
+    leading = [_labels(dataset, key) for key in (rows, *notes)]
+
+    with (
+        path.open("wb") as raw,
+        gzip.GzipFile("", "wb", 6, raw, mtime=0)
+        if name.lower().endswith(".gz")
+        else nullcontext(raw) as file,
+    ):
+        file.write(f"{_cells(map(str, [rows, *notes, *headings]), separator)}\n".encode())
+        for band in spans(dataset.sizes[rows], _band_height(dataset, rows, len(headings))):
+            logger.info("Writing %s: %d of %d rows", name, band.start, dataset.sizes[rows])
+            loaded = load(dataset.isel({rows: band}))
+            values = np.stack([part.transpose(rows, columns).values for part in loaded.values()], axis=-1)
+            for position, numbers in enumerate(values, band.start):
+                labels = _cells((labels[position] for labels in leading), separator)
+                texts = np.where(pd.isna(numbers), "", numbers.astype(str)).ravel().tolist()
+                file.write(f"{separator.join([labels, *texts])}\n".encode())
+
+
+def _axes(dataset: xr.Dataset) -> tuple[str, str]:
+    variables = list(dataset.values())
+    first = variables[0].dims
+    if len(first) != 2 or any(set(v.dims) != set(first) or v.dtype.kind not in "biuf" for v in variables):
+        raise InputError(
+            "A table holds matrices of numbers with the same two dimensions. Write this to Zarr."
+        )
+    return str(first[0]), str(first[1])
+
+
+def _labels(dataset: xr.Dataset, key: object) -> list[str]:
+    return [str(label) for label in dataset[key].to_index().astype(str)]
+
+
+def _band_height(dataset: xr.Dataset, rows: str, width: int) -> int:
+    height = max(1, _BAND_ENTRIES // max(1, width))
+    chunk = next(iter(dataset.values())).chunksizes.get(rows, (1,))[0]
+    return height - height % chunk if 0 < chunk < height else height
+
+
+def _cells(labels: Iterable[str], separator: str) -> str:
+    return separator.join(_cell(label) for label in labels)
+
+
+def _cell(label: str) -> str:
+    if _FORMULA.match(label) and not _NUMBER.fullmatch(label):
+        label = f"'{label}"  # a spreadsheet would run it
+    return '"{}"'.format(label.replace('"', '""')) if re.search(r'[",;\t\r\n]', label) else label

@@ -1,0 +1,101 @@
+"""Where large inputs that cannot be read by tile are kept, converted, for the workers."""
+
+import atexit
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, Place, StorageOptions, reading
+from gipca_dask._io.matrices.labelled import Labelled
+from gipca_dask._io.stores.copying import write_source
+from gipca_dask._io.stores.source_store import marker_of, read_source_store
+from gipca_dask._version import __version__
+
+
+class Scratch:
+    """A folder that the user named keeps its copies for the next run. Otherwise they go with the process."""
+
+    def __init__(self, folder: Location | None, storage_options: StorageOptions = None) -> None:
+        folder = folder or os.environ.get("GIPCA_SCRATCH")
+        self.named = Place.of(folder, storage_options) if folder else None
+
+    @property
+    def local_folder(self) -> str | None:
+        """For temporary files. None is the system's folder."""
+        if self.named is None or not self.named.is_local:
+            return None
+        try:
+            os.makedirs(self.named.url, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"the scratch folder {self.named} cannot be made: {error}") from error
+        return self.named.url
+
+    def find(self, key: str) -> Labelled | None:
+        if self.named is None and not _process_folder.cache_info().currsize:
+            return None
+        folder = self.named or _process_folder()
+        with reading(folder):
+            for name in folder.names() if folder.exists() else []:
+                if name.startswith(key) and (marker_of(folder / name) or {}).get("complete"):
+                    return read_source_store(folder / name)
+        return None
+
+    def new_place(self, key: str | None) -> Place:
+        """No two runs write to one store, even if they convert the same file at the same time."""
+        place = (self.named or _process_folder()) / f"{key or 'copy'}-{uuid.uuid4().hex[:8]}.zarr"
+        if key is None and self.named is not None:
+            atexit.register(_remove, place)  # nothing could find it again
+        return place
+
+    def keep(self, source: Labelled, place: Place) -> Labelled:
+        write_source(source, place)
+        return read_source_store(place)
+
+
+@cache
+def _process_folder() -> Place:
+    folder = tempfile.mkdtemp(prefix="gipca-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Place.of(folder)
+
+
+def _remove(place: Place) -> None:
+    files, path = place.resolve()
+    if files.exists(path):
+        files.rm(path, recursive=True)
+
+
+def fingerprint(files: list[Place], options: dict[str, Any]) -> str:
+    """A name that changes when one of the files, an option or the reader does."""
+    stamps = []
+    for file in files:
+        info = file.info()
+        stamps.append([str(file), *(str(info.get(key)) for key in _STAMPS)])
+    return hashlib.sha256(json.dumps([__version__, stamps, options], sort_keys=True).encode()).hexdigest()[
+        :20
+    ]
+
+
+_STAMPS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
+
+
+@contextmanager
+def local_copies(files: list[Place], folder: str | None) -> Iterator[list[str]]:
+    """Paths for libraries that read local files only."""
+    if all(file.is_local for file in files):
+        yield [file.url for file in files]
+        return
+    with tempfile.TemporaryDirectory(prefix="gipca-", dir=folder) as copies:
+        paths = [os.path.join(copies, file.name) for file in files]
+        for file, path in zip(files, paths, strict=True):
+            with file.open() as remote, open(path, "wb") as local:
+                shutil.copyfileobj(remote, local, 2**22)
+        yield paths

@@ -1,0 +1,254 @@
+"""Our labelled Zarr source, as docs/source-store.md describes it."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+import zarr
+from numcodecs import blosc
+from zarr.codecs import BloscCodec
+
+from gipca_dask._errors import InputError
+from gipca_dask._io import limits
+from gipca_dask._io.locations import Location, Place, StorageOptions, reading, without_secrets
+from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.matrix import Matrix, Values, dense
+from gipca_dask._io.matrices.views import bounds, spans
+
+MARKER = "gipca_source"
+VERSION = 1
+
+
+def choose_chunks(shape: tuple[int, int]) -> tuple[int, int]:
+    """Nearly square chunks of even size, so that passes by row and by column cost the same."""
+    side = math.isqrt(limits.CHUNK_ENTRIES)
+    short, long = sorted(shape)
+    across_short = _even_step(short, side)
+    across_long = _even_step(long, limits.CHUNK_ENTRIES // across_short)
+    return (across_short, across_long) if shape[0] <= shape[1] else (across_long, across_short)
+
+
+def _even_step(length: int, at_most: int) -> int:
+    return max(1, math.ceil(length / max(1, math.ceil(length / at_most))))
+
+
+class SourceWriter:
+    """Make a store, write its tiles from any process, then `finish` it. It pickles without its labels.
+
+    `trials` is the number of trials of every entry; `trials_dtype` makes room for a matrix of them instead.
+    """
+
+    def __init__(
+        self,
+        location: Location,
+        shape: tuple[int, int],
+        dtype: npt.DTypeLike,
+        *,
+        samples: Any = None,
+        features: Any = None,
+        family: str | None = None,
+        trials: float | None = None,
+        trials_dtype: npt.DTypeLike | None = None,
+        chunks: tuple[int, int] | None = None,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
+        self.place = Place.of(location, storage_options)
+        self.shape = (int(shape[0]), int(shape[1]))
+        height, width = chunks or choose_chunks(self.shape)
+        self.chunks = (int(height), int(width))
+        self._marker = {"version": VERSION, "complete": False, "family": family, "trials": trials}
+        check_destination(self.place, overwrite)
+        try:
+            group = self._start()
+        except OSError as error:
+            reason = without_secrets(str(error), storage_options)
+            raise InputError(f"{self.place} cannot be written: {reason}") from None
+        self._values = self._create_matrix(group, "values", dtype)
+        self._trials = None if trials_dtype is None else self._create_matrix(group, "trials", trials_dtype)
+        for axis, labels in (("sample", samples), ("feature", features)):
+            if labels is not None:
+                _write_labels(group, axis, as_labels(labels))
+
+    def _start(self) -> zarr.Group:
+        attributes: dict[str, Any] = {MARKER: self._marker}
+        if self.place.exists():
+            # Unmark first: a store that is half deleted must not look whole.
+            if marker_of(self.place) is not None:
+                self._open().attrs.update(attributes)
+            files, path = self.place.resolve()
+            for name in set(self.place.names()) - {"zarr.json"}:
+                files.rm(f"{path}/{name}", recursive=True)
+        store = self.place.store(read_only=False)
+        return zarr.create_group(store, zarr_format=3, attributes=attributes, overwrite=self.place.exists())
+
+    def _open(self) -> zarr.Group:
+        return zarr.open_group(self.place.store(read_only=False), mode="r+")
+
+    def _create_matrix(self, group: zarr.Group, name: str, dtype: npt.DTypeLike) -> zarr.Array:
+        stored = np.dtype(dtype)
+        return group.create_array(
+            name,
+            shape=self.shape,
+            chunks=self.chunks,
+            dtype=stored,
+            fill_value=np.nan if stored.kind == "f" else 0,
+            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            dimension_names=("sample", "feature"),
+            # Every chunk is written, so that an absent one is known to be lost and not to be zeros.
+            config={"write_empty_chunks": True},
+        )
+
+    def write(self, rows: slice, columns: slice, values: Values, trials: Values | None = None) -> None:
+        """Write a tile of whole chunks. Two writers to one chunk would lose data silently."""
+        if (trials is None) != (self._trials is None):
+            raise ValueError("a tile has trials if and only if the store was made with trials_dtype")
+        for span, length, step in zip((rows, columns), self.shape, self.chunks, strict=True):
+            start, stop = bounds(span, length)
+            if start % step or (stop % step and stop != length):
+                raise ValueError(f"the tile {start}:{stop} does not consist of whole chunks of {step}")
+        for array, tile in ((self._values, values), (self._trials, trials)):
+            if array is not None:
+                array[rows, columns] = _exactly(dense(tile), array.dtype)
+
+    def finish(self) -> None:
+        """Mark the store complete, once every chunk is there."""
+        for array in (self._values, self._trials):
+            if array is not None:
+                _check_chunks(self.place, array)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Consolidated metadata")
+            zarr.consolidate_metadata(self.place.store(read_only=False))
+            self._open().attrs[MARKER] = {**self._marker, "complete": True}
+
+
+def _exactly(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        stored = tile.astype(dtype, copy=False)
+    if dtype.kind != "f" and stored is not tile and not np.array_equal(stored, tile):
+        raise ValueError(f"the tile holds values that {dtype} cannot")
+    return stored
+
+
+def _write_labels(group: zarr.Group, axis: str, labels: pd.Index) -> None:
+    numeric = labels.dtype.kind in "if"
+    values = labels.to_numpy() if numeric else labels.astype(str).to_numpy(dtype=object)
+    array = group.create_array(
+        axis,
+        shape=values.shape,
+        chunks=(max(1, min(len(values), 2**20)),),
+        dtype=values.dtype if numeric else str,
+        dimension_names=(axis,),
+        config={"write_empty_chunks": True},
+    )
+    array[:] = values
+
+
+def check_destination(place: Place, overwrite: bool) -> None:
+    """Refuse to replace anything unasked, and anything but a source store at all."""
+    with reading(place):
+        if not place.exists() or (not place.is_file() and not place.names()):
+            return
+        ours = not place.is_file() and marker_of(place) is not None
+    if not ours:
+        raise InputError(f"{place} exists and is not a source store, so it will not be replaced")
+    if not overwrite:
+        raise InputError(f"{place} exists. Choose another path, or pass overwrite=True (--overwrite)")
+
+
+def marker_of(place: Place) -> Mapping[str, Any] | None:
+    """What a source store says of itself, or None if there is no such store."""
+    if not (place / "zarr.json").exists():
+        return None
+    marker = zarr.open(store=place.store(), mode="r").attrs.get(MARKER)
+    return marker if isinstance(marker, Mapping) else None
+
+
+def check_marker(place: object, marker: Mapping[str, Any]) -> None:
+    if marker.get("version") != VERSION:
+        raise InputError(
+            f"{place} is a source store of version {marker.get('version')}, and this release reads version "
+            f"{VERSION}. Upgrade gipca-dask"
+        )
+    if marker.get("complete") is not True:
+        raise InputError(
+            f"{place} is incomplete: whatever was writing it has not finished, or was killed. Write it again"
+        )
+
+
+def _check_chunks(place: Place, array: zarr.Array) -> None:
+    files, path = (place / array.basename / "c").resolve()
+    found = len(files.find(path))
+    if found < array.nchunks:
+        raise InputError(
+            f"{place} is incomplete: {array.basename!r} has {found:,} of its {array.nchunks:,} chunks"
+        )
+
+
+def read_source_store(place: Place) -> Labelled:
+    group = zarr.open_group(place.store(), mode="r")
+    marker: Any = group.attrs[MARKER]
+    check_marker(place, marker)
+    arrays = dict(group.arrays())
+    for array in arrays.values():
+        _check_chunks(place, array)
+    samples, features = (
+        as_labels(arrays[axis][:]) if axis in arrays else None for axis in ("sample", "feature")
+    )
+    trials = StoredMatrix(place, arrays["trials"]) if "trials" in arrays else marker.get("trials")
+    return Labelled(StoredMatrix(place, arrays["values"]), samples, features, trials, marker.get("family"))
+
+
+class StoredMatrix(Matrix):
+    """Decodes chunks itself, in the task's own thread, since Zarr would read an absent chunk as zeros."""
+
+    def __init__(self, store: Place, array: zarr.Array) -> None:
+        codecs = [type(codec).__name__ for codec in getattr(array.metadata, "codecs", ())]
+        if codecs != ["BytesCodec", "BloscCodec"]:
+            raise InputError(
+                f"{store} was rewritten with other codecs. Give the path of its array: {store / 'values'}"
+            )
+        self.place = store / array.basename
+        self.shape = (array.shape[0], array.shape[1])
+        self.chunks = (array.chunks[0], array.chunks[1])
+        self.dtype = np.dtype(array.dtype)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        (top, bottom), (left, right) = bounds(rows, self.shape[0]), bounds(columns, self.shape[1])
+        height, width = self.chunks
+        tile = np.empty((bottom - top, right - left), self.dtype)
+        for down in spans(bottom, height)[top // height :]:
+            for across in spans(right, width)[left // width :]:
+                chunk = self._chunk(down.start // height, across.start // width)
+                row, column = max(top, down.start), max(left, across.start)
+                part = chunk[
+                    row - down.start : down.stop - down.start,
+                    column - across.start : across.stop - across.start,
+                ]
+                if part.shape == tile.shape and part.flags.c_contiguous:
+                    return part
+                tile[row - top : down.stop - top, column - left : across.stop - left] = part
+        return tile
+
+    def _chunk(self, down: int, across: int) -> np.ndarray:
+        place = self.place / f"c/{down}/{across}"
+        files, path = place.resolve()
+        try:
+            packed = files.cat_file(path)
+        except FileNotFoundError:
+            raise InputError(
+                f"{place} is absent. The store is incomplete, or this worker cannot see it; "
+                "if it is a scratch copy, set scratch= or GIPCA_SCRATCH to a folder that all workers share"
+            ) from None
+        chunk = np.empty(self.chunks, self.dtype)
+        # Blosc trusts the two sizes in its header, so compare them with the truth first.
+        sizes = int.from_bytes(packed[4:8], "little"), int.from_bytes(packed[12:16], "little")
+        if sizes != (chunk.nbytes, len(packed)):
+            raise InputError(f"{place} is truncated or damaged")
+        with reading(place, "a chunk"):
+            blosc.decompress(packed, chunk)
+        return chunk

@@ -1,0 +1,1 @@
+"""A fitted model, its stored layout, and what is computed from it."""

@@ -1,0 +1,120 @@
+"""Putting a model's scores and loadings where scanpy and muon look for them."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._io.matrices.labelled import as_labels, examples
+from gipca_dask._io.readers.scverse import is_mudata
+from gipca_dask._sources.alignment import likely_mismatch
+from gipca_dask._sources.companions import match_labels
+
+if TYPE_CHECKING:
+    from gipca_dask._model.model import Model
+
+
+def write_back(model: "Model", data: Any, *, key: str = "gipca") -> None:
+    """Add the results to an AnnData or a MuData, in place, matching samples and features by label.
+
+    `obsm["X_gipca"]` has the joint scores, and `obsm["X_gipca_<source>"]` a source's individual scores; they
+    are NaN for samples that have none. `varm["gipca"]` has the joint loadings of all features, and
+    `varm["gipca_<source>"]` a source's individual loadings; they are 0 for features that were not fitted.
+    Each modality of a MuData gets the joint scores and its own source's results.
+    """
+    if not hasattr(data, "obsm"):
+        raise InputError(f"results are written to an AnnData or a MuData, not to a {type(data).__name__}")
+    samples, names = _labels(model.joint_scores), as_labels(data.obs_names)
+    rows = _find(samples, names)
+    if (rows < 0).all():
+        raise InputError(
+            f"none of the samples is in the model. Its ids are {examples(samples)}, and obs_names are "
+            f"{examples(names)}. {likely_mismatch(samples, names)}".rstrip()
+        )
+    if (rows < 0).any():
+        warnings.warn(
+            f"{(rows < 0).sum():,} of the {len(rows):,} samples are not in the model, "
+            f"and their scores are NaN: {examples(names[rows < 0])}",
+            GipcaWarning,
+            stacklevel=3,
+        )
+    sources = list(model.sources)
+    _write_scores(model, data, sources, key)
+    if is_mudata(data):
+        _write_modalities(model, data, key)
+    else:
+        _write_loadings(model, data, [name for name in sources if _has_features(model[name], data)], key)
+
+
+def _write_modalities(model: "Model", data: Any, key: str) -> None:
+    stacked = np.zeros((data.n_vars, model.joint_scores.shape[1]))
+    for modality, part in data.mod.items():
+        # A source named after another modality is that one's, even if the two share their features.
+        candidates = [name for name in model.sources if name == modality or name not in data.mod]
+        own = sorted((name for name in candidates if _has_features(model[name], part)), key=modality.__ne__)
+        _write_scores(model, part, own, key)
+        _write_loadings(model, part, own, key)
+        if own:
+            position = np.ravel(data.varmap[modality]).astype(np.int64) - 1  # MuData counts from 1
+            stacked[position >= 0] = part.varm[key][position[position >= 0]]
+    data.varm[key] = stacked
+
+
+def _write_scores(model: "Model", data: Any, sources: list[str], key: str) -> None:
+    rows = _find(_labels(model.joint_scores), as_labels(data.obs_names))
+    data.obsm[f"X_{key}"] = _take(model.joint_scores, rows, np.nan)
+    for name in sources:
+        _put(data.obsm, f"X_{key}_{name}", _take(model[name]["individual_scores"], rows, np.nan))
+
+
+def _write_loadings(model: "Model", data: Any, sources: list[str], key: str) -> None:
+    """Where two sources have the same feature, as two layers do, the first gives its joint loadings."""
+    joint = np.zeros((data.n_vars, model.joint_scores.shape[1]))
+    for name in reversed(sources):
+        columns = _feature_rows(model[name], data)
+        joint[columns >= 0] = model[name]["joint_loadings"].values[columns[columns >= 0]]
+        _put(data.varm, f"{key}_{name}", _take(model[name]["individual_loadings"], columns, 0.0))
+    if sources:
+        data.varm[key] = joint
+
+
+def _put(slots: Any, name: str, values: np.ndarray) -> None:
+    name = name.replace("/", "_")  # a slash would be a group in the saved file
+    if values.shape[1]:
+        slots[name] = values
+    elif name in slots:
+        del slots[name]  # left by an earlier model
+
+
+def _labels(array: xr.DataArray) -> pd.Index:
+    return as_labels(array[array.dims[0]].values)
+
+
+def _find(own: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """By label; by position where the model was fitted to an array of this length that had no labels."""
+    if own.equals(pd.RangeIndex(len(wanted))) and not wanted.astype(str).str.isdecimal().all():
+        return np.arange(len(wanted))
+    return match_labels(own, wanted)
+
+
+def _feature_rows(source: xr.Dataset, data: Any) -> np.ndarray:
+    features = _labels(source["joint_loadings"])
+    rows = _find(features, as_labels(data.var_names))
+    if features.dtype == object and not features.is_unique:
+        from anndata.utils import make_index_unique
+
+        # Most users call var_names_make_unique() on reading.
+        renamed = match_labels(as_labels(make_index_unique(features)), as_labels(data.var_names))
+        rows = np.where(rows < 0, renamed, rows)
+    return rows
+
+
+def _has_features(source: xr.Dataset, data: Any) -> bool:
+    return 2 * (_feature_rows(source, data) >= 0).sum() > min(source["joint_loadings"].shape[0], data.n_vars)
+
+
+def _take(array: xr.DataArray, rows: np.ndarray, fill: float) -> np.ndarray:
+    return np.where(rows[:, None] >= 0, array.values[rows], fill)

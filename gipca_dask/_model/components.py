@@ -1,0 +1,111 @@
+"""Joint and individual components under one naming, and the samples' patterns and order."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._errors import InputError
+
+if TYPE_CHECKING:
+    from gipca_dask._model.model import Model
+
+
+@dataclass(frozen=True)
+class Component:
+    number: int  # from 1
+    owner: str | None = None  # the source of an individual component
+
+    @property
+    def label(self) -> str:
+        return f"joint {self.number}" if self.owner is None else f"{self.owner} individual {self.number}"
+
+    def scores(self, model: "Model") -> np.ndarray:
+        """One per sample; NaN where the sample lacks the owner."""
+        table = model.joint_scores if self.owner is None else model[self.owner]["individual_scores"]
+        return table.values[:, self.number - 1]
+
+    def loadings(self, model: "Model", source: str) -> np.ndarray:
+        """One per feature. Gaussian ones are in noise standard deviations, so that features compare."""
+        parameters = model[source]
+        table = parameters["joint_loadings" if self.owner is None else "individual_loadings"]
+        values = table.values[:, self.number - 1]
+        if parameters.attrs["family"] == "gaussian" and "dispersion" in parameters:
+            return values / np.sqrt(parameters["dispersion"].values)
+        return values
+
+
+def components_of(model: "Model", source: str | None = None) -> list[Component]:
+    """The joint components, then the individual ones of one source or of all."""
+    owners = model.sources if source is None else [source]
+    joint = [Component(number + 1) for number in range(model.joint_rank)]
+    return joint + [
+        Component(number + 1, owner) for owner in owners for number in range(model.individual_ranks[owner])
+    ]
+
+
+def find_component(model: "Model", wanted: int | str, source: str | None = None) -> Component:
+    """By label. A bare number is a joint component; given a source, "individual 1" is one of its own."""
+    candidates = components_of(model, source)
+    for component in candidates:
+        if component.label in (wanted, f"joint {wanted}", f"{source} {wanted}"):
+            return component
+    choices = ", ".join(repr(component.label) for component in candidates) or "none, as the ranks are 0"
+    raise InputError(f"There is no component {wanted!r}. The components are: {choices}.")
+
+
+def explained_shares(model: "Model", source: str) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of a source's deviance that each joint, and each individual, component explains."""
+    shares = np.nan_to_num(model.explained.values[model.sources.index(source)])
+    is_joint = model.explained["kind"].values == "joint"
+    return shares[is_joint], shares[~is_joint][: model.individual_ranks[source]]
+
+
+def presence_patterns(model: "Model") -> tuple[np.ndarray, np.ndarray]:
+    """The distinct sets of sources that samples have (patterns × sources), commonest first, with counts."""
+    observed = np.column_stack([model[name]["observed"].values for name in model.sources])
+    packed = np.ascontiguousarray(np.packbits(observed, axis=1))
+    # Whole rows as single keys: np.unique along an axis is many times slower.
+    _, first, counts = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return observed[first[order]], counts[order]
+
+
+def numeric_labels(labels: pd.Index) -> np.ndarray | None:
+    """The labels as distinct numbers, such as years or ages, if that is what they are. Dates become years."""
+    if isinstance(labels, pd.DatetimeIndex):
+        years = (labels.tz_localize(None) - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=365.2425)
+        numbers = 1970 + np.asarray(years, dtype=float)
+    else:
+        numbers = np.asarray(pd.to_numeric(labels.astype(object), errors="coerce"), dtype=float)
+    return numbers if np.isfinite(numbers).all() and pd.Index(numbers).is_unique else None
+
+
+def excursions(positions: np.ndarray, scores: np.ndarray, most: int = 3) -> list[int]:
+    """The samples where a series leaves its local trend most sharply: one per excursion, in axis order."""
+    known = np.flatnonzero(np.isfinite(scores) & np.isfinite(positions))
+    known = known[np.argsort(positions[known], kind="stable")]
+    if len(known) < 20:
+        return []
+    series = pd.Series(scores[known])
+    reach = max(5, len(known) // 15)
+    gaps = (series - series.rolling(2 * reach + 1, center=True, min_periods=1).median()).abs().to_numpy()
+    # The trend lags at both ends, which is no excursion.
+    floor = max(8 * np.median(gaps), 0.08 * np.ptp(scores[known]))
+    remaining = np.where(np.minimum(np.arange(len(gaps)), np.arange(len(gaps))[::-1]) < 2, 0.0, gaps)
+    peaks: list[int] = []
+    while len(peaks) < most and remaining.max() > floor:
+        peak = int(remaining.argmax())
+        peaks.append(peak)
+        remaining[max(0, peak - reach) : peak + reach + 1] = 0
+    return [int(known[peak]) for peak in sorted(peaks)]
+
+
+def shorten(label: object, most: int) -> str:
+    """Cut from the middle, because long names often differ only at their ends."""
+    text = str(label)
+    if len(text) <= most:
+        return text
+    tail = (most - 1) // 3
+    return f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"

@@ -1,0 +1,56 @@
+"""Sample metadata lined up with a model's samples, as numbers or as groups."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._errors import InputError
+from gipca_dask._sources.sample_table import read_sample_table
+
+Metadata: TypeAlias = pd.DataFrame | str | PathLike[str]
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+_MOST_NUMERIC_GROUPS = 6
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: np.ndarray  # numbers, or positions in `levels`; NaN is unknown
+    levels: list[str] | None  # the groups, commonest first; None for a numeric column
+
+
+def align_metadata(metadata: Metadata, samples: pd.Index) -> pd.DataFrame:
+    """One row per sample of the model. Labels match as text, so the year 1918 finds "1918"."""
+    table = read_sample_table(metadata)
+    table = table.set_axis(table.index.astype(str))
+    labels = samples.astype(str)
+    if not labels.isin(table.index).any():
+        raise InputError(
+            f"The metadata name none of the model's samples. Their rows start {list(table.index[:3])}, "
+            f"and the model's samples start {list(labels[:3])}."
+        )
+    return table.reindex(labels)
+
+
+def as_column(series: pd.Series, *, prefer_scale: bool = False) -> Column:
+    """Text, categories and a handful of whole numbers are groups. Other numbers, and dates, are a scale."""
+    name = str(series.name)
+    if pd.api.types.is_datetime64_any_dtype(series):
+        years = series.dt.year + (series.dt.dayofyear - 1 + series.dt.hour / 24) / 366
+        return Column(name, years.to_numpy(dtype=float, na_value=np.nan), None)
+    if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series):
+        numbers = series.to_numpy(dtype=float, na_value=np.nan)
+        numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+        distinct = pd.unique(numbers[~np.isnan(numbers)])
+        if prefer_scale or len(distinct) > _MOST_NUMERIC_GROUPS or (distinct % 1).any():
+            return Column(name, numbers, None)
+        series = pd.Series(numbers).map({number: f"{number:.0f}" for number in distinct})
+    codes, levels = pd.factorize(series.astype(str).where(series.notna()), sort=True)
+    order = np.argsort(-np.bincount(codes[codes >= 0], minlength=len(levels)), kind="stable")
+    places = np.append(np.argsort(order).astype(float), np.nan)  # the code of an unknown value is -1
+    return Column(name, places[codes], list(levels[order]))

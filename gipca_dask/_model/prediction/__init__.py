@@ -1,0 +1,1 @@
+"""Predictions, imputations and intervals, made lazily."""

@@ -1,0 +1,204 @@
+"""Gathers what a prediction for one source needs, and labels the result."""
+
+import uuid
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from gipca_dask._errors import InputError
+from gipca_dask._fitting.request import check_choice
+from gipca_dask._io.locations import StorageOptions
+from gipca_dask._io.matrices.labelled import as_labels, examples, suggestion
+from gipca_dask._model import layout
+from gipca_dask._model.layout import Nodes
+from gipca_dask._model.prediction.known_values import Lookup, given_lookup, source_lookups
+from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.source import Source, open_source
+from gipca_dask._sources.staging import about
+
+
+def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
+    if name not in names:
+        raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
+
+
+def as_source(data: Any, fitted: xr.Dataset) -> Source:
+    """Bare data, or a `Source`, completed with what the model knows of how it was given."""
+    family = fitted.attrs["family"]
+    source = data if isinstance(data, Source) else Source(data)
+    if source.family not in (None, family):
+        raise InputError(
+            f"source {fitted.attrs['name']!r} was fitted as {family}, and is given as {source.family}"
+        )
+    changes: dict[str, Any] = {"family": family}
+    trials, offset = fitted.attrs.get("trials"), fitted.attrs.get("offset")
+    if (
+        family == "binomial"
+        and isinstance(trials, float)
+        and source.trials is None
+        and not source.trials_layer
+    ):
+        changes["trials"] = trials
+    if (
+        (isinstance(offset, float) or offset == "library_size")
+        and source.offset is None
+        and not source.offset_obs
+    ):
+        changes["offset"] = offset
+    return source.replace(**changes)
+
+
+class Filler:
+    def __init__(
+        self, nodes: Nodes, name: str, source: Any, trials: Any, offset: Any, storage_options: StorageOptions
+    ) -> None:
+        self._root = nodes["/"]
+        check_name(name, self._root.attrs["sources"])
+        self._name, self._source, self._storage_options = name, source, storage_options
+        self._fitted = layout.source_nodes(nodes)[name]
+        self._imputation = layout.source_nodes(nodes, "imputation")[name]
+        self._samples, self._features = (
+            as_labels(self._root.indexes["sample"]),
+            as_labels(self._fitted.indexes["feature"]),
+        )
+        self._family, self._observed = family_of(self._fitted), self._fitted["observed"].values
+        if trials is not None and not self._family.has_trials:
+            raise InputError(
+                f"trials belong to the binomial family, and source {name!r} is {self._family.name}"
+            )
+        if offset is not None and "offset" not in self._fitted.attrs:
+            raise InputError(f"source {name!r} was fitted without an offset, so it cannot take one")
+        self._given: dict[str, Lookup] = {}
+        for role, value in (("trials", trials), ("offset", offset)):
+            if value is not None:
+                with about(f"{role} for source {name!r}"):
+                    self._given[role] = given_lookup(value, self._samples, self._features, self._observed)
+                    _check_values(self._given[role], role)
+        self._token = tokenize(trials, offset)
+
+    def predict(self, scale: str, missing: str) -> xr.DataArray:
+        check_choice("scale", scale, ("response", "link"))
+        recipe = replace(self._recipe(missing), link=scale == "link")
+        lookups = self._lookups(["offset", "trials"] if recipe.as_counts else ["offset"])
+        return self._labelled(self._tiles(recipe, lookups), recipe, lookups)
+
+    def impute(self, missing: str) -> xr.DataArray:
+        recipe, lookups = self._recipe(missing), self._lookups(["x", "trials", "offset"])
+        return self._labelled(self._tiles(recipe, lookups), recipe, lookups)
+
+    def interval(self, level: float) -> xr.Dataset:
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.9, and not be {level!r}")
+        recipe, lookups = (
+            replace(self._recipe("calibrated"), level=float(level)),
+            self._lookups(["trials", "offset"]),
+        )
+        ends = self._tiles(recipe, lookups)
+        bounds = {
+            end: self._labelled(ends[index], recipe, lookups) for index, end in enumerate(("lower", "upper"))
+        }
+        return xr.Dataset(bounds, attrs={"level": recipe.level})
+
+    def _recipe(self, missing: str) -> Recipe:
+        check_choice("missing", missing, ("calibrated", "joint"))
+        has_offset = "offset" in self._fitted.attrs
+        return Recipe(
+            self._family, missing == "calibrated", as_counts="trials" in self._given, has_offset=has_offset
+        )
+
+    def _lookups(self, roles: list[str]) -> dict[str, list[Lookup]]:
+        """For each role that applies: the source's own values, then the caller's."""
+        attrs, count = self._fitted.attrs, len(self._features)
+        roles = [role for role in roles if role == "x" or role in attrs]
+        needs_files = any(role == "x" or attrs[role] == "matrix" for role in roles)
+        # A caller who gives the whole matrix again need not have the files.
+        replaced = all(role in self._given and (self._given[role].rows >= 0).all() for role in roles)
+        stored = self._stored(optional=replaced) if needs_files else {}
+        lookups: dict[str, list[Lookup]] = {}
+        for role in roles:
+            own = stored.get(role)
+            if role in self._fitted:
+                own = Lookup.by_sample(self._fitted[role].values, count)
+            elif isinstance(attrs.get(role), float):
+                own = Lookup.by_sample(np.full(len(self._samples), attrs[role]), count)
+            if own and role in self._given:
+                # For a sample that lacks the source, the caller's value comes first.
+                first = replace(self._given[role], rows=np.where(self._observed, -1, self._given[role].rows))
+                lookups[role] = [first, own, self._given[role]]
+            else:
+                lookups[role] = [lookup for lookup in (own, self._given.get(role)) if lookup]
+        return lookups
+
+    def _stored(self, *, optional: bool) -> dict[str, Lookup]:
+        source, recipe = self._source, self._imputation.attrs["recipe"]
+        if not self._observed.any() or (source is None and recipe is None and optional):
+            return {}
+        if source is None and recipe is None:
+            raise InputError(
+                f"a saved model holds no data, and source {self._name!r} was fitted from memory. Pass it "
+                "again, "
+                "as in impute(name, source), or give its matrix of trials or offsets by keyword"
+            )
+        if not isinstance(source, OpenedSource):
+            saved = source is None
+            source = (
+                Source(**recipe, storage_options=self._storage_options) if saved else self._completed(source)
+            )
+            source = open_source(self._name, source)
+        # Files are known by their paths, so that a write that was cut short can be resumed.
+        self._token = tokenize(self._token, source.recipe or uuid.uuid4().hex)
+        with about(f"source {self._name!r}"):
+            lookups = source_lookups(source, self._samples, self._features)
+            if (lost := self._samples[self._observed & (lookups["x"].rows < 0)]).size:
+                raise InputError(
+                    f"it lacks {len(lost):,} samples that the model has it for: {examples(lost)}"
+                )
+        return lookups
+
+    def _completed(self, data: Any) -> Source:
+        source = as_source(data, self._fitted)
+        if "trials" in self._fitted and source.trials is None:
+            return source.replace(trials=self._fitted["trials"].to_series())
+        return source
+
+    def _tiles(self, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> da.Array:
+        token = (self._token, self._root.attrs["provenance"]["fingerprint"], self._name, sorted(lookups))
+        return lazy_tiles(*parts_of(self._root, self._fitted, self._imputation, recipe), lookups, token)
+
+    def _labelled(self, values: da.Array, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> xr.DataArray:
+        family = self._family
+        unit = (
+            "count" if family.is_count or recipe.as_counts else "proportion" if family.has_trials else "value"
+        )
+        coords = {"sample": self._root["sample"], "feature": self._fitted["feature"]}
+        attrs: dict[str, Any] = {"family": family.name, "unit": "link" if recipe.link else unit}
+        if recipe.has_offset and not (known := self._has_offset(lookups["offset"])).all():
+            bare = "rate" if family.is_count and not recipe.link else f"{attrs['unit']} without offset"
+            coords["unit"] = xr.DataArray(np.where(known, attrs["unit"], bare).astype(object), dims="sample")
+            attrs["unit"] = (
+                f"{attrs['unit']}, but {bare} for samples whose offset is unknown" if known.any() else bare
+            )
+        if recipe.calibrated and not np.isnan(trust := float(self._imputation["trust"])):
+            attrs["expected_deviance_explained"] = trust
+        return xr.DataArray(values, coords, ("sample", "feature"), self._name, attrs)
+
+    def _has_offset(self, lookups: list[Lookup]) -> np.ndarray:
+        """A stored matrix may hold a row of NaN for a sample that lacks the source, so look at those rows."""
+        known = self._observed.copy()
+        for lookup in lookups:
+            first = replace(lookup, rows=lookup.rows[~known], columns=lookup.columns[:1])
+            known[~known] = np.isfinite(first.read()[:, 0])
+        return known
+
+
+def _check_values(lookup: Lookup, role: str) -> None:
+    if lookup.matrix.shape[1] == 1:
+        values = replace(lookup, columns=lookup.columns[:1]).read()
+        if np.isinf(values).any() or (role == "trials" and (values < 0).any()):
+            raise InputError(f"they must be finite{' and not negative' * (role == 'trials')}")

@@ -1,0 +1,172 @@
+"""Predictions, imputations and intervals for one source, as lazy arrays that are made tile by tile."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.task_spec import DataNode, Task, TaskRef
+
+from gipca_dask._io.matrices.views import spans
+from gipca_dask._kernels import intervals
+from gipca_dask._kernels.families import FAMILIES, Family
+from gipca_dask._model import layout
+from gipca_dask._model.prediction.known_values import Lookup
+
+_TILE_ENTRIES = 2_000_000
+_TILE_WIDTH = 2000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`design` is 1, the covariates, and the scores. The last two arrays follow the absent samples."""
+
+    design: np.ndarray
+    observed: np.ndarray
+    rules: np.ndarray
+    principal: np.ndarray
+
+    def part(self, rows: slice) -> "Rows":
+        first = int(np.count_nonzero(~self.observed[: rows.start]))
+        absent = slice(first, first + int(np.count_nonzero(~self.observed[rows])))
+        return Rows(self.design[rows], self.observed[rows], self.rules[absent], self.principal[absent])
+
+
+@dataclass(frozen=True)
+class Columns:
+    coefficients: np.ndarray
+    dispersion: np.ndarray
+    null: np.ndarray
+    null_dispersion: np.ndarray
+    loadings: np.ndarray
+    intercept: np.ndarray
+    slope: np.ndarray
+    spread: np.ndarray
+
+    def part(self, columns: slice) -> "Columns":
+        return Columns(**{name: values[columns] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to make of a tile."""
+
+    family: Family
+    calibrated: bool  # absent samples follow their rule, and not the design
+    link: bool = False
+    as_counts: bool = False  # a binomial's proportions are multiplied by the trials
+    has_offset: bool = False
+    level: float | None = None  # make the two ends of an interval
+
+
+def parts_of(
+    root: xr.Dataset, source: xr.Dataset, imputation: xr.Dataset, recipe: Recipe
+) -> tuple[Rows, Columns, Recipe]:
+    observed, rules = source["observed"].values, layout.read_rules(imputation)
+    scores = np.hstack([root["joint_scores"].values, np.nan_to_num(source["individual_scores"].values)])
+    principal = imputation["absent_scores"].values
+    if recipe.calibrated and recipe.link and not recipe.family.quadratic:
+        # The rules aim at the mean, which lies above the typical θ. The model's loadings give θ itself.
+        scores[~observed] = principal @ rules.to_scores
+        recipe = replace(recipe, calibrated=False)
+    covariates = [root["covariates"].values] if "covariates" in root else []
+    design = np.hstack([np.ones((len(scores), 1)), *covariates, scores])
+    columns = Columns(
+        layout.read_coefficients(source),
+        layout.read_dispersion(source),
+        imputation["null"].values,
+        imputation["null_dispersion"].values,
+        imputation["basis"].values / rules.sensitivity[:, None],
+        rules.lines.intercept,
+        rules.lines.slope,
+        rules.lines.spread,
+    )
+    return Rows(design, observed, imputation["absent_rule"].values, principal), columns, recipe
+
+
+def lazy_tiles(
+    rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[Lookup]], token: Any
+) -> da.Array:
+    """`lookups` has, for "x", "trials" and "offset", where to look in turn. Intervals add a first axis."""
+    height, width = len(rows.design), len(columns.coefficients)
+    across = spans(width, min(width, max(_TILE_WIDTH, _TILE_ENTRIES // height)))
+    down = spans(height, _TILE_ENTRIES // across[0].stop)
+    options = vars(recipe) | {"family": recipe.family.name}
+    name = f"predict-{tokenize(token, options, vars(rows), vars(columns))}"
+    graph: dict[Any, Any] = {}
+    for label, whole, bands in (("rows", rows, down), ("columns", columns, across)):
+        for index, span in enumerate(bands):
+            key = (f"{label}-{name}", index)
+            graph[key] = DataNode(key, whole.part(span))
+    ends = () if recipe.level is None else (0,)
+    for i, row_span in enumerate(down):
+        for j, column_span in enumerate(across):
+            parts = {
+                role: [each.part(row_span, column_span) for each in found] for role, found in lookups.items()
+            }
+            inputs = TaskRef((f"rows-{name}", i)), TaskRef((f"columns-{name}", j))
+            graph[name, *ends, i, j] = Task((name, *ends, i, j), _tile, *inputs, recipe, parts)
+    chunks = [tuple(span.stop - span.start for span in bands) for bands in (down, across)]
+    return da.Array(graph, name, (*((2,) for _ in ends), *chunks), dtype=float)
+
+
+def family_of(source: xr.Dataset) -> Family:
+    return FAMILIES[source.attrs["family"]]
+
+
+def _tile(rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> np.ndarray:
+    family, absent = recipe.family, ~rows.observed
+    theta = rows.design @ columns.coefficients.T
+    if recipe.calibrated:
+        fixed = rows.design[absent, : columns.null.shape[1]] @ columns.null.T
+        signal = rows.principal @ columns.loadings.T
+        theta[absent] = fixed + columns.intercept.T[rows.rules] + columns.slope.T[rows.rules] * signal
+    x, trials, offset = (
+        _first_known(lookups.get(role, []), theta.shape) for role in ("x", "trials", "offset")
+    )
+    if recipe.has_offset:
+        np.add(theta, offset, out=theta, where=np.isfinite(offset))
+    if recipe.link:
+        return theta
+    values = family.mean(theta)
+    if recipe.level is not None:
+        is_rate = np.isnan(offset) & recipe.has_offset
+        values = _bounds(values, rows, columns, recipe, trials, is_rate)
+    if lookups.get("x"):
+        seen = ~np.isnan(x) & (trials > 0 if family.has_trials else True)
+        if family.has_trials and not recipe.as_counts:
+            x = np.divide(x, trials, where=seen, out=x)
+        return np.where(seen, x, values * trials if recipe.as_counts else values)
+    return values * trials if recipe.as_counts else values
+
+
+def _first_known(lookups: list[Lookup], shape: tuple[int, ...]) -> np.ndarray:
+    values = lookups[0].read() if lookups else np.broadcast_to(np.nan, shape)
+    for lookup in lookups[1:]:
+        values = np.where(np.isnan(values), lookup.read(), values)
+    return values
+
+
+def _bounds(
+    mean: np.ndarray, rows: Rows, columns: Columns, recipe: Recipe, trials: np.ndarray, is_rate: np.ndarray
+) -> np.ndarray:
+    """A sample that has the source gets the family's noise alone; one that lacks it, its rule's too."""
+    family, level, absent = recipe.family, recipe.level, ~rows.observed
+    assert level is not None
+    spread = np.zeros_like(mean)
+    spread[absent] = columns.spread.T[rows.rules]
+    dispersion = np.where(absent[:, None], columns.null_dispersion, columns.dispersion)
+    if family.quadratic:
+        return np.stack(intervals.gaussian(mean, dispersion + spread, level))
+    bounds = np.empty((2, *mean.shape))
+    if family.is_count:
+        spread += 1 / dispersion if family.has_dispersion else 0
+        bounds[:, is_rate] = intervals.rate(mean[is_rate], spread[is_rate], level)
+        bounds[:, ~is_rate] = intervals.count(mean[~is_rate], spread[~is_rate], level)
+    else:
+        known, correlation = trials > 0, spread * mean * (1 - mean)
+        bounds[:, ~known] = intervals.probability(mean[~known], correlation[~known], level)
+        bounds[:, known] = intervals.proportion(mean[known], correlation[known], trials[known], level)
+    return bounds

@@ -1,0 +1,91 @@
+"""A model's main figures: for JSON, a terminal and a notebook."""
+
+import html
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gipca_dask._model.model import Model
+
+_HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
+_KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
+
+
+def as_json(model: "Model") -> dict[str, Any]:
+    sources = {}
+    for name, trust in model.trust.items():
+        source = model[name]
+        sources[name] = {
+            "family": source.attrs["family"],
+            "samples": int(source["observed"].sum()),
+            "features": source.sizes["feature"],
+            "joint_explained": float(source["joint_explained"].sum()),
+            "individual_explained": float(source["individual_explained"].sum()),
+            "trust": None if math.isnan(trust) else trust,
+        }
+    return {
+        "samples": model.joint_scores.sizes["sample"],
+        "joint_rank": model.joint_rank,
+        "individual_ranks": model.individual_ranks,
+        "log_likelihood": model.log_likelihood,
+        "bic": model.bic,
+        "converged": model.converged,
+        "sweeps": len(model.history),
+        "sources": sources,
+        "warnings": model.warnings,
+    }
+
+
+def as_text(summary: dict[str, Any]) -> str:
+    rows = [[_printable(cell) for cell in row] for row in (_HEADER, *_rows(summary))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [
+        "  ".join(
+            cell.ljust(width) if i < 2 else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
+    count = len(summary["warnings"])
+    notes = [f"{count} warning{'s' * (count > 1)}, kept with the model."] if count else []
+    return "\n".join([_headline(summary), "", *table, "", _KEY, *notes])
+
+
+def as_html(summary: dict[str, Any]) -> str:
+    def cells(tag: str, row: tuple[str, ...]) -> str:
+        return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+
+    body = "".join(f"<tr>{cells('td', row)}</tr>" for row in _rows(summary))
+    table = f"<table><thead><tr>{cells('th', _HEADER)}</tr></thead><tbody>{body}</tbody></table>"
+    notes = cells("p", (_KEY, *(f"Warning: {message}" for message in summary["warnings"])))
+    return f"<div>{cells('p', (_headline(summary),))}{table}{notes}</div>"
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    outcome = "converged" if summary["converged"] else "NOT converged"
+    return (
+        f"GIPCA model of {summary['samples']:,} samples, joint rank {summary['joint_rank']}: {outcome} after "
+        f"{summary['sweeps']} sweeps, log-likelihood {summary['log_likelihood']:,.1f}, BIC "
+        f"{summary['bic']:,.1f}"
+    )
+
+
+def _rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
+    return [
+        (
+            name,
+            source["family"],
+            f"{source['samples']:,}",
+            f"{source['features']:,}",
+            str(summary["individual_ranks"][name]),
+            f"{source['joint_explained']:.1%}",
+            f"{source['individual_explained']:.1%}",
+            "unknown" if source["trust"] is None else f"{source['trust']:.1%}",
+        )
+        for name, source in summary["sources"].items()
+    ]
+
+
+def _printable(text: str) -> str:
+    """A name must not be able to steer the terminal."""
+    return text if text.isprintable() else ascii(text)

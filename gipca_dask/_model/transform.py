@@ -1,0 +1,133 @@
+"""Placing new samples in a fitted model."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._fitting.cautions import NO_TRUST
+from gipca_dask._io.matrices.labelled import as_labels, examples
+from gipca_dask._io.matrices.matrix import ArrayMatrix
+from gipca_dask._model import layout
+from gipca_dask._model.layout import Nodes
+from gipca_dask._model.prediction.filler import as_source, check_name
+from gipca_dask._model.prediction.known_values import places
+from gipca_dask._passes.executor import open_executor
+from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.imputation.new_samples import place
+from gipca_dask._sources.alignment import align_samples
+from gipca_dask._sources.covariates import code_covariates
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening import take_features
+from gipca_dask._sources.source import open_source
+from gipca_dask._sources.staging import about
+from gipca_dask._sources.study import Study, digest
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def transform(
+    nodes: Nodes, sources: Any, covariates: Any, client: "Client | None"
+) -> tuple[Nodes, dict[str, OpenedSource]]:
+    fitted, imputation = layout.source_nodes(nodes), list(layout.source_nodes(nodes, "imputation").values())
+    if not isinstance(sources, Mapping) or not sources:
+        raise InputError(f"give a dict with at least one of the sources {examples(fitted, 10)}")
+    given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
+    for name, source in sources.items():
+        check_name(name, list(fitted))
+        given[name], columns[name] = _open(name, source, fitted[name], client)
+    samples, found = align_samples(list(given.values()), need_overlap=False)
+    positions = dict(zip(given, found, strict=True))
+    study = Study(
+        [given.get(name) or _absent(name, node) for name, node in fitted.items()],
+        samples,
+        [positions.get(name, np.zeros(0, int)) for name in fitted],
+        code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
+    )
+
+    def present(arrays: Any) -> list[np.ndarray]:
+        return [values[used] for values, used in zip(arrays, columns.values(), strict=True)]
+
+    ranks, fixed = layout.read_ranks(nodes), study.covariates.fixed
+    factors = Factors(
+        ranks,
+        fixed @ nodes["/prior"]["centre"].values,
+        present(map(layout.read_coefficients, fitted.values())),
+        present(map(layout.read_dispersion, fitted.values())),
+    )
+    null = Factors(
+        Ranks(0, (0,) * len(fitted)),
+        fixed[:, :0],
+        present(node["null"].values for node in imputation),
+        present(node["null_dispersion"].values for node in imputation),
+    )
+    bases = present(node["basis"].values for node in imputation)
+    encoders = [
+        replace(layout.read_encoder(node), basis=basis) for node, basis in zip(imputation, bases, strict=True)
+    ]
+    with open_executor(client) as executor:
+        data, totals = study.survey(executor, fixed.shape[1] + ranks.total)
+        scores, predictors = place(data, fixed, factors, null, encoders, nodes["/prior"]["precision"].values)
+
+    placed = layout.with_samples(layout.without_samples(nodes), study, data, scores, predictors)
+    provenance = nodes["/"].attrs["provenance"]
+    origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
+    messages = _cautions(placed, predictors.present)
+    placed["/"] = placed["/"].assign_attrs(
+        provenance={**provenance, "fingerprint": digest(origin)}, warnings=messages
+    )
+    for message in messages:
+        warnings.warn(message, GipcaWarning, stacklevel=3)
+    return layout.labelled(
+        placed, study, [as_labels(node.indexes["feature"]) for node in fitted.values()]
+    ), given
+
+
+def _open(
+    name: str, data: Any, fitted: xr.Dataset, client: "Client | None"
+) -> tuple[OpenedSource, np.ndarray]:
+    """The source with the model's features only, in its own order; and their places in the model."""
+    source = as_source(data, fitted).replace(top_features=None, select_by=None)
+    opened, features = open_source(name, source, client), as_labels(fitted.indexes["feature"])
+    with about(f"source {name!r}"):
+        if (opened.offset is not None or opened.library_size) != ("offset" in fitted.attrs):
+            needed = "with" if "offset" in fitted.attrs else "without"
+            raise InputError(f"the model was fitted {needed} an offset, and new samples must be given alike")
+        stored = places(opened.features, opened.data.shape[1], features, "features")
+    if (absent := features[stored < 0]).size:
+        depth = " Library sizes then count the others only." if opened.library_size else ""
+        message = f"Source {name!r} lacks {len(absent):,} of the model's features: {examples(absent)}."
+        message += " They are taken as missing."
+        warnings.warn(message + depth, GipcaWarning, stacklevel=4)
+    columns = np.argsort(stored)[len(absent) :]
+    return replace(take_features(opened, stored[columns]), features=features[columns]), columns
+
+
+def _absent(name: str, fitted: xr.Dataset) -> OpenedSource:
+    """A source that no new sample has."""
+
+    def companion(role: str) -> float | np.ndarray | None:
+        known = fitted.attrs.get(role)
+        return np.zeros(0) if isinstance(known, str) else known
+
+    empty = ArrayMatrix(np.zeros((0, fitted.sizes["feature"])))
+    library_size = fitted.attrs.get("offset") == "library_size"
+    family = fitted.attrs["family"]
+    return OpenedSource(
+        name, family, empty, None, None, companion("trials"), companion("offset"), library_size, 1.0, None
+    )
+
+
+def _cautions(nodes: Nodes, present: np.ndarray) -> list[str]:
+    return [
+        f"Source {name!r} cannot be predicted from these samples' other sources: its imputed values are "
+        "little "
+        "better than the feature means."
+        for has, (name, node) in zip(present.T, layout.source_nodes(nodes, "imputation").items(), strict=True)
+        if (~has & present.any(axis=1)).any() and not float(node["trust"]) >= NO_TRUST
+    ]

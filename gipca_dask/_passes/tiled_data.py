@@ -1,0 +1,314 @@
+"""The sources as the solver sees them: something to run passes over.
+
+A pass maps a kernel over the blocks, adds the results of each band of rows or columns in a tree, and
+finishes each band on a worker. Every source is read in its own stored order, whatever its chunks.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.glm import Sums
+from gipca_dask._passes.blocks import Block, BlockCells, Mask, Selection, load
+from gipca_dask._passes.executor import Executor, Graph
+from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
+
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class StoredSource:
+    name: str
+    family: Family
+    data: Matrix
+    positions: np.ndarray  # each stored row's sample
+    trials: np.ndarray | Matrix | None  # an array has one value per stored row
+    offset: np.ndarray | Matrix | None
+
+    @property
+    def matrices(self) -> dict[str, Matrix]:
+        roles = {"x": self.data, "trials": self.trials, "offset": self.offset}
+        return {role: matrix for role, matrix in roles.items() if isinstance(matrix, Matrix)}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A function and its keywords. Each task gets only its own part of `by_row` and `by_column`."""
+
+    function: Callable[..., Any]
+    by_row: Mapping[str, np.ndarray] = field(default_factory=dict)
+    by_column: Mapping[str, np.ndarray] = field(default_factory=dict)
+    whole: Mapping[str, Any] = field(default_factory=dict)
+
+    def part(self, rows: slice, columns: slice) -> "Job":
+        keywords = {name: values[rows] for name, values in self.by_row.items()}
+        keywords |= {name: values[columns] for name, values in self.by_column.items()}
+        return Job(self.function, whole={**keywords, **self.whole})
+
+
+@dataclass(frozen=True)
+class SourceView:
+    """The rows of a source that are in use. Arrays `by_row` follow `rows`."""
+
+    stored: StoredSource
+    grid: Grid
+    blocks: dict[tuple[int, int], Any]  # a Block, or the executor's reference to one
+    rows: np.ndarray  # stored rows, ascending
+    samples: np.ndarray  # their samples
+    held_rows: np.ndarray  # the stored rows that the blocks hold
+    mask: Mask | None = None
+    dtype: np.dtype = np.dtype(np.float64)  # of the elementwise work and the products
+    complete: bool = False  # known to have every entry of these rows
+
+    @property
+    def family(self) -> Family:
+        return self.stored.family
+
+    @property
+    def features(self) -> int:
+        return self.stored.data.shape[1]
+
+    @cached_property
+    def row_bands(self) -> dict[int, slice]:
+        """The part of `rows` in each of the grid's bands that has any."""
+        edges = np.searchsorted(self.rows, [0, *(band.stop for band in self.grid.row_bands)]).tolist()
+        return {i: slice(a, b) for i, (a, b) in enumerate(zip(edges, edges[1:], strict=False)) if b > a}
+
+    def selection(self, down: int) -> Selection:
+        band = self.row_bands[down]
+        rows = self.rows[band]
+        trials, offset = (
+            values[rows] if isinstance(values, np.ndarray) else None
+            for values in (self.stored.trials, self.stored.offset)
+        )
+        mask = self.mask and replace(self.mask, row_keys=self.mask.row_keys[band])
+        first = np.searchsorted(self.held_rows, self.grid.row_bands[down].start)
+        held = (np.searchsorted(self.held_rows, rows) - first).astype(np.int32)
+        return Selection(
+            held, trials, offset, mask, self.complete and not mask and self.stored.offset is None
+        )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    executor: Executor
+    sources: list[SourceView]
+    samples: int
+    spare_cache: int  # bytes left for subsamples; negative when the tiles are all held already
+
+    @classmethod
+    def open(
+        cls, stored: list[StoredSource], samples: int, executor: Executor, coefficients: int
+    ) -> "Dataset":
+        plan = plan_grids(
+            [list(source.matrices.values()) for source in stored], executor.resources, coefficients
+        )
+        views = []
+        for source, grid in zip(stored, plan.grids, strict=True):
+            rows = np.arange(len(source.positions))
+            views.append(SourceView(source, grid, _blocks(source, grid), rows, source.positions, rows))
+        held = [plan.cached or any(m.in_memory for m in source.matrices.values()) for source in stored]
+        whole = [plan.cached or all(m.in_memory for m in source.matrices.values()) for source in stored]
+        places = [(k, place) for k, view in enumerate(views) if held[k] for place in view.blocks]
+        blocks = [views[k].blocks[place] for k, place in places]
+        requests = [(block, None, whole[k]) for block, (k, _) in zip(blocks, places, strict=True)]
+        sizes = [block.row_tiles[-1].stop * block.column_tiles[-1].stop for block in blocks]
+        for (k, place), kept in zip(places, executor.keep(_hold, requests, sizes), strict=True):
+            views[k].blocks[place] = kept
+        return cls(executor, views, samples, -1 if plan.cached else executor.resources.cache_bytes)
+
+    def with_sources(self, sources: list[SourceView]) -> "Dataset":
+        return replace(self, sources=sources)
+
+    def hiding(self, low: float, high: float, row_keys: np.ndarray, seed: int) -> "Dataset":
+        """Without a random share of the entries: those whose uniform draw lies between `low` and `high`."""
+        random = np.random.default_rng(seed)
+        return self.with_sources(
+            [
+                replace(view, mask=Mask(row_keys[view.samples], random.random(view.features), low, high))
+                for view in self.sources
+            ]
+        )
+
+    def subset(self, samples: np.ndarray) -> "Dataset":
+        """Only these samples, ascending, numbered afresh. Their rows are held in memory if they fit."""
+        if len(samples) == self.samples:
+            return self
+        numbers = np.full(self.samples, -1)
+        numbers[samples] = np.arange(len(samples))
+        views, spare = [], self.spare_cache
+        for view in self.sources:
+            kept = numbers[view.samples] >= 0
+            view = replace(view, rows=view.rows[kept], samples=numbers[view.samples[kept]])
+            matrices = view.stored.matrices.values()
+            size = len(view.rows) * view.features * sum(matrix.dtype.itemsize for matrix in matrices)
+            if size <= spare and not any(matrix.in_memory for matrix in matrices):
+                view, spare = self._compacted(view), spare - size
+            views.append(view)
+        return replace(self, sources=views, samples=len(samples), spare_cache=-1)
+
+    def _compacted(self, view: SourceView) -> SourceView:
+        places = [place for place in view.blocks if place[0] in view.row_bands]
+        requests = [(view.blocks[place], view.selection(place[0]).rows, True) for place in places]
+        kept = self.executor.keep(_hold, requests, [len(rows) for _, rows, _ in requests])
+        return replace(view, blocks=dict(zip(places, kept, strict=True)), held_rows=view.rows)
+
+    def by_feature(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:
+        """For each source with a job, its sums over the samples. `finish` runs on each band's sums."""
+        return self._reduce(jobs, (1,), finish or {})[0]
+
+    def by_row(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:
+        """For each source with a job, its sums over the features."""
+        return self._reduce(jobs, (0,), finish or {})[0]
+
+    def both_ways(self, jobs: Mapping[int, Job]) -> list[dict[int, Sums]]:
+        """For kernels that return their sums by row and by column."""
+        return self._reduce(jobs, (0, 1), {})
+
+    def by_sample(self, jobs: Mapping[int, Job], finish: Job) -> Sums:
+        """`finish` gets a band of samples' sums from all the sources; its `by_row` follows the samples."""
+        graph = Graph()
+        most = max(len(self.sources[k].row_bands) for k in jobs)
+        bands = even_slices(self.samples, max(most, 1 if self._tiny else self.executor.resources.threads))
+        starts = np.array([band.start for band in bands])
+        inputs: list[list[tuple[int, np.ndarray, np.ndarray, Any]]] = [[] for _ in bands]
+        for k, job in jobs.items():
+            view = self.sources[k]
+            for down, parts in _group(list(self._tasks(graph, view, job)), axis=0).items():
+                # Each band that needs these sums would fetch all their parts, so add many first.
+                totals = parts if len(parts) <= 2 else _add_in_tree(graph, parts, 1)
+                samples = view.samples[view.row_bands[down]]
+                homes = np.searchsorted(starts, samples, side="right") - 1
+                for home in np.unique(homes):
+                    rows = np.flatnonzero(homes == home).astype(np.int32)
+                    places = (samples[rows] - starts[home]).astype(np.int32)
+                    inputs[home] += [(k, places, rows, total) for total in totals]
+        outputs = [
+            graph.add(
+                "solve",
+                _finish_samples,
+                finish.part(band, slice(0)),
+                _Opaque((band.stop - band.start, [part[:3] for part in parts])),
+                *(part[3] for part in parts),
+            )
+            for band, parts in zip(bands, inputs, strict=True)
+        ]
+        return _concatenate(self.executor.run(graph, outputs, tiny=self._tiny))
+
+    @cached_property
+    def _tiny(self) -> bool:
+        return sum(len(view.rows) * view.features for view in self.sources) < TINY
+
+    def _tasks(self, graph: Graph, view: SourceView, job: Job) -> Iterator[tuple[tuple[int, int], Any]]:
+        # The blocks of a band share the same objects, so that the graph is sent and held with one copy.
+        bands = view.grid.column_bands
+        by_column = [{name: values[columns] for name, values in job.by_column.items()} for columns in bands]
+        for down, rows in view.row_bands.items():
+            by_row, selection = (
+                {name: values[rows] for name, values in job.by_row.items()},
+                view.selection(down),
+            )
+            for across, columns in enumerate(bands):
+                part = Job(job.function, whole={**by_row, **by_column[across], **job.whole})
+                arguments = (selection.of_columns(columns), view.family, view.dtype, part)
+                yield (
+                    (down, across),
+                    graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),
+                )
+
+    def _reduce(
+        self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]
+    ) -> list[dict[int, Sums]]:
+        graph, outputs, owners = Graph(), [], []
+        for k, job in jobs.items():
+            view = self.sources[k]
+            tasks = list(self._tasks(graph, view, job))
+            for side, axis in enumerate(axes):
+                picked = tasks
+                if len(axes) > 1:
+                    picked = [(place, graph.add("pick", _pick, task, side)) for place, task in tasks]
+                for index, parts in _group(picked, axis).items():
+                    band = view.grid.column_bands[index] if axis else view.row_bands[index]
+                    last = finish[k].part(band, band) if k in finish else None
+                    outputs.append(graph.add("solve", _finish, last, *_add_in_tree(graph, parts, _FAN_IN)))
+                    owners.append((side, k))
+        results = self.executor.run(graph, outputs, tiny=self._tiny) if outputs else []
+        bands: dict[tuple[int, int], list[Sums]] = {}
+        for owner, result in zip(owners, results, strict=True):
+            bands.setdefault(owner, []).append(result)
+        return [{k: _concatenate(bands[side, k]) for k in jobs} for side in range(len(axes))]
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """Keeps Dask from searching a container for keys."""
+
+    value: Any
+
+
+def _blocks(source: StoredSource, grid: Grid) -> dict[tuple[int, int], Any]:
+    return {
+        (down, across): Block(
+            source.name,
+            *grid.tiles(rows, columns),
+            {role: matrix.window(rows, columns) for role, matrix in source.matrices.items()},
+        )
+        for down, rows in enumerate(grid.row_bands)
+        for across, columns in enumerate(grid.column_bands)
+    }
+
+
+def _hold(request: tuple[Block, np.ndarray | None, bool]) -> Block:
+    block, rows, read_now = request
+    return load((block, rows)) if read_now else block
+
+
+def _group(tasks: list[tuple[tuple[int, int], Any]], axis: int) -> dict[int, list[Any]]:
+    groups: dict[int, list[Any]] = {}
+    for place, task in tasks:
+        groups.setdefault(place[axis], []).append(task)
+    return groups
+
+
+def _add_in_tree(graph: Graph, parts: list[Any], left: int) -> list[Any]:
+    while len(parts) > left:
+        parts = [graph.add("add", _add, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    return parts
+
+
+def _run(block: Block, selection: Selection, family: Family, dtype: np.dtype, job: Job) -> Any:
+    return job.function(BlockCells(block, selection, dtype), family, **job.whole)
+
+
+def _pick(pair: tuple[Sums, Sums], side: int) -> Sums:
+    return pair[side]
+
+
+def _add(first: Sums, *others: Sums) -> Sums:
+    return {name: sum((other[name] for other in others), values) for name, values in first.items()}
+
+
+def _finish(job: Job | None, *parts: Sums) -> Sums:
+    sums = _add(*parts)
+    return sums if job is None else job.function(sums, **job.whole)
+
+
+def _finish_samples(job: Job, layout: _Opaque, *totals: Sums) -> Sums:
+    count, places = layout.value
+    parts = []
+    for (source, samples, rows), sums in zip(places, totals, strict=True):
+        lookup = np.full(count, -1)
+        lookup[samples] = rows
+        parts.append((source, lookup, sums))
+    return job.function(parts, **job.whole)
+
+
+def _concatenate(bands: list[Sums]) -> Sums:
+    return (
+        bands[0] if len(bands) == 1 else {name: np.concatenate([b[name] for b in bands]) for name in bands[0]}
+    )

@@ -1,0 +1,149 @@
+"""Draws a fit as a whole: its samples, its explained deviance, its loadings and how it was reached."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._model.components import (
+    Component,
+    explained_shares,
+    numeric_labels,
+    presence_patterns,
+    shorten,
+)
+from gipca_dask._model.metadata import PALETTE
+from gipca_dask._plots.canvas import ABSENT, INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress, name_rows
+
+if TYPE_CHECKING:
+    from gipca_dask._model.model import Model
+
+_STRIP_BINS = 2000
+_RANK_PREFIX = "individual_rank:"
+
+
+def draw_presence(figure: Any, model: "Model") -> None:
+    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.ticker import StrMethodFormatter
+
+    patterns, counts = presence_patterns(model)
+    total = int(counts.sum())
+    middles = (np.arange(_STRIP_BINS) + 0.5) * total / _STRIP_BINS
+    strips = patterns[np.searchsorted(np.cumsum(counts), middles)].T
+    axes = figure.subplots()
+    shades = LinearSegmentedColormap.from_list("presence", [ABSENT, JOINT])
+    for row, (strip, count) in enumerate(zip(strips, counts @ patterns, strict=True)):
+        extent = (0, total, row + 0.4, row - 0.4)
+        axes.imshow([strip], cmap=shades, vmin=0, vmax=1, extent=extent, aspect="auto")
+        axes.annotate(f"{count:,}", (total, row), (5, 0), textcoords="offset points", va="center")
+    name_rows(axes, model.sources)
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    complete = int(counts[patterns.all(axis=1)].sum())
+    title = f"{complete:,} of {total:,} samples have every source"
+    dress(axes, title, "samples, grouped by pattern (grey: missing)")
+    axes.spines["left"].set_visible(False)
+
+
+def draw_explained(figure: Any, model: "Model") -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    axes = figure.subplots()
+    longest = 0.0
+    for row, name in enumerate(model.sources):
+        bars = zip(explained_shares(model, name), (-0.2, 0.2), (JOINT, INDIVIDUAL), strict=True)
+        for shares, shift, shade in bars:
+            widths = np.maximum(shares, 0)
+            starts = np.cumsum(widths) - widths
+            axes.barh(row + shift, widths, 0.38, starts, color=shade, edgecolor="white", linewidth=0.6)
+            end = (widths.sum(), row + shift)
+            axes.annotate(f"{shares.sum():.1%}", end, (4, 0), textcoords="offset points", va="center")
+            longest = max(longest, widths.sum())
+    name_rows(axes, model.sources)
+    axes.set_xlim(0, longest * 1.18 or 1)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    dress(axes, "Deviance explained", "one segment per component")
+    add_key(axes, [("joint", JOINT), ("individual", INDIVIDUAL)])
+
+
+def draw_loadings(figure: Any, model: "Model", source: str, component: Component, top: int | None) -> None:
+    axes = figure.subplots()
+    loadings = component.loadings(model, source)
+    features = model[source].get_index("feature")
+    shade = JOINT if component.owner is None else INDIVIDUAL
+    title = shorten(component.label if component.owner else f"{component.label} in {source}", 38)
+    if top is not None:
+        largest = np.argsort(-np.abs(loadings), kind="stable")[:top]
+        axes.barh(range(len(largest)), loadings[largest], color=shade)
+        axes.axvline(0, color=MUTED, linewidth=0.8)
+        name_rows(axes, list(features[largest]))
+        dress(axes, title, f"loading: the largest {len(largest):,} of {len(features):,}")
+        return
+    positions = numeric_labels(features)
+    if positions is None:
+        size = np.clip(300 / len(loadings) ** 0.5, 1, 16)
+        places = np.arange(1, len(loadings) + 1)
+        axes.scatter(places, loadings, size, color=shade, linewidths=0, rasterized=len(loadings) > 5000)
+    else:
+        axes.plot(np.sort(positions), loadings[np.argsort(positions)], color=shade)
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    dress(axes, title, "feature, in order" if positions is None else "feature", "loading")
+
+
+def draw_convergence(figure: Any, model: "Model") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    history = model.history
+    level, change = figure.subplots(1, 2, sharex=True)
+    level.plot(history.index, history["log_likelihood"], ".-", color=JOINT, label="log-likelihood")
+    if not np.allclose(history["objective"], history["log_likelihood"], rtol=1e-12):
+        level.plot(history.index, history["objective"], ".--", color=INDIVIDUAL, label="objective")
+        level.legend(frameon=False)
+    verdict = "Converged after" if model.converged else "Not converged after"
+    dress(level, f"{verdict} {len(history):,} sweep{'s' * (len(history) != 1)}", "sweep", "log-likelihood")
+    level.ticklabel_format(axis="y", useOffset=False)
+    level.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    steps = history["objective"].diff().abs()
+    steps = steps[steps > 1e-14 * history["objective"].abs()]
+    if len(steps):
+        change.semilogy(steps.index, steps, ".-", color=INDIVIDUAL)
+    else:
+        change.set_yticks([])
+        change.text(0.5, 0.5, "No change", ha="center", color=MUTED, transform=change.transAxes)
+    dress(change, "Change in the objective", "sweep")
+
+
+def draw_rank_search(figure: Any, path: pd.DataFrame) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    accepted = path["accepted"].to_numpy(dtype=bool)
+    # Large data are searched on subsamples of growing size, and criteria compare only within one size.
+    excess = (path["criterion"] - path.groupby("samples")["criterion"].transform("min")).to_numpy()
+    sizes = path["samples"].to_numpy()
+    columns = ["joint_rank", *(column for column in path if column.startswith(_RANK_PREFIX))]
+    names = ["joint", *(column.removeprefix(_RANK_PREFIX) for column in columns[1:])]
+    ranks = path.loc[accepted, columns].to_numpy(dtype=int)
+
+    curve, table = figure.subplots(2, height_ratios=[3, 0.3 + 0.26 * len(names)], sharex=True)
+    # Each rejected candidate stands above the step that it competed for.
+    steps = np.cumsum(accepted) - accepted
+    if not accepted.all():
+        curve.scatter(steps[~accepted], excess[~accepted], 18, "none", edgecolors=MUTED, label="rejected")
+    for size, shade in zip(np.unique(sizes), cycle(PALETTE)):
+        stage = accepted & (sizes == size)
+        curve.plot(steps[stage], excess[stage], "o-", color=shade, label=f"accepted, on {size:,} samples")
+    curve.legend(frameon=False)
+    # The first steps gain thousands of times more than the last, which are the ones to weigh.
+    closest = 10 ** np.floor(np.log10(excess[excess > 0].min())) if (excess > 0).any() else 1
+    curve.set_yscale("symlog", linthresh=closest, linscale=0.5)
+    curve.set_ylim(-closest / 2, 2 * max(closest, excess[np.isfinite(excess)].max()))
+    dress(curve, f"Rank search: {len(path):,} candidates", y="criterion above the best")
+    for step in np.unique(np.linspace(0, len(ranks) - 1, min(len(ranks), 30)).round().astype(int)):
+        for row, rank in enumerate(ranks[step]):
+            is_new = step > 0 and rank != ranks[step - 1, row]
+            style = {"color": "black", "fontweight": "bold"} if is_new else {"color": MUTED}
+            table.text(step, row, rank, ha="center", va="center", **style, **LITERAL)
+    name_rows(table, names)
+    table.set_xlim(-0.5, steps.max() + 0.5)
+    table.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    dress(table, x="step, with the ranks accepted")

@@ -1,0 +1,190 @@
+"""Simulated sources with their truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, absolute
+from gipca_dask._simulation.draws import Factors
+from gipca_dask._simulation.scenarios import RANK, SCENARIOS, TRIALS, draw_parameters
+from gipca_dask._simulation.store import write_simulation
+from gipca_dask._sources.source import Source
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Fewer leave no room for all the orthogonal scores and loadings.
+_FEWEST_SAMPLES = 10
+_FEWEST_FEATURES = 2 * RANK
+_PARAMETER_STREAM, _MISSING_STREAM, _NOISE_STREAM = 1, 2, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Sources ready for `fit`, and the parameters that they were drawn from.
+
+    `truth[name]` is laid out like `model[name]`, but has individual scores for the hidden rows too.
+    """
+
+    joint_scores: xr.DataArray
+    truth: dict[str, xr.Dataset]
+    _seeds: tuple[int, int]
+    sources: dict[str, Source] = field(default_factory=dict)
+
+    @property
+    def joint_rank(self) -> int:
+        return RANK
+
+    @property
+    def individual_ranks(self) -> dict[str, int]:
+        return dict.fromkeys(self.truth, RANK)
+
+    def link(self, name: str) -> xr.DataArray:
+        """The true natural parameters of every sample, lazily."""
+        return self._labelled(name, self._factors(name).link())
+
+    def oracle(self, name: str) -> xr.DataArray:
+        """The true mean plus joint part on the link scale, lazily: the best guess for a hidden row."""
+        return self._labelled(name, self._factors(name, individual=False).link())
+
+    def complete(self, name: str) -> xr.DataArray:
+        """The data of every sample, the hidden rows too, lazily."""
+        return self._labelled(name, self._draw(name).astype(float))
+
+    def __repr__(self) -> str:
+        sources = ", ".join(
+            f"{name} ({int(truth['observed'].sum()):,} × {truth.sizes['feature']:,})"
+            for name, truth in self.truth.items()
+        )
+        return f"Simulation of {self.joint_scores.sizes['sample']:,} samples: {sources}"
+
+    def _factors(self, name: str, *, individual: bool = True) -> Factors:
+        if name not in self.truth:
+            raise InputError(f"The simulation has no source {name!r}. It has: {', '.join(self.truth)}.")
+        truth = self.truth[name]
+        rows = [np.ones(truth.sizes["sample"]), self.joint_scores.values]
+        columns = [truth["mean"].values, truth["joint_loadings"].values]
+        if individual:
+            rows.append(truth["individual_scores"].values)
+            columns.append(truth["individual_loadings"].values)
+        return Factors(np.column_stack(rows), np.column_stack(columns), truth["observed"].values)
+
+    def _draw(self, name: str, *, observed_only: bool = False) -> da.Array:
+        factors = self._factors(name)
+        seed = (*self._seeds, _NOISE_STREAM, list(self.truth).index(name))
+        return factors.draw(self.truth[name].attrs["family"], seed, observed_only=observed_only)
+
+    def _labelled(self, name: str, values: da.Array) -> xr.DataArray:
+        coords = {axis: self.truth[name][axis] for axis in ("sample", "feature")}
+        return xr.DataArray(values, coords=coords, dims=("sample", "feature"), name=name)
+
+
+def simulate(
+    scenario: int = 1,
+    *,
+    samples: int = 200,
+    features: int | Sequence[int] = 150,
+    missing: float = 0.05,
+    joint_scale: float = 1.0,
+    seed: int = 0,
+    noise_seed: int | None = None,
+    dispersion: str | float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    client: "Client | None" = None,
+) -> Simulation:
+    """Draw one of the five scenarios of Zhu, Li and Lock, at any size. All true ranks are 2.
+
+    Parameters
+    ----------
+    scenario
+        The sources, by name. 1: gaussian_1, gaussian_2. 2: gaussian, poisson. 3: gaussian, binomial.
+        4: gaussian, poisson, binomial. 5: poisson, binomial. Binomial entries have 100 trials.
+    samples, features
+        The size; `features` is one number, or one per source. The signal per entry stays the paper's.
+    missing
+        The share of samples that lack each source. No sample lacks two.
+    joint_scale
+        A factor on the joint singular values.
+    seed, noise_seed
+        `seed` fixes the truth. Another `noise_seed` draws other noise and missing rows at the same truth.
+    dispersion
+        Passed to the Gaussian sources. The true variance is 1, which the paper's estimator takes as known.
+    out, overwrite, client
+        With `out`, the same values go tile by tile into one Zarr store: each source at `out/<name>`, and the
+        truth at `out/truth`. There a sample that lacks a source has no row in it; in memory its row is NaN.
+        The tiles are drawn by `client`, else the current Dask client, else local threads.
+    """
+    if isinstance(scenario, bool) or scenario not in list(SCENARIOS):
+        raise InputError(f"scenario must be one of {', '.join(map(str, SCENARIOS))}, not {scenario!r}.")
+    source_count = len(SCENARIOS[scenario].sources)
+    samples = _whole("samples", samples, _FEWEST_SAMPLES)
+    widths = _widths(features, source_count)
+    hidden_count = _hidden_count(missing, samples, source_count)
+    if not isinstance(joint_scale, Real) or not 0 <= joint_scale < np.inf:
+        raise InputError(f"joint_scale must be a finite number of at least 0, not {joint_scale!r}.")
+    seeds = (_whole("seed", seed, 0), _whole("noise_seed", seed if noise_seed is None else noise_seed, 0))
+
+    rng = np.random.default_rng([seeds[0], 0, _PARAMETER_STREAM])
+    joint_scores, truth = draw_parameters(SCENARIOS[scenario], samples, widths, joint_scale, rng)
+    shuffled = np.random.default_rng([*seeds, _MISSING_STREAM]).permutation(samples)
+    for k, parameters in enumerate(truth.values()):
+        observed = np.ones(samples, dtype=bool)
+        observed[shuffled[k * hidden_count : (k + 1) * hidden_count]] = False
+        parameters["observed"] = ("sample", observed)
+
+    simulation = Simulation(joint_scores, truth, seeds)
+    if out is not None:
+        values = {name: simulation._draw(name, observed_only=True) for name in truth}
+        settings = {"scenario": int(scenario), "seed": seeds[0], "noise_seed": seeds[1]}
+        write_simulation(
+            out, values, joint_scores, truth, settings=settings, overwrite=overwrite, client=client
+        )
+    for name, parameters in truth.items():
+        data = _in_memory(simulation, name) if out is None else f"{absolute(out)}/{name}"
+        simulation.sources[name] = _source(data, parameters.attrs["family"], dispersion)
+    return simulation
+
+
+def _in_memory(simulation: Simulation, name: str) -> xr.DataArray:
+    table = simulation.complete(name).compute(scheduler="threads")
+    table.values[~simulation.truth[name]["observed"].values] = np.nan
+    return table
+
+
+def _source(data: xr.DataArray | str, family: str, dispersion: str | float | None) -> Source:
+    if family == "binomial":
+        return Source(data, family, trials=TRIALS)
+    if family == "gaussian" and dispersion is not None:
+        return Source(data, family, dispersion=dispersion)
+    return Source(data, family)
+
+
+def _whole(option: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _widths(features: int | Sequence[int], source_count: int) -> list[int]:
+    widths = np.ravel(features).tolist()
+    if len(widths) == 1:
+        widths *= source_count
+    if len(widths) != source_count:
+        raise InputError(f"features has {len(widths)} numbers, and this scenario has {source_count} sources.")
+    return [_whole("features", width, _FEWEST_FEATURES) for width in widths]
+
+
+def _hidden_count(missing: float, samples: int, source_count: int) -> int:
+    if isinstance(missing, Real) and 0 <= missing < 1 and round(missing * samples) * source_count < samples:
+        return int(round(missing * samples))
+    raise InputError(
+        f"missing must be a share from 0 to below 1/{source_count}, so that no sample lacks two sources "
+        f"and some have them all, not {missing!r}."
+    )

@@ -1,0 +1,1 @@
+"""Fitting at given ranks."""

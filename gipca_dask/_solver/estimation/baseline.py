@@ -1,0 +1,198 @@
+"""The first passes: check and total the data, choose a precision, and fit the null model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gipca_dask._kernels import survey as survey_kernel
+from gipca_dask._kernels.glm import Sums
+from gipca_dask._passes.tiled_data import Dataset, Job, SourceView
+from gipca_dask._solver.estimation import dispersion
+from gipca_dask._solver.estimation.steps import step_features
+from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.problem import Problem, Profile
+
+# Single precision is twice as fast. Its rounding averages out over many entries, unless they are huge.
+_SINGLE_PRECISION_ENTRIES = 1_750_000
+_SINGLE_PRECISION_TOLERANCE = 1e-8
+_SINGLE_PRECISION_SIZE = 300
+_NULL_PASSES = 30
+
+
+@dataclass(frozen=True)
+class Totals:
+    by_row: dict[int, Sums]
+    by_feature: dict[int, Sums]
+
+
+def survey(data: Dataset) -> Totals:
+    """Raises `BadEntry` for a value outside its family's support."""
+    jobs = {
+        k: Job(
+            survey_kernel.survey,
+            by_row={"row_ids": view.rows},
+            by_column={"column_ids": np.arange(view.features)},
+            whole={"source": k},
+        )
+        for k, view in enumerate(data.sources)
+        if len(view.rows)
+    }
+    exact = data.with_sources([replace(view, dtype=np.dtype(float)) for view in data.sources])
+    return Totals(*exact.both_ways(jobs))
+
+
+def without_empty_rows(data: Dataset, totals: Totals, library_size: list[bool]) -> Dataset:
+    """A row with no entry is a missing block. Library-size offsets are known from here on."""
+    views = list(data.sources)
+    for k, sums in totals.by_row.items():
+        view, present = views[k], sums["count"] > 0
+        if library_size[k]:
+            # An empty library says nothing about its sample, which half a count expresses well enough.
+            depth = np.where(sums["total"] > 0, sums["total"], 0.5)
+            view = replace(view, stored=replace(view.stored, offset=np.log(depth)))
+        complete = bool(np.all(sums["count"][present] == view.features))
+        views[k] = replace(view, rows=view.rows[present], samples=view.samples[present], complete=complete)
+    return data.with_sources(views)
+
+
+def pose(
+    data: Dataset,
+    totals: Totals,
+    *,
+    fixed: np.ndarray,
+    keys: np.ndarray,
+    rules: list[str | float],
+    shrinkage: bool,
+    tol: float,
+) -> Problem:
+    sums = [totals.by_feature[k] for k in range(len(data.sources))]
+    large = sum(part["count"].sum() for part in sums) >= _SINGLE_PRECISION_ENTRIES
+    single = large and not 0 < tol < _SINGLE_PRECISION_TOLERANCE
+    data = _in_precision(
+        data, [single and _counts_are_small(*pair) for pair in zip(data.sources, sums, strict=True)]
+    )
+
+    coefficients, dispersions = [], []
+    for view, part, rule in zip(data.sources, sums, rules, strict=True):
+        coefficients.append(np.zeros((view.features, fixed.shape[1])))
+        coefficients[-1][:, 0] = _rough_means(view, part)
+        known = view.family.has_dispersion and not isinstance(rule, str)
+        dispersions.append(np.full(view.features, float(rule) if known else 1.0))
+    start = Factors(Ranks(0, (0,) * len(sums)), np.zeros((data.samples, 0)), coefficients, dispersions)
+    spared = {
+        k: {"loss": squares / dispersions[k] / 2, "constants": part["constants"]}
+        for k, (view, part) in enumerate(zip(data.sources, sums, strict=True))
+        if fixed.shape[1] == 1 and (squares := _centred_squares(view, part)) is not None
+    }
+    null, results = fit_null(data, fixed, start, [k for k in range(len(sums)) if k not in spared], rules)
+    results |= spared
+
+    profiles = [_profile(data.sources[k], sums[k], rules[k], null, results[k], k) for k in range(len(sums))]
+    narrow = [
+        single and _noise_is_large(profile) if profile.family.quadratic else view.dtype == np.float32
+        for view, profile in zip(data.sources, profiles, strict=True)
+    ]
+    return Problem(_in_precision(data, narrow), fixed, keys, profiles, shrinkage)
+
+
+def pose_part(problem: Problem, data: Dataset, tol: float) -> Problem:
+    """The same problem on a subsample of its rows or entries."""
+    rules = [profile.dispersion_rule for profile in problem.profiles]
+    return pose(
+        data,
+        survey(data),
+        fixed=problem.fixed,
+        keys=problem.keys,
+        rules=rules,
+        shrinkage=problem.shrinkage,
+        tol=tol,
+    )
+
+
+def fit_null(
+    data: Dataset,
+    fixed: np.ndarray,
+    start: Factors,
+    sources: list[int],
+    rules: list[str | float] | None = None,
+) -> tuple[Factors, dict[int, Sums]]:
+    """Newton's method on the fixed effects. With `rules`, the first passes estimate the counts' sizes too."""
+    null = replace(start, coefficients=list(start.coefficients), dispersions=list(start.dispersions))
+    sized = [k for k in sources if data.sources[k].family.is_count and data.sources[k].family.has_dispersion]
+    results: dict[int, Sums] = {}
+    for done in range(1, _NULL_PASSES + 1):
+        results |= step_features(data, fixed, null, sources=sources, inspect=sized)
+        unfinished = []
+        for k in sources:
+            view, result = data.sources[k], results[k]
+            resizing = rules is not None and k in sized and isinstance(rules[k], str) and done < 3
+            size = result["loss"] if view.family.quadratic else len(view.rows)
+            if done < _NULL_PASSES and (resizing or _would_gain(view, result["promise"], size, done)):
+                unfinished.append(k)
+                null.coefficients[k] = null.coefficients[k] + result["step"]
+                if rules is not None and resizing:
+                    null.dispersions[k] = dispersion.sizes(result["moments"], 0.0, rules[k])
+        if not (sources := unfinished):
+            break
+    return null, results
+
+
+def _centred_squares(view: SourceView, sums: Sums) -> np.ndarray | None:
+    """A Gaussian source's, from its totals, which spares a pass. None if large means cancel the digits."""
+    if not view.family.quadratic or view.stored.offset is not None:
+        return None
+    squares = sums["squares"] - sums["total"] ** 2 / np.maximum(sums["count"], 1)
+    return squares if np.all(sums["squares"] <= 1e4 * squares) else None
+
+
+def _would_gain(view: SourceView, promise: np.ndarray, size: np.ndarray | int, done: int) -> bool:
+    if view.family.quadratic:
+        return done == 1 and bool(np.any(promise > 1e-12 * size))
+    return bool(promise.mean() > 1e-7 * size)
+
+
+def _in_precision(data: Dataset, single: list[bool]) -> Dataset:
+    types = [np.dtype(np.float32 if narrow else np.float64) for narrow in single]
+    return data.with_sources([replace(v, dtype=t) for v, t in zip(data.sources, types, strict=True)])
+
+
+def _counts_are_small(view: SourceView, sums: Sums) -> bool:
+    sizes = sums["trials" if view.family.has_trials else "total"] / np.maximum(sums["count"], 1)
+    return not view.family.quadratic and np.sqrt(np.mean(sizes**2)) < _SINGLE_PRECISION_SIZE
+
+
+def _noise_is_large(profile: Profile) -> bool:
+    """Against the means, and within the range of single precision."""
+    deviation = np.sqrt(
+        dispersion.total_variances(profile.null_loss * profile.null_dispersion, profile.counts, profile.null)
+    )
+    scales = np.concatenate([deviation, np.sqrt(profile.null_dispersion)])
+    return bool(
+        np.all(np.abs(profile.null[:, 0]) < 200 * deviation) and np.all((scales > 1e-6) & (scales < 1e6))
+    )
+
+
+def _rough_means(view: SourceView, sums: Sums) -> np.ndarray:
+    family, counts = view.family, sums["count"]
+    means = family.link(sums["total"], sums["trials"] if family.has_trials else counts)
+    offset = view.stored.offset
+    if family.is_count and isinstance(offset, np.ndarray):
+        offset = offset[view.rows]
+        return means - offset.max() - np.log(np.mean(np.exp(offset - offset.max())))
+    return means - sums["offset"] / np.maximum(counts, 1)
+
+
+def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, result: Sums, k: int) -> Profile:
+    family, counts, loss = view.family, sums["count"], result["loss"]
+    coefficients, spread = null.coefficients[k], null.dispersions[k]
+    if family.quadratic and isinstance(rule, str):
+        spread = dispersion.total_variances(loss, counts, coefficients)
+        if rule == "source":
+            spread = np.full_like(spread, max(2 * loss.sum() / counts.sum(), spread.min()))
+        loss = loss / spread
+    exposure = sums["trials"] if family.has_trials else counts
+    level = family.link(sums["total"], exposure)
+    information = family.information(level, spread) * exposure / len(view.rows)
+    sensitivity = family.sensitivity(level, exposure / np.maximum(counts, 1), spread)
+    constants = result["constants"] if result["constants"].size else sums["constants"]
+    return Profile(family, rule, counts, constants, coefficients, loss, spread, information, sensitivity)

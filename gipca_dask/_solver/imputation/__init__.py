@@ -1,0 +1,1 @@
+"""Predicting a source from the others."""

@@ -1,0 +1,86 @@
+"""Several sources at once: a MuData, a 10x matrix, a Dataset or a DataTree, in memory or in a file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrices.labelled import choose, examples
+from gipca_dask._io.readers.formats import Input
+from gipca_dask._io.readers.xarrays import shared_dim
+from gipca_dask._sources.source import Source
+
+Families = str | Mapping[str, str | Mapping[str, Any] | None] | None
+
+
+def sources_from(data: Any, families: Families = None, **options: Any) -> dict[str, Source]:
+    """A `Source` for each modality of a MuData, feature type of a 10x matrix, or matrix of a Dataset or tree.
+
+    `families` is one family for all, or a dict by name. A value of the dict is a family, or a dict of
+    `Source` arguments, or None to leave that one out. `options` go to every source.
+
+    10x counts are Poisson with the library size as offset. Other families are known only where the data
+    state them: in `uns["family"]` of a modality, or `attrs["family"]` of a variable.
+    """
+    parts = Input.of(data, options.get("format"), options.get("storage_options")).parts()
+    if not parts:
+        raise InputError(
+            "these data hold one source, not several. Give the sources by name: {'rna': Source(data, family)}"
+        )
+    by_name = (
+        dict(families)
+        if isinstance(families, Mapping)
+        else dict.fromkeys(parts if families else (), families)
+    )
+    for name in by_name:
+        choose(name, parts, "source", "the collection")
+    keywords = {
+        name: _keywords(found, options, by_name.get(name, {}))
+        for name, found in parts.items()
+        if by_name.get(name, {}) is not None
+    }
+    trials = {one.get("trials_layer") for one in keywords.values()}
+    keywords = {name: one for name, one in keywords.items() if name in by_name or name not in trials}
+    if unknown := [name for name, one in keywords.items() if one["family"] is None]:
+        raise InputError(
+            f"the family of {examples(unknown, 10)} is not known. Use sources_from(data, families="
+            f"{{{unknown[0]!r}: 'gaussian', …}}), where None leaves a source out"
+        )
+    return {name: Source(data, **one) for name, one in keywords.items()}
+
+
+def _keywords(found: dict[str, Any], shared: dict[str, Any], own: Any) -> dict[str, Any]:
+    given = {**shared, **(own if isinstance(own, Mapping) else {"family": own})}
+    keywords = {**found, **given}
+    if "offset" not in given and keywords["family"] not in ("poisson", "negative_binomial"):
+        keywords.pop("offset", None)
+    return keywords
+
+
+def as_sources(sources: Any) -> dict[str, Source]:
+    """What `fit` takes, as sources by name."""
+    if isinstance(sources, Source | list | tuple):
+        raise InputError("give the sources by name: {'rna': Source(…), 'protein': Source(…)}")
+    if not isinstance(sources, Mapping) or isinstance(sources, xr.Dataset | xr.DataTree):
+        return sources_from(sources)
+    if not sources:
+        raise InputError("there are no sources")
+    for name in sources:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"a source's name must be text, and not empty: {name!r}")
+    named = {name: one if isinstance(one, Source) else Source(one) for name, one in sources.items()}
+    return _with_shared_dim(named)
+
+
+def _with_shared_dim(sources: dict[str, Source]) -> dict[str, Source]:
+    arrays = {name: one for name, one in sources.items() if isinstance(one.data, xr.DataArray)}
+    dim = shared_dim(one.data.dims for one in arrays.values())
+    if dim is None or dim.startswith("dim_"):
+        return sources
+    undecided = {
+        name: one.replace(sample_dim=dim)
+        for name, one in arrays.items()
+        if one.options.sample_dim is None and one.options.features_in_rows is None
+    }
+    return {**sources, **undecided}

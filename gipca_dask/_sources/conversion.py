@@ -1,0 +1,89 @@
+"""Streaming any input into a source store."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, Place, StorageOptions
+from gipca_dask._io.matrices.labelled import Labelled
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
+from gipca_dask._io.readers.formats import is_location
+from gipca_dask._io.stores.copying import write_source
+from gipca_dask._io.stores.outputs import check_output
+from gipca_dask._io.stores.scratch import Scratch
+from gipca_dask._io.stores.source_store import check_destination
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening import UNKNOWN, assemble
+from gipca_dask._sources.source import Source
+from gipca_dask._sources.staging import Loader
+
+
+def convert(
+    data: Any,
+    out: Location,
+    family: str | None = None,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    **options: Any,
+) -> Source:
+    """Write `data` to a labelled Zarr store that a fit reads fast, in bounded memory; return it as a source.
+
+    `data`, `family` and `options` are as in `Source`, or `data` is a `Source`. The store keeps the values,
+    labels, trials and family, of the `top_features` alone if that is given. The offset and the dispersion
+    are not stored; the source that is returned has them. `storage_options` serve the input and the output.
+    """
+    changes = options if family is None else {"family": family, **options}
+    source = data.replace(**changes) if isinstance(data, Source) else Source(data, **changes)
+    if source.storage_options is None:
+        source = source.replace(storage_options=storage_options)
+    if source.offset_obs is not None:
+        raise InputError(
+            "offsets are not stored: give offset= with the converted source, not offset_obs= here"
+        )
+    place = Place.of(out, storage_options)
+    check_destination(place, overwrite)
+    inputs = [value for value in (source.data, source.trials) if is_location(value)]
+    check_output(out, overwrite=True, inputs=inputs, storage_options=storage_options)
+
+    scratch = Scratch(source.scratch, source.storage_options)
+    if scratch.named is None and place.is_local:
+        # The system's temporary folder may be small, or held in memory.
+        scratch = Scratch(os.path.dirname(place.url))
+    opened = assemble("", source, Loader(scratch, for_workers=False))
+    stored_family = None if opened.family == UNKNOWN else opened.family
+    labelled = Labelled(opened.data, opened.samples, opened.features, _stored_trials(opened), stored_family)
+    write_source(labelled, place, overwrite=overwrite)
+    return Source(
+        place.url,
+        stored_family,
+        offset=source.offset,
+        dispersion=source.dispersion,
+        storage_options=storage_options,
+    )
+
+
+def _stored_trials(opened: OpenedSource) -> Matrix | float | None:
+    if opened.family != "binomial":
+        return None
+    if isinstance(opened.trials, np.ndarray):
+        return ArrayMatrix(np.broadcast_to(opened.trials[:, None], opened.data.shape))
+    return opened.trials
+
+
+def describe_store(source: Source) -> dict[str, Any]:
+    """What the command prints of a store that it wrote."""
+    opened = assemble("", source, Loader(Scratch(None), for_workers=False))
+    place = Place.of(source.data, source.storage_options)
+    files, path = place.resolve()
+    return {
+        "out": str(place),
+        "samples": opened.data.shape[0],
+        "features": opened.data.shape[1],
+        "dtype": str(opened.data.dtype),
+        "chunks": list(opened.data.chunks),
+        "family": source.family,
+        "bytes": int(files.du(path)),
+    }

@@ -1,0 +1,188 @@
+"""What the user says about one source, and opening it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.locations import Location, StorageOptions, shown
+from gipca_dask._io.matrices.labelled import suggestion
+from gipca_dask._io.read_options import ReadOptions, count, parsed
+from gipca_dask._io.readers.formats import is_file_list, is_location
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from gipca_dask._sources.opened import OpenedSource
+
+FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial")
+CRITERIA = ("deviance", "variance", "variance_over_mean")
+LIBRARY_SIZE = "library_size"
+_FAMILY_NAMES = {"normal": "gaussian", "binary": "bernoulli", "nb": "negative_binomial", "counts": "poisson"}
+_OWN_OPTIONS = ("trials", "offset", "dispersion", "top_features", "select_by", "trials_layer", "offset_obs")
+
+
+class Source:
+    """One samples × features matrix, and the distribution of its entries. Nothing is read until it is used.
+
+    Parameters
+    ----------
+    data
+        A path or URL, or a DataFrame, DataArray, AnnData, or NumPy, SciPy sparse, Dask or Zarr array.
+        NaN is missing. Samples are matched by label between sources, and by position if they have none.
+    family
+        "gaussian", "poisson", "binomial", "bernoulli" or "negative_binomial". Genotypes, Bismark files and
+        stores that record a family need none.
+    trials, offset
+        A number, one value for each sample, or a matrix in any form that `data` takes. The offset is on the
+        link scale, or "library_size".
+    dispersion
+        Of the Gaussian or the negative binomial: estimated by "feature" or by "source", or a number.
+    top_features, select_by
+        Keep only so many features: those of highest "deviance", "variance" or "variance_over_mean".
+    trials_layer, offset_obs
+        Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
+    storage_options
+        For URLs. They reach the workers, and are never saved or shown.
+    scratch
+        A folder that all workers see, for converted copies of large files. The default is the environment
+        variable GIPCA_SCRATCH, and then a temporary folder.
+    **options
+        How to read `data`: features_in_rows, layer, obsm, modality, feature_type, variable, delimiter,
+        decimal, encoding and the others in docs/inputs.md.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        family: str | None = None,
+        *,
+        trials: Any = None,
+        offset: Any = None,
+        dispersion: str | float = "feature",
+        top_features: int | None = None,
+        select_by: str | None = None,
+        trials_layer: str | None = None,
+        offset_obs: str | None = None,
+        storage_options: StorageOptions = None,
+        scratch: Location | None = None,
+        **options: Any,
+    ) -> None:
+        self.data = data
+        self.family = None if family is None else checked_family(family)
+        self.trials = _number_or_data("trials", trials)
+        self.offset = _number_or_data("offset", offset)
+        self.dispersion = _dispersion(dispersion)
+        self.top_features = None if top_features is None else parsed("top_features", top_features, count)
+        self.select_by = select_by
+        self.trials_layer = None if trials_layer is None else str(trials_layer)
+        self.offset_obs = None if offset_obs is None else str(offset_obs)
+        self.storage_options = storage_options
+        self.scratch = scratch
+        self.options = ReadOptions.parse(options, ("family", *_OWN_OPTIONS, "storage_options", "scratch"))
+        self._check()
+
+    def _check(self) -> None:
+        if isinstance(self.trials, float) and self.trials <= 0:
+            raise InputError(f"trials must be above 0, not {self.trials:g}")
+        if self.trials is not None and self.trials_layer is not None:
+            raise InputError("give trials or trials_layer, not both")
+        if self.offset is not None and self.offset_obs is not None:
+            raise InputError("give offset or offset_obs, not both")
+        if self.top_features == 0:
+            raise InputError("top_features must be 1 or more")
+        if self.select_by is not None and self.select_by not in CRITERIA:
+            raise InputError(f"unknown select_by {self.select_by!r}. {suggestion(self.select_by, CRITERIA)}")
+        if self.select_by is not None and self.top_features is None:
+            raise InputError("select_by needs top_features, the number of features to keep")
+        if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
+            raise InputError("storage_options must be a dict")
+
+    @property
+    def library_size(self) -> bool:
+        return isinstance(self.offset, str) and self.offset == LIBRARY_SIZE
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that make this source, but for the storage options and the scratch folder."""
+        own = {name: getattr(self, name) for name in ("data", "family", *_OWN_OPTIONS)}
+        if self.dispersion == "feature":
+            del own["dispersion"]
+        return {**{name: value for name, value in own.items() if value is not None}, **self.options.given()}
+
+    def replace(self, **changes: Any) -> "Source":
+        """The same source with some arguments changed."""
+        private = {"storage_options": self.storage_options, "scratch": self.scratch}
+        return Source(**{**self.keywords(), **private, **changes})
+
+    def recipe(self) -> dict[str, Any] | None:
+        """JSON keywords that read the same files again, or None if some of the source is in memory."""
+        keywords = self._printable()
+        held = [keywords.get(name, 0.0) for name in ("trials", "offset")]
+        on_disk = is_location(self.data) or is_file_list(self.data)
+        return keywords if on_disk and all(isinstance(value, str | float) for value in held) else None
+
+    def _printable(self) -> dict[str, Any]:
+        keywords = self.keywords()
+        for name in ("data", "trials") if self.library_size else ("data", "trials", "offset"):
+            value: Any = keywords.get(name)
+            if is_location(value):
+                keywords[name] = shown(value)
+            elif is_file_list(value):
+                keywords[name] = [shown(item) for item in value]
+        return keywords
+
+    def __repr__(self) -> str:
+        return f"Source({', '.join(f'{name}={_brief(value)}' for name, value in self._printable().items())})"
+
+
+def _brief(value: object) -> str:
+    if hasattr(value, "shape"):
+        return f"<{type(value).__name__} {' × '.join(map(str, value.shape))}>"
+    small = isinstance(value, str | int | float) or (isinstance(value, list) and len(str(value[:6])) < 200)
+    return repr(value) if small and len(repr(value)) < 500 else f"<{type(value).__name__}>"
+
+
+def checked_family(family: object) -> str:
+    name = str(family).lower().replace("-", "_").replace(" ", "_")
+    if name not in FAMILIES:
+        raise InputError(f"unknown family {family!r}. {suggestion(_FAMILY_NAMES.get(name, name), FAMILIES)}")
+    return name
+
+
+def _as_number(value: Any) -> float | None:
+    if isinstance(value, str | int | float) or getattr(value, "shape", None) == ():
+        try:
+            return float(value)
+        except ValueError:
+            return None
+    return None
+
+
+def _number_or_data(name: str, value: Any) -> Any:
+    number = _as_number(value)
+    if number is not None and not np.isfinite(number):
+        raise InputError(f"{name} must be finite, not {number}")
+    return value if number is None else number
+
+
+def _dispersion(value: Any) -> str | float:
+    if isinstance(value, str) and value in ("feature", "source"):
+        return value
+    number = _as_number(value)
+    if number is None or not 0 < number < np.inf:
+        raise InputError(f"dispersion must be 'feature', 'source' or a number above 0, not {_brief(value)}")
+    return number
+
+
+def open_source(name: str, source: Source, client: "Client | None" = None) -> "OpenedSource":
+    from gipca_dask._sources import opening
+
+    return opening.open_source(name, source, client)
+
+
+def open_sources(sources: Any, client: "Client | None" = None) -> "list[OpenedSource]":
+    """Open what `fit` takes. The client, if any, runs the selection of features."""
+    from gipca_dask._sources.collections import as_sources
+
+    return [open_source(name, source, client) for name, source in as_sources(sources).items()]

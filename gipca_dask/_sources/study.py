@@ -1,0 +1,118 @@
+"""From labelled sources to the solver's plain arrays, with errors in the user's terms."""
+
+import hashlib
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrices.labelled import examples, text_labels
+from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._kernels.families import FAMILIES
+from gipca_dask._kernels.survey import BadEntry
+from gipca_dask._passes.executor import Executor
+from gipca_dask._passes.tiled_data import Dataset, StoredSource
+from gipca_dask._solver.estimation import baseline
+from gipca_dask._sources.covariates import Covariates
+from gipca_dask._sources.opened import Companion, OpenedSource
+
+log = logging.getLogger("gipca_dask")
+
+
+@dataclass(frozen=True)
+class Study:
+    sources: list[OpenedSource]
+    samples: pd.Index
+    positions: list[np.ndarray]  # of each source's stored rows among the samples
+    covariates: Covariates
+
+    @property
+    def names(self) -> list[str]:
+        return [source.name for source in self.sources]
+
+    def features(self, k: int) -> pd.Index:
+        source = self.sources[k]
+        return pd.RangeIndex(source.data.shape[1]) if source.features is None else source.features
+
+    def stored(self) -> list[StoredSource]:
+        return [
+            StoredSource(
+                source.name,
+                FAMILIES[source.family],
+                source.data,
+                positions,
+                _by_row(source.trials, len(positions)),
+                _by_row(source.offset, len(positions)),
+            )
+            for source, positions in zip(self.sources, self.positions, strict=True)
+        ]
+
+    def keys(self, seed: int) -> np.ndarray:
+        """A uniform draw for each sample. It follows the label, so the rows' order does not matter."""
+        mixed = pd.util.hash_array(_hashes(self.samples) + np.uint64(seed))
+        return (mixed >> np.uint64(11)) / 2.0**53
+
+    def survey(self, executor: Executor, coefficients: int) -> tuple[Dataset, baseline.Totals]:
+        """The first pass. The dataset has only the rows with data."""
+        log.info("checking the data")
+        data = Dataset.open(self.stored(), len(self.samples), executor, coefficients)
+        try:
+            totals = baseline.survey(data)
+        except BadEntry as error:
+            k, problem, row, column = error.args
+            sample, feature = self.samples[self.positions[k][row]], self.features(k)[column]
+            raise InputError(
+                f"source {self.names[k]!r}, sample {str(sample)!r}, feature {str(feature)!r}: {problem}"
+            ) from None
+        return baseline.without_empty_rows(data, totals, [s.library_size for s in self.sources]), totals
+
+    def check_presence(self, data: Dataset) -> None:
+        """Labels can overlap where the data do not, since a row of NaN is a missing block."""
+        for name, view in zip(self.names, data.sources, strict=True):
+            if not len(view.rows):
+                raise InputError(f"source {name!r} has no observed value")
+        sources_of_sample = np.bincount(np.concatenate([view.samples for view in data.sources]))
+        for name, view in zip(self.names, data.sources, strict=True):
+            if len(data.sources) > 1 and sources_of_sample[view.samples].max() == 1:
+                raise InputError(
+                    f"source {name!r} has no sample in common with the other sources: they have no "
+                    f"values for {examples(self.samples[view.samples])}"
+                )
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must agree with, apart from the values themselves."""
+        identity: dict[str, Any] = {
+            "the sources": self.names,
+            "the sample ids' digest": digest(_hashes(self.samples), *self.positions),
+            "the covariates' digest": digest(self.covariates.values),
+        }
+        for k, source in enumerate(self.sources):
+            identity |= {
+                f"the family of {source.name!r}": source.family,
+                f"the shape of {source.name!r}": list(source.data.shape),
+                f"the dispersion of {source.name!r}": source.dispersion,
+                f"the library-size offset of {source.name!r}": source.library_size,
+                f"the feature ids' digest of {source.name!r}": digest(_hashes(self.features(k))),
+            }
+        return identity
+
+    def checksums(self, totals: baseline.Totals) -> dict[str, Any]:
+        return {
+            f"the checksum of the values, trials and offsets of {self.names[k]!r}": digest(sums["checksum"])
+            for k, sums in totals.by_feature.items()
+        }
+
+
+def digest(*arrays: np.ndarray) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
+
+
+def _hashes(labels: pd.Index) -> np.ndarray:
+    return pd.util.hash_array(text_labels(labels).to_numpy(dtype=object), categorize=False)
+
+
+def _by_row(companion: Companion | None, rows: int) -> np.ndarray | Matrix | None:
+    return np.full(rows, companion) if isinstance(companion, float) else companion
