@@ -1,5 +1,7 @@
 """The errors and warnings that users meet."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -32,3 +34,18 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         raise MissingExtraError(
             f"{purpose} needs {module}. In the clone of gipca-dask, run: pip install '.[{extra}]'"
         ) from error
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what an error is about."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}")

@@ -6,11 +6,11 @@ from gipca_dask._fitting.request import Request
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
+from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.selection import Selection
 from gipca_dask._sources.study import Study
 
-NO_TRUST = 0.02
 _OVERDISPERSED = 1.75
 _DEPTH_DEVIATION = 0.25
 

@@ -23,7 +23,7 @@ from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout
 from gipca_dask._model.model import Model
 from gipca_dask._passes.executor import open_executor
-from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimate import estimate
 from gipca_dask._solver.estimation import baseline
 from gipca_dask._solver.problem import Problem
@@ -31,7 +31,7 @@ from gipca_dask._solver.ranks.selection import Selection, Space, select
 from gipca_dask._solver.ranks.shape import Shape
 from gipca_dask._sources.alignment import align_samples
 from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.source import open_sources
+from gipca_dask._sources.opening import open_sources
 from gipca_dask._sources.study import Study
 from gipca_dask._version import __version__
 
@@ -202,7 +202,7 @@ class _Run:
     study: Study
     request: Request
     journal: Journal
-    data: Dataset
+    data: TiledData
     totals: baseline.Totals
     shape: Shape
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import InputError, check_choice
 from gipca_dask._io.matrices.labelled import suggestion
-from gipca_dask._solver.estimate import Settings
 from gipca_dask._solver.factors import Ranks
+from gipca_dask._solver.problem import Settings
 from gipca_dask._sources.study import Study
 
 IndividualRanks = int | Mapping[str, int | None] | None
@@ -85,11 +85,6 @@ class Request:
             "moves": self.moves,
             "max_rank": int(self.max_rank),
         }
-
-
-def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
 def _check_whole(option: str, value: object, least: int, *, optional: bool = False) -> None:

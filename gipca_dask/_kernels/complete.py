@@ -35,7 +35,7 @@ def row_statistics(
     cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loadings: np.ndarray
 ) -> dict[str, np.ndarray]:
     gradient = residual_product(cells, design, coefficients, loadings / variance[:, None], by_row=True)
-    hessian = (1 / variance) @ outer_products(loadings)
+    hessian = row_hessian(outer_products(loadings), variance)
     return {"gradient": gradient, "hessian": np.tile(hessian, (len(design), 1))}
 
 
@@ -52,5 +52,27 @@ def column_statistics(
             loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
             sums.add(cell.columns, residuals.T, design[cell.rows])
         product = sums.total
-    hessian = outer_products(design).sum(axis=0, dtype=np.float64)
-    return {"gradient": product / variance[:, None], "hessian": np.outer(1 / variance, hessian)}
+    products = outer_products(design)
+    hessian = np.zeros((len(variance), products.shape[1]))
+    add_column_hessians(hessian, [(slice(0, len(design)), slice(0, len(variance)))], products, variance)
+    return {"gradient": product / variance[:, None], "hessian": hessian}
+
+
+def row_hessian(products: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Σ_j v_j v_jᵀ / σ²_j, which all gapless rows share. `products` is (features, packed triangle)."""
+    return (1 / variance) @ products
+
+
+def add_column_hessians(
+    hessian: np.ndarray, cells: list[tuple[slice, slice]], products: np.ndarray, variance: np.ndarray
+) -> None:
+    """Adds Σ_i u_i u_iᵀ / σ²_j over the rows of gapless cells. `products` is (rows, packed triangle)."""
+    by_rows: dict[int, np.ndarray] = {}
+    by_columns: dict[tuple[int, int], np.ndarray] = {}
+    for rows, columns in cells:
+        if rows.start not in by_rows:
+            by_rows[rows.start] = products[rows].sum(axis=0, dtype=np.float64)
+        span = (columns.start, columns.stop)
+        by_columns[span] = by_columns.get(span, 0) + by_rows[rows.start]
+    for (start, stop), shared in by_columns.items():
+        hessian[start:stop] += np.outer(1 / variance[start:stop], shared)

@@ -37,7 +37,7 @@ def row_statistics(
         cell.link(design, coefficients)
         if family.differentiate(cell, dispersion[columns]):
             if columns.start not in shared:
-                shared[columns.start] = (1 / dispersion[columns]) @ products[columns]
+                shared[columns.start] = complete.row_hessian(products[columns], dispersion[columns])
             hessian.total[rows] += shared[columns.start]
         else:
             hessian.add(rows, cell.weight, products[columns])
@@ -76,7 +76,7 @@ def column_statistics(
         else:
             hessian.add(columns, cell.weight.T, products[rows])
         gradient.add(columns, cell.theta.T, design[rows])
-    _add_complete_cells(hessian.total, gapless, products, dispersion)
+    complete.add_column_hessians(hessian.total, gapless, products, dispersion)
     return sums | {"gradient": gradient.total, "hessian": hessian.total}
 
 
@@ -87,21 +87,6 @@ def _inspect(cell: Cell, family: Family, size: np.ndarray) -> np.ndarray:
     if family.has_dispersion:
         family.add_constants(cell, size, sums[3:])
     return sums
-
-
-def _add_complete_cells(
-    hessian: np.ndarray, cells: list[tuple[slice, slice]], products: np.ndarray, variance: np.ndarray
-) -> None:
-    """The columns of complete Gaussian cells share one Hessian, up to their variances."""
-    by_rows: dict[int, np.ndarray] = {}
-    by_columns: dict[tuple[int, int], np.ndarray] = {}
-    for rows, columns in cells:
-        if rows.start not in by_rows:
-            by_rows[rows.start] = products[rows].sum(axis=0, dtype=np.float64)
-        span = (columns.start, columns.stop)
-        by_columns[span] = by_columns.get(span, 0) + by_rows[rows.start]
-    for (start, stop), shared in by_columns.items():
-        hessian[start:stop] += np.outer(1 / variance[start:stop], shared)
 
 
 def column_moments(

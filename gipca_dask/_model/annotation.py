@@ -1,7 +1,7 @@
 """Putting a model's scores and loadings where scanpy and muon look for them."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,11 @@ import xarray as xr
 from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.scverse import is_mudata
-from gipca_dask._sources.alignment import likely_mismatch
-from gipca_dask._sources.companions import match_labels
-
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
+from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._sources.labels import likely_mismatch, match_labels
 
 
-def write_back(model: "Model", data: Any, *, key: str = "gipca") -> None:
+def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
     """Add the results to an AnnData or a MuData, in place, matching samples and features by label.
 
     `obsm["X_gipca"]` has the joint scores, and `obsm["X_gipca_<source>"]` a source's individual scores; they
@@ -49,7 +46,7 @@ def write_back(model: "Model", data: Any, *, key: str = "gipca") -> None:
         _write_loadings(model, data, [name for name in sources if _has_features(model[name], data)], key)
 
 
-def _write_modalities(model: "Model", data: Any, key: str) -> None:
+def _write_modalities(model: Decomposition, data: Any, key: str) -> None:
     stacked = np.zeros((data.n_vars, model.joint_scores.shape[1]))
     for modality, part in data.mod.items():
         # A source named after another modality is that one's, even if the two share their features.
@@ -63,14 +60,14 @@ def _write_modalities(model: "Model", data: Any, key: str) -> None:
     data.varm[key] = stacked
 
 
-def _write_scores(model: "Model", data: Any, sources: list[str], key: str) -> None:
+def _write_scores(model: Decomposition, data: Any, sources: list[str], key: str) -> None:
     rows = _find(_labels(model.joint_scores), as_labels(data.obs_names))
     data.obsm[f"X_{key}"] = _take(model.joint_scores, rows, np.nan)
     for name in sources:
         _put(data.obsm, f"X_{key}_{name}", _take(model[name]["individual_scores"], rows, np.nan))
 
 
-def _write_loadings(model: "Model", data: Any, sources: list[str], key: str) -> None:
+def _write_loadings(model: Decomposition, data: Any, sources: list[str], key: str) -> None:
     """Where two sources have the same feature, as two layers do, the first gives its joint loadings."""
     joint = np.zeros((data.n_vars, model.joint_scores.shape[1]))
     for name in reversed(sources):

@@ -1,15 +1,12 @@
 """Joint and individual components under one naming, and the samples' patterns and order."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
+from gipca_dask._model.decomposition import Decomposition
 
 
 @dataclass(frozen=True)
@@ -21,12 +18,12 @@ class Component:
     def label(self) -> str:
         return f"joint {self.number}" if self.owner is None else f"{self.owner} individual {self.number}"
 
-    def scores(self, model: "Model") -> np.ndarray:
+    def scores(self, model: Decomposition) -> np.ndarray:
         """One per sample; NaN where the sample lacks the owner."""
         table = model.joint_scores if self.owner is None else model[self.owner]["individual_scores"]
         return table.values[:, self.number - 1]
 
-    def loadings(self, model: "Model", source: str) -> np.ndarray:
+    def loadings(self, model: Decomposition, source: str) -> np.ndarray:
         """One per feature. Gaussian ones are in noise standard deviations, so that features compare."""
         parameters = model[source]
         table = parameters["joint_loadings" if self.owner is None else "individual_loadings"]
@@ -36,7 +33,7 @@ class Component:
         return values
 
 
-def components_of(model: "Model", source: str | None = None) -> list[Component]:
+def components_of(model: Decomposition, source: str | None = None) -> list[Component]:
     """The joint components, then the individual ones of one source or of all."""
     owners = model.sources if source is None else [source]
     joint = [Component(number + 1) for number in range(model.joint_rank)]
@@ -45,7 +42,7 @@ def components_of(model: "Model", source: str | None = None) -> list[Component]:
     ]
 
 
-def find_component(model: "Model", wanted: int | str, source: str | None = None) -> Component:
+def find_component(model: Decomposition, wanted: int | str, source: str | None = None) -> Component:
     """By label. A bare number is a joint component; given a source, "individual 1" is one of its own."""
     candidates = components_of(model, source)
     for component in candidates:
@@ -55,14 +52,14 @@ def find_component(model: "Model", wanted: int | str, source: str | None = None)
     raise InputError(f"There is no component {wanted!r}. The components are: {choices}.")
 
 
-def explained_shares(model: "Model", source: str) -> tuple[np.ndarray, np.ndarray]:
+def explained_shares(model: Decomposition, source: str) -> tuple[np.ndarray, np.ndarray]:
     """The shares of a source's deviance that each joint, and each individual, component explains."""
     shares = np.nan_to_num(model.explained.values[model.sources.index(source)])
     is_joint = model.explained["kind"].values == "joint"
     return shares[is_joint], shares[~is_joint][: model.individual_ranks[source]]
 
 
-def presence_patterns(model: "Model") -> tuple[np.ndarray, np.ndarray]:
+def presence_patterns(model: Decomposition) -> tuple[np.ndarray, np.ndarray]:
     """The distinct sets of sources that samples have (patterns × sources), commonest first, with counts."""
     observed = np.column_stack([model[name]["observed"].values for name in model.sources])
     packed = np.ascontiguousarray(np.packbits(observed, axis=1))

@@ -13,13 +13,12 @@ from gipca_dask._io.locations import Location, StorageOptions, is_url, shown
 from gipca_dask._io.stores.csv_writer import TABLE_ENDINGS, write_table
 from gipca_dask._io.stores.outputs import check_output, writing_file
 from gipca_dask._io.stores.target import Target
+from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._model.layout import source_nodes
 from gipca_dask._passes.writing import write_zarr
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from gipca_dask._model.model import Model
 
 __all__ = [
     "OutputLedger",
@@ -94,7 +93,7 @@ def is_table(path: Location) -> bool:
     return False
 
 
-def fitted_files(model: "Model") -> dict[str, dict[str, Any]]:
+def fitted_files(model: Decomposition) -> dict[str, dict[str, Any]]:
     """For each source that was fitted from files: its `path`, and the other keywords of its `Source`."""
     recipes = {name: node.attrs["recipe"] for name, node in source_nodes(model._nodes, "imputation").items()}
     return {

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
-from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
 from gipca_dask._solver.factors import Factors, Ranks
@@ -118,7 +118,7 @@ def _source_node(study: Study, factors: Factors, explained: np.ndarray, k: int) 
 
 
 def with_samples(
-    nodes: Nodes, study: Study, data: Dataset, scores: np.ndarray, predictors: Predictors
+    nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray, predictors: Predictors
 ) -> Nodes:
     """Add to the parameters all that belongs to a set of samples."""
     nodes, ranks = dict(nodes), read_ranks(nodes)

@@ -2,16 +2,15 @@
 
 import html
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
+from gipca_dask._model.decomposition import Decomposition
 
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
 _KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
 
 
-def as_json(model: "Model") -> dict[str, Any]:
+def as_json(model: Decomposition) -> dict[str, Any]:
     sources = {}
     for name, trust in model.trust.items():
         source = model[name]

@@ -8,23 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gipca_dask._errors import GipcaWarning, InputError
-from gipca_dask._fitting.cautions import NO_TRUST
+from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._model import layout
+from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.prediction.filler import as_source, check_name
+from gipca_dask._model.prediction.filler import as_source
 from gipca_dask._model.prediction.known_values import places
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._solver.imputation.new_samples import place
 from gipca_dask._sources.alignment import align_samples
 from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.opened import OpenedSource
-from gipca_dask._sources.opening import take_features
-from gipca_dask._sources.source import open_source
-from gipca_dask._sources.staging import about
+from gipca_dask._sources.opening import OpenedSource, open_source, take_features
 from gipca_dask._sources.study import Study, digest
 
 if TYPE_CHECKING:

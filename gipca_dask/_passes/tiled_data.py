@@ -45,10 +45,16 @@ class Job:
     by_column: Mapping[str, np.ndarray] = field(default_factory=dict)
     whole: Mapping[str, Any] = field(default_factory=dict)
 
+    def parts(self, row_bands: list[slice], column_bands: list[slice]) -> list[list["Job"]]:
+        """For each block. A band's blocks share its arrays, so a graph is sent and held with one copy."""
+        down, across = (
+            [{name: values[band] for name, values in arrays.items()} for band in bands]
+            for arrays, bands in ((self.by_row, row_bands), (self.by_column, column_bands))
+        )
+        return [[Job(self.function, whole=a | b | dict(self.whole)) for b in across] for a in down]
+
     def part(self, rows: slice, columns: slice) -> "Job":
-        keywords = {name: values[rows] for name, values in self.by_row.items()}
-        keywords |= {name: values[columns] for name, values in self.by_column.items()}
-        return Job(self.function, whole={**keywords, **self.whole})
+        return self.parts([rows], [columns])[0][0]
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ class SourceView:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class TiledData:
     executor: Executor
     sources: list[SourceView]
     samples: int
@@ -104,7 +110,7 @@ class Dataset:
     @classmethod
     def open(
         cls, stored: list[StoredSource], samples: int, executor: Executor, coefficients: int
-    ) -> "Dataset":
+    ) -> "TiledData":
         plan = plan_grids(
             [list(source.matrices.values()) for source in stored], executor.resources, coefficients
         )
@@ -122,10 +128,10 @@ class Dataset:
             views[k].blocks[place] = kept
         return cls(executor, views, samples, -1 if plan.cached else executor.resources.cache_bytes)
 
-    def with_sources(self, sources: list[SourceView]) -> "Dataset":
+    def with_sources(self, sources: list[SourceView]) -> "TiledData":
         return replace(self, sources=sources)
 
-    def hiding(self, low: float, high: float, row_keys: np.ndarray, seed: int) -> "Dataset":
+    def hiding(self, low: float, high: float, row_keys: np.ndarray, seed: int) -> "TiledData":
         """Without a random share of the entries: those whose uniform draw lies between `low` and `high`."""
         random = np.random.default_rng(seed)
         return self.with_sources(
@@ -135,7 +141,7 @@ class Dataset:
             ]
         )
 
-    def subset(self, samples: np.ndarray) -> "Dataset":
+    def subset(self, samples: np.ndarray) -> "TiledData":
         """Only these samples, ascending, numbered afresh. Their rows are held in memory if they fit."""
         if len(samples) == self.samples:
             return self
@@ -205,16 +211,10 @@ class Dataset:
         return sum(len(view.rows) * view.features for view in self.sources) < TINY
 
     def _tasks(self, graph: Graph, view: SourceView, job: Job) -> Iterator[tuple[tuple[int, int], Any]]:
-        # The blocks of a band share the same objects, so that the graph is sent and held with one copy.
         bands = view.grid.column_bands
-        by_column = [{name: values[columns] for name, values in job.by_column.items()} for columns in bands]
-        for down, rows in view.row_bands.items():
-            by_row, selection = (
-                {name: values[rows] for name, values in job.by_row.items()},
-                view.selection(down),
-            )
-            for across, columns in enumerate(bands):
-                part = Job(job.function, whole={**by_row, **by_column[across], **job.whole})
+        for down, parts in zip(view.row_bands, job.parts([*view.row_bands.values()], bands), strict=True):
+            selection = view.selection(down)
+            for across, (columns, part) in enumerate(zip(bands, parts, strict=True)):
                 arguments = (selection.of_columns(columns), view.family, view.dtype, part)
                 yield (
                     (down, across),

@@ -1,7 +1,7 @@
 """Draws a fit as a whole: its samples, its explained deviance, its loadings and how it was reached."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,14 @@ from gipca_dask._model.components import (
     shorten,
 )
 from gipca_dask._model.metadata import PALETTE
+from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import ABSENT, INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress, name_rows
-
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
 
 _STRIP_BINS = 2000
 _RANK_PREFIX = "individual_rank:"
 
 
-def draw_presence(figure: Any, model: "Model") -> None:
+def draw_presence(figure: Any, model: Model) -> None:
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.ticker import StrMethodFormatter
 
@@ -45,7 +43,7 @@ def draw_presence(figure: Any, model: "Model") -> None:
     axes.spines["left"].set_visible(False)
 
 
-def draw_explained(figure: Any, model: "Model") -> None:
+def draw_explained(figure: Any, model: Model) -> None:
     from matplotlib.ticker import PercentFormatter
 
     axes = figure.subplots()
@@ -66,7 +64,7 @@ def draw_explained(figure: Any, model: "Model") -> None:
     add_key(axes, [("joint", JOINT), ("individual", INDIVIDUAL)])
 
 
-def draw_loadings(figure: Any, model: "Model", source: str, component: Component, top: int | None) -> None:
+def draw_loadings(figure: Any, model: Model, source: str, component: Component, top: int | None) -> None:
     axes = figure.subplots()
     loadings = component.loadings(model, source)
     features = model[source].get_index("feature")
@@ -90,7 +88,7 @@ def draw_loadings(figure: Any, model: "Model", source: str, component: Component
     dress(axes, title, "feature, in order" if positions is None else "feature", "loading")
 
 
-def draw_convergence(figure: Any, model: "Model") -> None:
+def draw_convergence(figure: Any, model: Model) -> None:
     from matplotlib.ticker import MaxNLocator
 
     history = model.history

@@ -8,13 +8,13 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._model.components import components_of, numeric_labels, shorten
+from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import ABSENT, LITERAL, MUTED, dress
 from gipca_dask._plots.score_plots import draw_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gipca_dask._model.model import Model
     from gipca_dask._sources.source import Source
 
 _MOST_SAMPLES, _MOST_FEATURES = 300, 200
@@ -22,7 +22,7 @@ _MOST_SAMPLES, _MOST_FEATURES = 300, 200
 
 def draw_imputed(
     figure: Any,
-    model: "Model",
+    model: Model,
     name: str,
     source: "Source | None",
     held_out: pd.DataFrame | xr.DataArray | None,

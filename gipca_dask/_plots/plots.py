@@ -10,13 +10,13 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._model.components import components_of, find_component, numeric_labels
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
+from gipca_dask._model.model import Model
 from gipca_dask._plots import fit_plots, imputation_plots, score_plots
 from gipca_dask._plots.canvas import new_figure, say_instead
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
-    from gipca_dask._model.model import Model
     from gipca_dask._sources.source import Source
 
 _NO_COMPONENTS = "Every rank is 0, so there are no components."
@@ -30,7 +30,7 @@ class Plots:
     `metadata` (a table or CSV file with one row per sample label), or a Series indexed by sample.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
 
     def presence(self, *, figure: "FigureBase | None" = None) -> "Figure":

@@ -7,19 +7,19 @@ import pandas as pd
 
 from gipca_dask._model.components import Component, excursions, shorten
 from gipca_dask._model.metadata import PALETTE, Column
+from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gipca_dask._model.model import Model
 
 _UNKNOWN, _OTHER = "#CDD2D8", "#8A929C"
 _MOST_JOINED_POINTS = 2000
 
 
 def draw_scatter(
-    figure: Any, model: "Model", across: Component, up: Component | None, colour: Column | None
+    figure: Any, model: Model, across: Component, up: Component | None, colour: Column | None
 ) -> None:
     """With no second component, the only one is drawn against the samples' order."""
     axes = figure.subplots()
@@ -34,7 +34,7 @@ def draw_scatter(
 
 
 def draw_series(
-    figure: Any, model: "Model", components: list[Component], axis: Column, colour: Column | None
+    figure: Any, model: Model, components: list[Component], axis: Column, colour: Column | None
 ) -> None:
     panels = figure.subplots(len(components), sharex=True, squeeze=False)[:, 0]
     labels = model.joint_scores.get_index("sample")

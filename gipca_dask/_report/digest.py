@@ -1,7 +1,6 @@
 """The part of a model that a page has room for, and what can be read off it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,8 @@ from gipca_dask._model.components import (
     numeric_labels,
 )
 from gipca_dask._model.metadata import Metadata, align_metadata
+from gipca_dask._model.model import Model
 from gipca_dask._report.associations import Associations, associate
-
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
 
 MOST_SOURCES = 40
 MOST_COMPONENTS = 120
@@ -28,7 +25,7 @@ _LONGEST_SERIES = 2000
 
 @dataclass(frozen=True)
 class Digest:
-    model: "Model"
+    model: Model
     samples: pd.Index
     sources: list[str]
     components: list[Component]
@@ -39,7 +36,7 @@ class Digest:
     associations: Associations | None
 
 
-def digest_model(model: "Model", metadata: Metadata | None) -> Digest:
+def digest_model(model: Model, metadata: Metadata | None) -> Digest:
     samples = model.joint_scores.get_index("sample")
     sources = model.sources[:MOST_SOURCES]
     shares = {name: explained_shares(model, name) for name in sources}
@@ -60,9 +57,7 @@ def digest_model(model: "Model", metadata: Metadata | None) -> Digest:
     return Digest(model, samples, sources, components, shares, positions, peaks, table, associations)
 
 
-def _strongest_components(
-    model: "Model", shares: dict[str, tuple[np.ndarray, np.ndarray]]
-) -> list[Component]:
+def _strongest_components(model: Model, shares: dict[str, tuple[np.ndarray, np.ndarray]]) -> list[Component]:
     def strength(component: Component) -> float:
         if component.owner is None:
             return sum(joint[component.number - 1] for joint, _ in shares.values())

@@ -6,11 +6,12 @@ from hashlib import sha256
 from importlib.resources import files
 from os import PathLike
 from string import Template
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gipca_dask._errors import InputError
 from gipca_dask._model.export import check_output, writing_file
 from gipca_dask._model.metadata import Metadata
+from gipca_dask._model.model import Model
 from gipca_dask._report import tables
 from gipca_dask._report.digest import Digest, digest_model
 from gipca_dask._report.findings import findings
@@ -19,9 +20,6 @@ from gipca_dask._report.payload import chart_data
 from gipca_dask._sources.sample_table import read_sample_table
 from gipca_dask._version import __version__
 
-if TYPE_CHECKING:
-    from gipca_dask._model.model import Model
-
 _MOST_BYTES = 9_500_000
 _MOST_SAMPLES = 50_000
 _MOST_FEATURES = 120_000  # over all sources
@@ -29,7 +27,7 @@ _SCRIPTS = ("dom.js", "chart.js", "colouring.js", "scores.js", "loadings.js", "r
 
 
 def write_report(
-    model: "Model",
+    model: Model,
     out: str | PathLike[str],
     metadata: Metadata | None = None,
     overwrite: bool = False,

@@ -14,20 +14,13 @@ from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation import calibration
 from gipca_dask._solver.imputation.calibration import Rules
 from gipca_dask._solver.imputation.predictors import AXES, Encoder, Predictors, encode
-from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.problem import Problem, Settings
 
 log = logging.getLogger("gipca_dask")
 
 # So many samples of each source fix principal axes and regressions about as well as all of them would.
 SAMPLE_ROWS = 5000
 _OVERSAMPLING = 10
-
-
-@dataclass(frozen=True)
-class Settings:
-    tol: float
-    max_iter: int
-    seed: int
 
 
 @dataclass(frozen=True)

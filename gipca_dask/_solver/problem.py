@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from gipca_dask._kernels.families import Family
-from gipca_dask._passes.tiled_data import Dataset, Job
+from gipca_dask._passes.tiled_data import Job, TiledData
 from gipca_dask._solver.factors import Factors, Ranks
 
 # Values this many times their noise leave single precision too few digits to converge with.
 _SINGLE_PRECISION_RANGE = 3000
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    max_iter: int
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Profile:
 
 @dataclass(frozen=True)
 class Problem:
-    data: Dataset
+    data: TiledData
     fixed: np.ndarray  # per sample: 1, then the covariates
     keys: np.ndarray  # per sample: a uniform draw, which decides subsamples
     profiles: list[Profile]
@@ -90,7 +97,7 @@ class Problem:
         return design(self.data, self.fixed, factors, source)
 
 
-def design(data: Dataset, fixed: np.ndarray, factors: Factors, source: int) -> np.ndarray:
+def design(data: TiledData, fixed: np.ndarray, factors: Factors, source: int) -> np.ndarray:
     """What multiplies a source's coefficients, for the rows that it has."""
     samples = data.sources[source].samples
     scores = factors.scores.take(samples, axis=0).take(factors.ranks.components(source), axis=1)

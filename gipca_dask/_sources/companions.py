@@ -10,22 +10,24 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, choose, comparable, examples
-from gipca_dask._io.matrices.matrix import dense
+from gipca_dask._io.matrices.matrix import Matrix, dense
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input
 from gipca_dask._io.readers.memory import read_frame
 from gipca_dask._io.readers.xarrays import samples_come_second
 from gipca_dask._io.stores.copying import in_memory, rearranged
-from gipca_dask._sources.alignment import likely_mismatch
-from gipca_dask._sources.opened import Companion
+from gipca_dask._sources.labels import likely_mismatch, match_labels
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.staging import Loader
+from gipca_dask._sources.staging import Stager
+
+# A number, one float64 value per row of the data, or a matrix with the data's rows and columns.
+Companion = float | np.ndarray | Matrix
 
 # Tables that belong together were saved in the same way.
 _SHARED_OPTIONS = {"features_in_rows", "delimiter", "decimal", "encoding", "missing"}
 
 
-def read_companion(value: Any, source: Source, data: Labelled, loader: Loader) -> Companion:
+def read_companion(value: Any, source: Source, data: Labelled, stager: Stager) -> Companion:
     if isinstance(value, float):
         return value
     given = Input.of(value, None, source.storage_options)
@@ -35,12 +37,12 @@ def read_companion(value: Any, source: Source, data: Labelled, loader: Loader) -
         given, shared = Input.of(value.transpose(*source.data.dims)), shared | {"sample_dim"}
     elif isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] == _feature_dim(source):
         raise InputError(f"expected one value for each sample, and {value.dims[0]!r} runs over the features")
-    companion = loader.load(given, source.options.only(shared))
+    companion = stager.read(given, source.options.only(shared))
     if source.options.features_in_rows and companion.values.shape[0] == 1 < data.values.shape[0]:
         companion = (
             companion.transposed()
         )  # one value for each sample is a column, whatever the data's layout
-    return line_up(companion, data, loader)
+    return line_up(companion, data, stager)
 
 
 def _feature_dim(source: Source) -> Hashable | None:
@@ -50,24 +52,24 @@ def _feature_dim(source: Source) -> Hashable | None:
     return source.data.dims[0 if turned else 1]
 
 
-def read_trials_layer(given: Input, source: Source, data: Labelled, loader: Loader) -> Companion:
+def read_trials_layer(given: Input, source: Source, data: Labelled, stager: Stager) -> Companion:
     if "layer" in given.format.options:
         options = replace(source.options, layer=source.trials_layer, obsm=None)
     elif "variable" in given.format.options:
         options = replace(source.options, variable=source.trials_layer)
     else:
         raise InputError(f"trials_layer= does not apply to {given.format.title}")
-    return line_up(loader.load(given, options), data, loader)
+    return line_up(stager.read(given, options), data, stager)
 
 
-def read_offset_column(given: Input, source: Source, data: Labelled, loader: Loader) -> Companion:
+def read_offset_column(given: Input, source: Source, data: Labelled, stager: Stager) -> Companion:
     if "obsm" not in given.format.options:
         raise InputError(f"offset_obs= does not apply to {given.format.title}")
     obs = given.sample_table(ReadOptions(modality=source.options.modality))
-    return line_up(read_frame(obs[choose(source.offset_obs, obs.columns, "column", "obs")]), data, loader)
+    return line_up(read_frame(obs[choose(source.offset_obs, obs.columns, "column", "obs")]), data, stager)
 
 
-def line_up(companion: Labelled, data: Labelled, loader: Loader) -> Companion:
+def line_up(companion: Labelled, data: Labelled, stager: Stager) -> Companion:
     if _is_turned(companion, data):
         companion = companion.transposed()
     (height, width), (sample_count, feature_count) = companion.values.shape, data.values.shape
@@ -86,8 +88,8 @@ def line_up(companion: Labelled, data: Labelled, loader: Loader) -> Companion:
     if by_sample:
         return dense(in_memory(companion.values).values)[rows, 0].astype(np.float64)
     columns = _positions(companion.features, data.features, feature_count, "features")
-    lined_up = rearranged(companion.values, rows, columns, loader.scratch.local_folder)
-    return lined_up if lined_up is companion.values else loader.settle(lined_up)
+    lined_up = rearranged(companion.values, rows, columns, stager.scratch.local_folder)
+    return lined_up if lined_up is companion.values else stager.settle(lined_up)
 
 
 def _is_unlabelled(labels: pd.Index | None) -> bool:
@@ -123,17 +125,3 @@ def _positions(own: pd.Index | None, wanted: pd.Index | None, count: int, axis: 
         reason = likely_mismatch(wanted, own) or f"Those found are {examples(own)}"
         raise InputError(f"{len(absent):,} of the {count:,} {axis} are absent: {examples(absent)}. {reason}")
     return positions
-
-
-def match_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Where each wanted label is among our own, or −1. Repeats of a label pair up in their order."""
-    own, wanted = comparable([own, wanted])
-    if own.equals(wanted):
-        return np.arange(len(own))
-    if own.is_unique and wanted.is_unique:
-        return own.get_indexer(wanted)
-    numbered = [
-        pd.MultiIndex.from_arrays([labels, labels.to_series().groupby(level=0).cumcount().to_numpy()])
-        for labels in (own, wanted)
-    ]
-    return numbered[0].get_indexer(numbered[1])

@@ -14,10 +14,9 @@ from gipca_dask._io.stores.copying import write_source
 from gipca_dask._io.stores.outputs import check_output
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._io.stores.source_store import check_destination
-from gipca_dask._sources.opened import OpenedSource
-from gipca_dask._sources.opening import UNKNOWN, assemble
+from gipca_dask._sources.opening import UNKNOWN, OpenedSource, assemble
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.staging import Loader
+from gipca_dask._sources.staging import Stager
 
 
 def convert(
@@ -52,7 +51,7 @@ def convert(
     if scratch.named is None and place.is_local:
         # The system's temporary folder may be small, or held in memory.
         scratch = Scratch(os.path.dirname(place.url))
-    opened = assemble("", source, Loader(scratch, for_workers=False))
+    opened = assemble("", source, Stager(scratch, for_workers=False))
     stored_family = None if opened.family == UNKNOWN else opened.family
     labelled = Labelled(opened.data, opened.samples, opened.features, _stored_trials(opened), stored_family)
     write_source(labelled, place, overwrite=overwrite)
@@ -75,7 +74,7 @@ def _stored_trials(opened: OpenedSource) -> Matrix | float | None:
 
 def describe_store(source: Source) -> dict[str, Any]:
     """What the command prints of a store that it wrote."""
-    opened = assemble("", source, Loader(Scratch(None), for_workers=False))
+    opened = assemble("", source, Stager(Scratch(None), for_workers=False))
     place = Place.of(source.data, source.storage_options)
     files, path = place.resolve()
     return {

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._sources.alignment import likely_mismatch
-from gipca_dask._sources.companions import match_labels
+from gipca_dask._sources.labels import likely_mismatch, match_labels
 from gipca_dask._sources.sample_table import read_sample_table
-from gipca_dask._sources.staging import about
 
 _MOST_COLUMNS = 500
 

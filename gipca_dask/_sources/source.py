@@ -1,7 +1,7 @@
-"""What the user says about one source, and opening it."""
+"""What the user says about one source."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,6 @@ from gipca_dask._io.locations import Location, StorageOptions, shown
 from gipca_dask._io.matrices.labelled import suggestion
 from gipca_dask._io.read_options import ReadOptions, count, parsed
 from gipca_dask._io.readers.formats import is_file_list, is_location
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-    from gipca_dask._sources.opened import OpenedSource
 
 FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial")
 CRITERIA = ("deviance", "variance", "variance_over_mean")
@@ -173,16 +168,3 @@ def _dispersion(value: Any) -> str | float:
     if number is None or not 0 < number < np.inf:
         raise InputError(f"dispersion must be 'feature', 'source' or a number above 0, not {_brief(value)}")
     return number
-
-
-def open_source(name: str, source: Source, client: "Client | None" = None) -> "OpenedSource":
-    from gipca_dask._sources import opening
-
-    return opening.open_source(name, source, client)
-
-
-def open_sources(sources: Any, client: "Client | None" = None) -> "list[OpenedSource]":
-    """Open what `fit` takes. The client, if any, runs the selection of features."""
-    from gipca_dask._sources.collections import as_sources
-
-    return [open_source(name, source, client) for name, source in as_sources(sources).items()]

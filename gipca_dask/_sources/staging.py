@@ -2,10 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
@@ -18,24 +16,14 @@ from gipca_dask._io.stores.scratch import Scratch, fingerprint
 _log = logging.getLogger("gipca_dask")
 
 
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say what an error is about."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{subject}: {error}",)
-        raise
-
-
-class Loader:
+class Stager:
     """`for_workers` is false in a conversion, where this process alone reads the matrices."""
 
     def __init__(self, scratch: Scratch, *, for_workers: bool) -> None:
         self.scratch = scratch
         self.for_workers = for_workers
 
-    def load(self, given: Input, options: ReadOptions) -> Labelled:
+    def read(self, given: Input, options: ReadOptions) -> Labelled:
         files = given.parsed_files() if self.for_workers else []
         key = fingerprint(files, options.given()) if files else None
         if key is not None and (earlier := self.scratch.find(key)) is not None:

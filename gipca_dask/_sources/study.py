@@ -14,10 +14,11 @@ from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
-from gipca_dask._passes.tiled_data import Dataset, StoredSource
+from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.estimation import baseline
+from gipca_dask._sources.companions import Companion
 from gipca_dask._sources.covariates import Covariates
-from gipca_dask._sources.opened import Companion, OpenedSource
+from gipca_dask._sources.opening import OpenedSource
 
 log = logging.getLogger("gipca_dask")
 
@@ -55,10 +56,10 @@ class Study:
         mixed = pd.util.hash_array(_hashes(self.samples) + np.uint64(seed))
         return (mixed >> np.uint64(11)) / 2.0**53
 
-    def survey(self, executor: Executor, coefficients: int) -> tuple[Dataset, baseline.Totals]:
-        """The first pass. The dataset has only the rows with data."""
+    def survey(self, executor: Executor, coefficients: int) -> tuple[TiledData, baseline.Totals]:
+        """The first pass. The result has only the rows with data."""
         log.info("checking the data")
-        data = Dataset.open(self.stored(), len(self.samples), executor, coefficients)
+        data = TiledData.open(self.stored(), len(self.samples), executor, coefficients)
         try:
             totals = baseline.survey(data)
         except BadEntry as error:
@@ -69,7 +70,7 @@ class Study:
             ) from None
         return baseline.without_empty_rows(data, totals, [s.library_size for s in self.sources]), totals
 
-    def check_presence(self, data: Dataset) -> None:
+    def check_presence(self, data: TiledData) -> None:
         """Labels can overlap where the data do not, since a row of NaN is a missing block."""
         for name, view in zip(self.names, data.sources, strict=True):
             if not len(view.rows):

@@ -16,8 +16,7 @@ from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
 
 import gipca_dask as gd
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import blocks, cluster_memory, grid
-from gipca_dask._passes import tiled_data as dataset
+from gipca_dask._passes import blocks, cluster_memory, grid, tiled_data
 from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import estimate
 
@@ -44,8 +43,8 @@ def in_memory(arrays):
 def many_blocks(monkeypatch):
     """Cut these small data as large data would be, deeply enough for trees of sums."""
     monkeypatch.setattr(grid, "TINY", 1000)
-    monkeypatch.setattr(dataset, "TINY", 1000)
-    monkeypatch.setattr(dataset, "_FAN_IN", 2)
+    monkeypatch.setattr(tiled_data, "TINY", 1000)
+    monkeypatch.setattr(tiled_data, "_FAN_IN", 2)
     monkeypatch.setattr(grid, "_LARGEST_BLOCK", 6000)
     monkeypatch.setattr(grid, "_TILE_ENTRIES", (1500, 1500))
 

@@ -14,7 +14,7 @@ from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
 from gipca_dask._passes.blocks import Block, BlockCells, Selection, load
 from gipca_dask._passes.executor import open_executor
-from gipca_dask._passes.tiled_data import Dataset, StoredSource
+from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.estimation.steps import solve_samples, step_features
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation.ridge import tuned_ridge
@@ -57,7 +57,7 @@ def test_a_family_matches_scipy_and_its_finite_differences(family, dtype, tolera
 def dataset(executor, family, x, trials):
     trials = ArrayMatrix(trials) if FAMILIES[family].has_trials else None
     stored = StoredSource("x", FAMILIES[family], ArrayMatrix(x), np.arange(len(x)), trials, None)
-    return Dataset.open([stored], len(x), executor, 3)
+    return TiledData.open([stored], len(x), executor, 3)
 
 
 def statsmodels_fit(family, x, trials, design, offset=None):

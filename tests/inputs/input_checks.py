@@ -8,7 +8,7 @@ import pandas as pd
 from gipca_dask import Source
 from gipca_dask._io.matrices.matrix import dense
 from gipca_dask._io.matrices.views import spans
-from gipca_dask._sources.source import open_source
+from gipca_dask._sources.opening import open_source
 
 EVERYTHING = slice(None)
 

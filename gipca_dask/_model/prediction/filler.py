@@ -10,22 +10,16 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from gipca_dask._errors import InputError
-from gipca_dask._fitting.request import check_choice
+from gipca_dask._errors import InputError, about, check_choice
 from gipca_dask._io.locations import StorageOptions
-from gipca_dask._io.matrices.labelled import as_labels, examples, suggestion
+from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._model import layout
+from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.known_values import Lookup, given_lookup, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
-from gipca_dask._sources.opened import OpenedSource
-from gipca_dask._sources.source import Source, open_source
-from gipca_dask._sources.staging import about
-
-
-def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
-    if name not in names:
-        raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
+from gipca_dask._sources.opening import OpenedSource, open_source
+from gipca_dask._sources.source import Source
 
 
 def as_source(data: Any, fitted: xr.Dataset) -> Source:

@@ -11,10 +11,10 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, dense
 from gipca_dask._io.matrices.views import as_index
-from gipca_dask._sources.alignment import likely_mismatch
-from gipca_dask._sources.companions import match_labels
-from gipca_dask._sources.opened import Companion, OpenedSource
-from gipca_dask._sources.source import Source, open_source
+from gipca_dask._sources.companions import Companion
+from gipca_dask._sources.labels import likely_mismatch, match_labels
+from gipca_dask._sources.opening import OpenedSource, open_source
+from gipca_dask._sources.source import Source
 
 _READ_ENTRIES = 4_000_000
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gipca_dask._kernels import survey as survey_kernel
 from gipca_dask._kernels.glm import Sums
-from gipca_dask._passes.tiled_data import Dataset, Job, SourceView
+from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.estimation import dispersion
 from gipca_dask._solver.estimation.steps import step_features
 from gipca_dask._solver.factors import Factors, Ranks
@@ -25,7 +25,7 @@ class Totals:
     by_feature: dict[int, Sums]
 
 
-def survey(data: Dataset) -> Totals:
+def survey(data: TiledData) -> Totals:
     """Raises `BadEntry` for a value outside its family's support."""
     jobs = {
         k: Job(
@@ -41,7 +41,7 @@ def survey(data: Dataset) -> Totals:
     return Totals(*exact.both_ways(jobs))
 
 
-def without_empty_rows(data: Dataset, totals: Totals, library_size: list[bool]) -> Dataset:
+def without_empty_rows(data: TiledData, totals: Totals, library_size: list[bool]) -> TiledData:
     """A row with no entry is a missing block. Library-size offsets are known from here on."""
     views = list(data.sources)
     for k, sums in totals.by_row.items():
@@ -56,7 +56,7 @@ def without_empty_rows(data: Dataset, totals: Totals, library_size: list[bool]) 
 
 
 def pose(
-    data: Dataset,
+    data: TiledData,
     totals: Totals,
     *,
     fixed: np.ndarray,
@@ -95,7 +95,7 @@ def pose(
     return Problem(_in_precision(data, narrow), fixed, keys, profiles, shrinkage)
 
 
-def pose_part(problem: Problem, data: Dataset, tol: float) -> Problem:
+def pose_part(problem: Problem, data: TiledData, tol: float) -> Problem:
     """The same problem on a subsample of its rows or entries."""
     rules = [profile.dispersion_rule for profile in problem.profiles]
     return pose(
@@ -110,7 +110,7 @@ def pose_part(problem: Problem, data: Dataset, tol: float) -> Problem:
 
 
 def fit_null(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     start: Factors,
     sources: list[int],
@@ -151,7 +151,7 @@ def _would_gain(view: SourceView, promise: np.ndarray, size: np.ndarray | int, d
     return bool(promise.mean() > 1e-7 * size)
 
 
-def _in_precision(data: Dataset, single: list[bool]) -> Dataset:
+def _in_precision(data: TiledData, single: list[bool]) -> TiledData:
     types = [np.dtype(np.float32 if narrow else np.float64) for narrow in single]
     return data.with_sources([replace(v, dtype=t) for v, t in zip(data.sources, types, strict=True)])
 

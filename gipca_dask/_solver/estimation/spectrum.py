@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
+from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels.projection import narrowed, project
-from gipca_dask._passes.tiled_data import Dataset, Job
+from gipca_dask._passes.tiled_data import Job, TiledData
 from gipca_dask._solver.estimation.identify import leading_signs, regress
 from gipca_dask._solver.factors import Factors, pack, unpack
 from gipca_dask._solver.problem import Problem, design, model_job
 
 _POWER_ITERATIONS = 2
+_BAND = 8192  # rows at a time, so that the scores are never copied whole
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,14 @@ def decompose(
         )
         rotation = np.linalg.eigh(_gram(values))[1][:, ::-1]
         rotation = (rotation * leading_signs(basis @ rotation)).astype(values.dtype)
-        for rows in _parts(values):
-            rows[:] = rows @ rotation
+        for rows in spans(len(values), _BAND):
+            values[rows] = values[rows] @ rotation
         spectra[k] = Spectrum(basis @ rotation, shift @ rotation, values)
     return spectra
 
 
 def multiply(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     factors: Factors,
     thin: dict[int, np.ndarray],
@@ -88,20 +90,16 @@ def _centred(problem: Problem, source: int, values: np.ndarray) -> tuple[np.ndar
     fixed = problem.fixed[problem.data.sources[source].samples]
     shift = regress(fixed.T @ fixed, fixed.T.astype(values.dtype) @ values)
     values = np.require(values, requirements="W")
-    for part, rows in zip(_parts(values), _parts(fixed), strict=True):
-        part -= (rows @ shift).astype(values.dtype)
+    for rows in spans(len(values), _BAND):
+        values[rows] -= (fixed[rows] @ shift).astype(values.dtype)
     return values, shift
-
-
-def _parts(values: np.ndarray) -> list[np.ndarray]:
-    return [values[start : start + 8192] for start in range(0, len(values), 8192)]
 
 
 def _gram(values: np.ndarray) -> np.ndarray:
     """In double precision, without a double-precision copy of the whole."""
     gram = np.zeros((values.shape[1],) * 2)
-    for part in _parts(values):
-        part = part.astype(np.float64, copy=False)
+    for rows in spans(len(values), _BAND):
+        part = values[rows].astype(np.float64, copy=False)
         gram += part.T @ part
     return gram
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gipca_dask._kernels import glm, newton
 from gipca_dask._kernels.glm import Sums
-from gipca_dask._passes.tiled_data import Dataset, Job
+from gipca_dask._passes.tiled_data import Job, TiledData
 from gipca_dask._solver.factors import Factors
 from gipca_dask._solver.problem import design, model_job
 
@@ -17,7 +17,7 @@ _JITTER = 1e-8
 _MOST_STEPS = 100
 
 
-def row_job(data: Dataset, fixed: np.ndarray, factors: Factors, source: int) -> Job:
+def row_job(data: TiledData, fixed: np.ndarray, factors: Factors, source: int) -> Job:
     rows = design(data, fixed, factors, source)
     return model_job(
         glm.row_statistics, data.sources[source].dtype, rows, factors, source, fixed=factors.fixed
@@ -25,7 +25,7 @@ def row_job(data: Dataset, fixed: np.ndarray, factors: Factors, source: int) -> 
 
 
 def step_samples(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     factors: Factors,
     *,
@@ -53,7 +53,7 @@ def step_samples(
 
 
 def step_features(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     factors: Factors,
     *,
@@ -88,7 +88,7 @@ def step_features(
 
 
 def solve_samples(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     factors: Factors,
     precision: np.ndarray,

@@ -19,6 +19,7 @@ from gipca_dask._solver.problem import Problem
 
 Member = tuple[int, int, int | None]  # a source, a kind of its inputs, and how many of those to take
 
+NO_TRUST = 0.02  # below this share of deviance, an imputation is little better than the means
 _FEWEST_SAMPLES = 8
 _MOST_SEEN_PATTERNS = 32
 _ALL_PATTERNS_UP_TO = 3  # available sources

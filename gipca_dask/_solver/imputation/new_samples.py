@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimation.spectrum import multiply
 from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import Factors
@@ -12,7 +12,7 @@ from gipca_dask._solver.imputation.predictors import Encoder, Predictors, own_sc
 
 
 def place(
-    data: Dataset,
+    data: TiledData,
     fixed: np.ndarray,
     factors: Factors,
     null: Factors,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimation import priors
 from gipca_dask._solver.estimation.identify import triangle
 from gipca_dask._solver.estimation.spectrum import Spectrum
@@ -45,7 +45,7 @@ class Predictors:
     """Every source's inputs. They are centred, and 0 for a sample that lacks the source."""
 
     def __init__(
-        self, data: Dataset, encoders: list[Encoder], scores: list[tuple[np.ndarray, np.ndarray]]
+        self, data: TiledData, encoders: list[Encoder], scores: list[tuple[np.ndarray, np.ndarray]]
     ) -> None:
         """`scores` are each source's principal and own scores."""
         self._encoders, self._scores = encoders, scores
@@ -82,7 +82,7 @@ def _kernel(landmarks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return bandwidth, np.vstack([closeness.mean(axis=0) @ whitening, whitening])
 
 
-def own_scores(data: Dataset, fixed: np.ndarray, factors: Factors, k: int, encoder: Encoder) -> np.ndarray:
+def own_scores(data: TiledData, fixed: np.ndarray, factors: Factors, k: int, encoder: Encoder) -> np.ndarray:
     view, components = data.sources[k], factors.ranks.components(k)
     if not encoder.own_axes.shape[1] or not len(view.rows):
         return np.zeros((len(view.rows), encoder.own_axes.shape[1]))

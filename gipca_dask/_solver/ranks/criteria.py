@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._kernels import glm
-from gipca_dask._passes.tiled_data import Dataset
+from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimation import quality
 from gipca_dask._solver.estimation.ascent import State
 from gipca_dask._solver.estimation.baseline import pose_part
@@ -77,7 +77,7 @@ class AdaptedBic(Bic):
 
 @dataclass(frozen=True)
 class CrossValidation(Bic):
-    hidden: Dataset
+    hidden: TiledData
 
     def price(self, observations: float) -> float:
         return 2.5  # about what must be gained on the fitted entries to gain anything on new ones

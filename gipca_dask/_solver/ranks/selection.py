@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Journal, Record
-from gipca_dask._solver.estimate import Settings
 from gipca_dask._solver.estimation import ascent, priors, spectrum, start
 from gipca_dask._solver.estimation.ascent import State
 from gipca_dask._solver.estimation.identify import centre, identify
 from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks import moves
 from gipca_dask._solver.ranks.criteria import Bic, criterion_on
 from gipca_dask._solver.ranks.shape import Shape

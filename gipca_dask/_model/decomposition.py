@@ -1,0 +1,115 @@
+"""What a fitted model holds, read from its stored layout."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gipca_dask._errors import InputError
+from gipca_dask._io.matrices.labelled import suggestion
+from gipca_dask._model import layout
+from gipca_dask._model.layout import Nodes
+
+
+def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
+    if name not in names:
+        raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
+
+
+class Decomposition:
+    """Scores, loadings and the figures of a fit. `Model` adds all that is computed from them."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self._root = nodes["/"]
+
+    @property
+    def sources(self) -> list[str]:
+        return list(self._root.attrs["sources"])
+
+    @property
+    def joint_rank(self) -> int:
+        return layout.read_ranks(self._nodes).joint
+
+    @property
+    def individual_ranks(self) -> dict[str, int]:
+        return dict(zip(self.sources, layout.read_ranks(self._nodes).individual, strict=True))
+
+    @property
+    def joint_scores(self) -> xr.DataArray:
+        return self._root["joint_scores"]
+
+    @property
+    def covariates(self) -> xr.DataArray | None:
+        """The centred columns that each source's `covariate_effects` multiply."""
+        return self._root.get("covariates")
+
+    def __getitem__(self, name: str) -> xr.Dataset:
+        """A source's mean, loadings, individual scores (NaN where it is missing) and dispersion."""
+        check_name(name, self.sources, KeyError)
+        return layout.source_nodes(self._nodes)[name].assign_coords(self._root.coords)
+
+    def __iter__(self) -> Any:
+        return iter(self.sources)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the observed entries, with all constants and without any penalty."""
+        return self._root.attrs["log_likelihood"]
+
+    @property
+    def bic(self) -> float:
+        return self._root.attrs["bic"]
+
+    @property
+    def converged(self) -> bool:
+        return self._root.attrs["converged"]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per sweep. `objective` never falls once the dispersions have `settled`."""
+        return self._nodes["/history"].to_dataframe()[["log_likelihood", "objective", "settled"]]
+
+    @property
+    def explained(self) -> xr.DataArray:
+        """The share of each source's deviance that each component explains; 0 beyond a source's rank."""
+        joint, most = self.joint_rank, max(self.individual_ranks.values())
+        shares = np.zeros((len(self.sources), joint + most))
+        for row, node in zip(shares, layout.source_nodes(self._nodes).values(), strict=True):
+            own = np.concatenate([node["joint_explained"].values, node["individual_explained"].values])
+            row[: len(own)] = own
+        kinds = ["joint"] * joint + ["individual"] * most
+        labels = [
+            f"{kind} {number + 1}" for kind, number in zip(kinds, [*range(joint), *range(most)], strict=True)
+        ]
+        coords = {
+            "source": np.array(self.sources, dtype=object),
+            "component": np.array(labels, dtype=object),
+            "kind": ("component", np.array(kinds, dtype=object)),
+        }
+        return xr.DataArray(shares, coords, ("source", "component"), name="explained")
+
+    @property
+    def trust(self) -> dict[str, float]:
+        """The share of each source's deviance that its imputation from the others is expected to explain."""
+        return {
+            name: float(node["trust"])
+            for name, node in layout.source_nodes(self._nodes, "imputation").items()
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._root.attrs["warnings"])
+
+    @property
+    def rank_path(self) -> pd.DataFrame | None:
+        """The candidates of the rank search, or None if all ranks were given."""
+        node = self._nodes.get("/rank_path")
+        return None if node is None else layout.path_table(node, self.sources)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The options, the versions of the libraries, and a fingerprint of the data and options."""
+        return copy.deepcopy(self._root.attrs["provenance"])
