@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+pytest.register_assert_rewrite("input_checks", "oracles")
+pytest_plugins = ["input_fixtures", "job_fixtures", "model_fixtures"]
+
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 

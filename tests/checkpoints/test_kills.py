@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.ConvergenceWarning")
 
 
 def doomed(arguments, *, by="SIGKILL", at, count=1, delay=0):
-    script = Path(__file__).with_name("doomed_gipca.py")
+    script = Path(__file__).parents[1] / "support" / "doomed_gipca.py"
     command = [sys.executable, script, by, at, str(count), str(delay), *arguments]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert ended.returncode == (-signal.SIGKILL if by == "SIGKILL" else 75), ended.stderr

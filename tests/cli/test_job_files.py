@@ -8,7 +8,7 @@ import gipca_dask as gd
 from gipca_dask._cli.job import apply_job
 from gipca_dask._cli.main import build_parser
 
-JOB = (Path(__file__).parent / "fixtures" / "job-v1.toml").read_text()
+JOB = (Path(__file__).parents[1] / "released" / "job-v1.toml").read_text()
 
 
 @pytest.fixture

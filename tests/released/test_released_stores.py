@@ -10,7 +10,7 @@ from oracles import scipy_log_likelihood
 
 import gipca_dask as gd
 
-FIXTURES = Path(__file__).parent / "released"
+FIXTURES = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 
 

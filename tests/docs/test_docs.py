@@ -11,7 +11,7 @@ import pytest
 import gipca_dask as gd
 from gipca_dask._cli.main import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ALL_PAGES = [*PAGES, *sorted(ROOT.glob("deploy/*/README.md")), ROOT / "examples" / "README.md"]
 BLOCK = re.compile(r"^```(python|sh|r)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -1,7 +1,5 @@
 import pytest
 
-pytest.register_assert_rewrite("input_checks")
-
 
 @pytest.fixture
 def counts():

@@ -87,7 +87,7 @@ def free_port():
 
 def test_the_containers_commands_run_as_plain_processes(tmp_path, study):
     shutil.copytree(study / "data.zarr", tmp_path / "data.zarr")
-    shutil.copy(Path(__file__).parent / "fixtures" / "job-v1.toml", tmp_path / "job.toml")
+    shutil.copy(Path(__file__).parents[1] / "released" / "job-v1.toml", tmp_path / "job.toml")
     port, http_port = free_port(), free_port()
     injected = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}", "DASK_WORKER_NAME": "worker-0"}
 

@@ -45,7 +45,9 @@ def test_the_newest_record_comes_back_and_two_are_kept(tmp_path):
 
 
 def test_version_1_is_still_read(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "checkpoint-v1", tmp_path / "checkpoint")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "released" / "checkpoint-v1", tmp_path / "checkpoint"
+    )
     with open_checkpoint(folder, OPTIONS) as journal:
         journal.confirm({"checksum of rna": "abc"})
         np.testing.assert_equal(journal.recall("ascent"), state(1))

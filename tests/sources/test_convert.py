@@ -156,7 +156,7 @@ def test_the_writer_takes_only_whole_chunks_of_values_that_fit(tmp_path):
 
 
 def test_version_1_is_still_read_and_a_later_one_is_refused(tmp_path, counts):
-    source = opened(Path(__file__).parent / "source_v1.zarr", None)
+    source = opened(Path(__file__).parents[1] / "released" / "source-v1.zarr", None)
     assert source.family == "binomial"
     assert_holds(source, pd.DataFrame([[0, 1, 2], [3, 0, 300]], ["007", "b"], ["IFN-γ", "g", "g"]))
     assert values_of(source.trials).tolist() == [[0, 1.5, 2], [4, 5, 301]]
