@@ -29,6 +29,7 @@ def sweeps_saved():
     return len(np.load(max(Path("state").glob("ascent.*.npz")))["history_objective"])
 
 
+@pytest.mark.slow
 def test_the_driver_is_killed_again_and_again(gipca, fit_command, uninterrupted, assert_same_fit):
     job = [*fit_command, "--checkpoint", "state", "--out", "model.zarr"]
     job += ["--scores", "scores.csv", "--imputed", "poisson=imputed.zarr"]
@@ -56,6 +57,7 @@ def test_the_driver_is_killed_again_and_again(gipca, fit_command, uninterrupted,
     assert not list(Path().rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_a_killed_rank_search_resumes_on_workers(
     gipca, source_flags, study_sources, cluster, assert_same_fit
 ):
@@ -65,6 +67,7 @@ def test_a_killed_rank_search_resumes_on_workers(
     assert_same_fit(gd.load("model.zarr"), gd.fit(study_sources, joint_rank=2))
 
 
+@pytest.mark.slow
 def test_signals_to_the_whole_job_end_in_status_75(gipca, fit_command, uninterrupted, assert_same_fit):
     job = [*fit_command, "--checkpoint", "state", "--out", "model.zarr"]
     assert "Stopped by SIGUSR1" in doomed(job, by="SIGUSR1", at="^xarray$")
@@ -96,6 +99,7 @@ class Reaper(SchedulerPlugin):
                 self.killed.add(nanny.pid)
 
 
+@pytest.mark.slow
 def test_one_worker_and_then_all_are_killed(study_sources, fit_options, uninterrupted, assert_same_fit):
     with (
         LocalCluster(

@@ -22,6 +22,7 @@ def runs_until_done(sources, **options):
 
 
 @pytest.mark.parametrize("ranks", [(2, 2), (None, None)])
+@pytest.mark.slow
 def test_the_shortest_time_limit_still_gets_there(tmp_path, study_sources, assert_same_fit, ranks):
     options = {"joint_rank": ranks[0], "individual_ranks": ranks[1], "max_iter": 6}
     model, runs = runs_until_done(study_sources, **options, checkpoint=tmp_path)
@@ -29,6 +30,7 @@ def test_the_shortest_time_limit_still_gets_there(tmp_path, study_sources, asser
     assert_same_fit(model, gd.fit(study_sources, **options))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_on_s3(bucket, study_sources, assert_same_fit):
     url, storage = bucket
     options = {"joint_rank": 1, "individual_ranks": 1, "max_iter": 3}

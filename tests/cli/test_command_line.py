@@ -74,6 +74,7 @@ def test_a_warning_is_one_plain_line(gipca, source_flags):
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.ConvergenceWarning")
+@pytest.mark.slow
 def test_covariates_by_column(gipca, fit_command, study_sources, fit_options, uninterrupted, assert_same_fit):
     samples = uninterrupted.joint_scores.indexes["sample"]
     table = pd.DataFrame({"batch": ["a", "b"] * 60, "age": np.arange(120.0)}, samples)
@@ -126,6 +127,7 @@ def test_transform(gipca, saved, source_flags, study_sources, uninterrupted):
     np.testing.assert_allclose(xr.open_zarr("poisson.zarr")["values"], expected.impute("poisson"))
 
 
+@pytest.mark.slow
 def test_results_on_s3_keep_the_credentials_out(gipca, fit_command, bucket):
     url, options = bucket
     flags = [word for key, value in options.items() for word in ("--storage-option", f"{key}={value}")]

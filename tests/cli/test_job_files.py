@@ -28,6 +28,7 @@ def written(output):
     return [Path(entry["path"]).name for entry in json.loads(output.out)["outputs"] if entry["written"]]
 
 
+@pytest.mark.slow
 def test_a_job_of_version_1_writes_each_output_once(gipca, job):
     results = job.parent / "results"
     everything = ["model.zarr", "scores.csv", "poisson.zarr", "gaussian.csv.gz", "report.html"]

@@ -85,6 +85,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_the_containers_commands_run_as_plain_processes(tmp_path, study):
     shutil.copytree(study / "data.zarr", tmp_path / "data.zarr")
     shutil.copy(Path(__file__).parents[1] / "released" / "job-v1.toml", tmp_path / "job.toml")

@@ -41,6 +41,7 @@ def report_text(folder):
     return re.sub("<[^>]*>", "", (folder / "report.html").read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_quickstart_beats_mean_imputation(tmp_path):
     rows = [line.split() for line in run("quickstart.py", cwd=tmp_path).splitlines()[-4:-1]]
     assert [name for name, _, _ in rows] == ["gaussian", "poisson", "binomial"]
@@ -48,6 +49,7 @@ def test_quickstart_beats_mean_imputation(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_cluster_comes_close_to_the_oracle(tmp_path):
     printed = run("cluster.py", "work", "--samples", 600, "--features", 100, cwd=tmp_path)
     ratios = [float(ratio) for ratio in re.findall(r"error is ([\d.]+)", printed)]
@@ -55,6 +57,7 @@ def test_cluster_comes_close_to_the_oracle(tmp_path):
     assert (tmp_path / "work" / "poisson_imputed.zarr" / "zarr.json").exists()
 
 
+@pytest.mark.slow
 def test_the_readme_picture_is_small(run_here, tmp_path):
     run_here("readme_picture", "overview.png")
     assert 10_000 < (tmp_path / "overview.png").stat().st_size < 300_000
@@ -62,6 +65,7 @@ def test_the_readme_picture_is_small(run_here, tmp_path):
         run_here("readme_picture", "overview.png")
 
 
+@pytest.mark.slow
 def test_mortality_finds_1918_and_the_wars(public_data, run_here, tmp_path):
     printed = run_here("mortality", public_data / "hmd_italy_switzerland" / "native")
     assert re.findall(r"^(18\d\d) ", printed, re.M) == ["1872", "1873", "1874", "1875"]
@@ -78,6 +82,7 @@ def test_mortality_reads_the_same_from_both_kinds_of_file(public_data, country, 
     pd.testing.assert_frame_equal(*tables, check_names=False, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_cll_has_a_component_for_ighv(public_data, run_here, tmp_path):
     printed = run_here("cll", public_data / "cll" / "native" / "cll.h5mu")
     component, correlation = re.search(r"IGHV correlates with (joint \d) at ([\d.]+)", printed).groups()
@@ -86,6 +91,7 @@ def test_cll_has_a_component_for_ighv(public_data, run_here, tmp_path):
     assert pd.read_csv(tmp_path / "cll" / "drugs.csv", index_col=0).dropna().shape == (200, 310)
 
 
+@pytest.mark.slow
 def test_citeseq_clusters_are_cell_types(public_data, run_here, tmp_path):
     import anndata
 

@@ -17,6 +17,7 @@ pytestmark = [
 
 @pytest.mark.parametrize("shrinkage", [True, False])
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "binomial", "bernoulli"])
+@pytest.mark.slow
 def test_zero_constant_duplicated_empty_and_separable_features_fit(family, shrinkage):
     random = np.random.default_rng(0)
     scores = random.normal(size=(50, 2))
@@ -41,6 +42,7 @@ def test_zero_constant_duplicated_empty_and_separable_features_fit(family, shrin
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "bernoulli"])
 @pytest.mark.parametrize("ranks", [(2, 1), (None, None)])
+@pytest.mark.slow
 def test_a_source_with_no_variation_fits(family, ranks):
     sources = mixed_sources(0, ["gaussian"]) | {"flat": gd.Source(np.zeros((60, 8)), family)}
     model = gd.fit(sources, *ranks)
@@ -68,6 +70,7 @@ def test_very_sparse_counts_at_a_high_rank_fit(shrinkage):
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 @pytest.mark.parametrize("shrinkage", [True, False])
+@pytest.mark.slow
 def test_the_objective_never_falls_on_overdispersed_counts(family, shrinkage):
     counts = np.random.default_rng(2).negative_binomial(0.5, 0.05, (100, 60))
     assert_never_falls(gd.fit({"x": gd.Source(counts, family)}, 20, 0, shrinkage=shrinkage, max_iter=60))
@@ -137,6 +140,7 @@ def test_a_model_with_all_ranks_zero_saves_and_imputes(tmp_path):
     assert model.transform({"poisson_1": counts}).impute("gaussian_0").shape == (60, 25)
 
 
+@pytest.mark.slow
 def test_scores_follow_their_ids_however_the_sources_are_ordered(tmp_path):
     plain = {name: table(s.data).dropna() for name, s in mixed_sources(6, ["gaussian"] * 3).items()}
     named = dict(zip("zam", plain.values(), strict=True))
@@ -153,6 +157,7 @@ def test_scores_follow_their_ids_however_the_sources_are_ordered(tmp_path):
     np.testing.assert_allclose(other.impute("a", shuffled["a"]).sel(order), model.impute("a"), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_unusual_names_survive_saving(tmp_path):
     random = np.random.default_rng(7)
     features = ["IFN-γ", "x" * 120, "TP53", "TP53", "NA", ""]
@@ -169,6 +174,7 @@ def test_unusual_names_survive_saving(tmp_path):
 
 
 @pytest.mark.parametrize("shape", [(200_000, 5), (5, 200_000)])
+@pytest.mark.slow
 def test_very_tall_and_very_wide_data_need_nothing_quadratic(shape):
     random = np.random.default_rng(8)
     sources = {name: gd.Source(random.poisson(3, shape).astype(np.uint8), "poisson") for name in "ab"}

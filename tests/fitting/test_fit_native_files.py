@@ -42,6 +42,7 @@ def test_a_10x_hdf5_file_is_what_scanpy_reads(public_data):
 
 
 @pytest.mark.parametrize("name", ["pbmc_5k_protein_v3.h5ad", "pbmc_10k_protein_v3.h5ad"])
+@pytest.mark.slow
 def test_an_old_h5ad_is_what_anndata_reads(public_data, name):
     anndata = pytest.importorskip("anndata")
     path = public_data / "citeseq_10x_native/native" / name
@@ -55,6 +56,7 @@ def test_an_old_h5ad_is_what_anndata_reads(public_data, name):
     assert_same_scores(scores(sources(path)), scores(sources(anndata.read_h5ad(path))))
 
 
+@pytest.mark.slow
 def test_a_mudata_file(public_data):
     pytest.importorskip("anndata")
     families = {"Drugs": "gaussian", "Methylation": "gaussian", "mRNA": "gaussian", "Mutations": "bernoulli"}
@@ -73,6 +75,7 @@ def test_a_vcf(public_data):
     assert_same_scores(scores({"dna": native}), scores({"dna": twin}))
 
 
+@pytest.mark.slow
 def test_plink_vcf_and_vcf_zarr_of_the_same_people_agree(public_data, tmp_path):
     bio2zarr = pytest.importorskip("bio2zarr.vcf")
     plink, vcf = (public_data / f"geuvadis/native/EUR_test.{ending}" for ending in ("bed", "vcf.gz"))

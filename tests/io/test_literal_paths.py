@@ -20,6 +20,7 @@ def root(request, tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["run[1]", "run*"])
+@pytest.mark.slow
 def test_writing_and_replacing_leave_what_the_path_would_match(root, pattern):
     url, options = root
     sources = gd.simulate(1, samples=30, features=8).sources

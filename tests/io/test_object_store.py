@@ -35,6 +35,7 @@ def s3():
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_fit_from_and_to_s3_on_workers(s3, cluster, caplog):
     files, options = s3
     caplog.set_level(logging.DEBUG, "gipca_dask")
@@ -61,6 +62,7 @@ def test_a_fit_from_and_to_s3_on_workers(s3, cluster, caplog):
     assert SECRET not in saved.decode("latin-1") + caplog.text + repr(sources) + repr(loaded)
 
 
+@pytest.mark.slow
 def test_files_that_libraries_open_are_read_from_s3(s3, tmp_path, counts, everything_is_large):
     files, options = s3
     anndata, bed_reader = pytest.importorskip("anndata"), pytest.importorskip("bed_reader")

@@ -60,6 +60,7 @@ def check_state(folder, replacing):
 
 
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_a_kill_at_any_step_on_disk(tmp_path, monkeypatch, replacing):
     live = tmp_path / "live"
     live.mkdir()
@@ -77,6 +78,7 @@ def test_a_kill_at_any_step_on_disk(tmp_path, monkeypatch, replacing):
 
 
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_a_kill_at_any_step_without_renames(monkeypatch, replacing):
     files = {}
     monkeypatch.setattr(MemoryFileSystem, "store", files)
@@ -95,6 +97,7 @@ def test_a_kill_at_any_step_without_renames(monkeypatch, replacing):
         check_state("memory://bucket", replacing)
 
 
+@pytest.mark.slow
 def test_a_model_and_a_file_on_s3(bucket):
     url, options = bucket
     write_model(model(1), f"{url}/model.zarr", storage_options=options)

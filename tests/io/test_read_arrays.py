@@ -124,6 +124,7 @@ def read_all(matrix):
     return matrix.read(EVERYTHING, EVERYTHING)
 
 
+@pytest.mark.slow
 def test_a_persisted_dask_array_is_read_on_workers_and_on_threads(cluster):
     values = np.arange(600.0).reshape(30, 20)
     matrix = opened(cluster.persist(da.from_array(values, chunks=5) + 0) * 2).data

@@ -46,6 +46,7 @@ def stored(data, folder, form):
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("form", ["memory", "hdf5", "backed", "zarr2", "zarr3"])
+@pytest.mark.slow
 def test_anndata(tmp_path, counts, layout, form, everything_is_large):
     data = stored(annotated(counts, layout), tmp_path, form)
     source = opened(data, "binomial", trials_layer="coverage", offset_obs="log_size")

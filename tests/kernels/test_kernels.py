@@ -34,6 +34,7 @@ def scipy_terms(family, x, theta, trials):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 2e-5)])
+@pytest.mark.slow
 def test_a_family_matches_scipy_and_its_finite_differences(family, dtype, tolerance):
     random = np.random.default_rng(0)
     theta = random.uniform(-6, 4, (40, 37)).astype(dtype).astype(float)
@@ -148,6 +149,7 @@ def test_proportion_intervals_cover_their_level(mean, trials):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-14), (np.float32, 1e-6)])
+@pytest.mark.slow
 def test_the_vectorised_functions_match_numpy(dtype, tolerance):
     @numba.njit
     def each(values):

@@ -57,6 +57,7 @@ def test_a_dataset_with_empty_and_eager_variables(tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.zarr"), dataset)
 
 
+@pytest.mark.slow
 def test_zarr_on_s3_from_workers(bucket, cluster):
     url, options = bucket
     for values in (VALUES, VALUES + 1):

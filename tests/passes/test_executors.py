@@ -67,12 +67,14 @@ def assert_same(model, other, tolerance=1e-7):
 @pytest.mark.parametrize(
     ("chunks", "zarr_format"), [([(64, 40), (200, 17), (23, 150)], 3), ([(200, 150), (31, 29), (100, 75)], 2)]
 )
+@pytest.mark.slow
 def test_zarr_in_any_chunks_equals_memory(arrays, in_memory, chunks, zarr_format, tmp_path, many_blocks):
     model = fit(stored(tmp_path, arrays, chunks, zarr_format))
     assert_same(model, in_memory)
     assert model.provenance["fingerprint"] == in_memory.provenance["fingerprint"]
 
 
+@pytest.mark.slow
 def test_a_cluster_equals_threads(arrays, in_memory, cluster, tmp_path, many_blocks):
     data = stored(tmp_path, arrays, [(64, 80)] * 3)
     data["poisson"] = arrays["poisson"]
@@ -80,6 +82,7 @@ def test_a_cluster_equals_threads(arrays, in_memory, cluster, tmp_path, many_blo
     assert_same(fit(data, client=cluster), in_memory)
 
 
+@pytest.mark.slow
 def test_the_current_client_is_used(arrays, cluster):
     before = cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     with cluster.as_current():
@@ -87,6 +90,7 @@ def test_the_current_client_is_used(arrays, cluster):
     assert cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
 
 
+@pytest.mark.slow
 def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkeypatch, many_blocks):
     data = stored(tmp_path, arrays, [(50, 75)] * 3)
     monkeypatch.setattr(estimate, "SAMPLE_ROWS", 90)
@@ -101,6 +105,7 @@ def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkey
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
+@pytest.mark.slow
 def test_single_precision_on_large_data_keeps_the_accuracy():
     simulation = gd.simulate(4, samples=1000, features=700)
     single = gd.fit(simulation.sources, 2, 2)
@@ -179,6 +184,7 @@ def test_the_next_tile_is_read_while_this_one_is_in_use():
     assert [tile["x"].item() for tile in tiles] == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypatch, caplog):
     monkeypatch.setattr(cluster_memory, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(cluster_memory, "_PATIENCE_SECONDS", 3)
@@ -193,6 +199,7 @@ def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypa
     assert "waiting for it to resume" in caplog.text
 
 
+@pytest.mark.slow
 def test_neither_the_driver_nor_the_scheduler_keeps_earlier_passes(cluster, monkeypatch):
     monkeypatch.setattr(cluster_memory, "_SECONDS_BETWEEN_CLEARINGS", 0)
 

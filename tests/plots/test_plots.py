@@ -38,6 +38,7 @@ def every_plot(model):
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("which", ["model", "empty_model"])
+@pytest.mark.slow
 def test_every_plot_draws_and_changes_no_setting(request, which):
     model, settings = request.getfixturevalue(which), matplotlib.rcParams.copy()
     for figure in every_plot(model):
@@ -132,6 +133,7 @@ def test_the_rank_search_shows_every_candidate(searched_model):
     assert len(curve.collections[0].get_offsets()) == (~path["accepted"]).sum()
 
 
+@pytest.mark.slow
 def test_labels_stay_text(made_up_model):
     odd = r"$\nonsense{$"
     model = made_up_model([f"s{i}" for i in range(30)], [odd, odd, "b"], names=[odd, "_b"])
@@ -174,6 +176,7 @@ def test_bad_requests_are_named(model, metadata, draw, cause):
         draw(model.plot, metadata)
 
 
+@pytest.mark.slow
 def test_without_matplotlib_plots_name_the_extra_and_the_report_works(model, tmp_path):
     model.save(tmp_path / "model.zarr")
     program = (

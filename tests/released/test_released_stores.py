@@ -42,6 +42,7 @@ def test_a_model_of_version_1_opens_predicts_and_transforms(tmp_path):
 
 
 @pytest.mark.parametrize("stage", ["searching", "sweeping", "finished"])
+@pytest.mark.slow
 def test_a_checkpoint_of_version_1_resumes(stage, tmp_path, caplog):
     for name in ("model", f"checkpoint-{stage}"):
         shutil.unpack_archive(FIXTURES / f"{name}-v1.zip", tmp_path / name)

@@ -38,6 +38,7 @@ def hover_rightmost(page):
     return page.locator("#tooltip div").all_text_contents()
 
 
+@pytest.mark.slow
 def test_each_control_changes_the_scores(model, metadata, show):
     page = show(model, metadata)
     pictures = [picture(page)]
@@ -118,6 +119,7 @@ def test_years_are_drawn_as_a_series_with_their_excursion(made_up_model, show):
     assert hover_rightmost(page)[0] == "1999"
 
 
+@pytest.mark.slow
 def test_a_thinned_page_says_so_and_fits_a_phone(made_up_model, show):
     names = ["x" * 120, "y" * 120]
     page = show(made_up_model([f"s{i}" for i in range(60_000)], [f"f{i}" for i in range(70_000)], names))

@@ -81,6 +81,7 @@ def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one():
     assert np.argwhere(found.followed).tolist() == [[3, found.names.index("true")]]
 
 
+@pytest.mark.slow
 def test_a_huge_model_is_thinned_and_keeps_its_extremes(made_up_model, tmp_path):
     model = made_up_model([f"cell{i}" for i in range(1_000_000)], [f"site{i}" for i in range(500_000)])
     data = data_of(report(model, tmp_path))
@@ -91,6 +92,7 @@ def test_a_huge_model_is_thinned_and_keeps_its_extremes(made_up_model, tmp_path)
     assert {f"site{i}" for i in largest} <= set(data["sources"][1]["labels"])
 
 
+@pytest.mark.slow
 def test_the_size_holds_against_long_labels_and_many_of_everything(made_up_model, tmp_path):
     def labels(count):
         return ['<"' * 200 + str(number) for number in range(count)]

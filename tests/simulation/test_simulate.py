@@ -116,6 +116,7 @@ def test_tiles_have_their_own_noise():
     assert len(set(corners)) == len(corners) > 4
 
 
+@pytest.mark.slow
 def test_writing_holds_tiles_and_never_a_source(tmp_path):
     samples, features = 10_000, 2000
     tracemalloc.start()
@@ -167,6 +168,7 @@ def test_bad_options_are_named(options, cause):
 
 
 @pytest.mark.parametrize("store", ["data.zarr", "my $(data), v=1.zarr"])
+@pytest.mark.slow
 def test_the_printed_command_fits_what_was_written(tmp_path, monkeypatch, capsys, store):
     monkeypatch.chdir(tmp_path)
     assert (

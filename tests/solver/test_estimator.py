@@ -33,6 +33,7 @@ def test_one_complete_gaussian_source_is_the_exact_svd(ranks):
 
 
 @pytest.mark.parametrize("scenario", [1, 2, 3, 4, 5])
+@pytest.mark.slow
 def test_the_papers_estimator_is_identified_monotone_and_has_scipys_likelihood(scenario, tmp_path):
     simulation = gd.simulate(scenario, missing=0.15, seed=3, dispersion=1)
     gd.fit(simulation.sources, 2, 2, shrinkage=False).save(tmp_path / "model.zarr")
@@ -51,6 +52,7 @@ def test_the_papers_estimator_is_identified_monotone_and_has_scipys_likelihood(s
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_any_mixture_of_families_and_ranks_keeps_the_invariants(seed):
     random = np.random.default_rng(seed)
     families = random.choice(FAMILIES, random.integers(1, 5)).tolist()

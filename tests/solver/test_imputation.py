@@ -11,6 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 
 @pytest.mark.parametrize("joint_scale", [1, 0.2, 0.1])
 @pytest.mark.parametrize("scenario", [1, 2, 3, 4, 5])
+@pytest.mark.slow
 def test_imputation_is_close_to_the_oracle_and_its_intervals_cover(scenario, joint_scale):
     ratios, covered = [], []
     for seed in range(3):
@@ -157,6 +158,7 @@ def test_a_saved_model_finds_its_files_or_asks_for_the_data(with_depth, tmp_path
     assert xr.open_datatree(tmp_path / "m.zarr", engine="zarr")["sources/rna/mean"].shape == (25,)
 
 
+@pytest.mark.slow
 def test_new_samples_get_the_fits_scores(with_depth, tmp_path):
     fitted, sources = with_depth
     fitted.save(tmp_path / "m.zarr")

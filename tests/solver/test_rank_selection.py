@@ -14,6 +14,7 @@ def ranks(found):
 
 @pytest.mark.parametrize("criterion", ["bic", "cv", "auto"])
 @pytest.mark.parametrize("scenario", [1, 2, 3, 4, 5])
+@pytest.mark.slow
 def test_the_scenarios_ranks_are_found(scenario, criterion):
     found = gd.select_ranks(gd.simulate(scenario, missing=0.1, seed=7).sources, criterion=criterion)
     assert set(ranks(found)) == {2}
@@ -41,6 +42,7 @@ def test_the_papers_moves_change_one_rank_at_a_time_and_end_at_a_local_minimum()
     assert accepted["criterion"].iloc[-1] == pytest.approx(gd.fit(sources, 2, 2, shrinkage=False).bic, abs=5)
 
 
+@pytest.mark.slow
 def test_given_ranks_stay_fixed_and_the_path_is_saved(tmp_path):
     model = gd.fit(gd.simulate(4).sources, individual_ranks={"poisson": 2})
     assert ranks(model) == (2, 2, 2, 2)
@@ -87,6 +89,7 @@ def test_large_data_are_searched_on_subsamples(criterion, monkeypatch):
 
 
 @pytest.mark.parametrize(("samples", "features"), [(200, 12), (3000, 12), (40, 400)])
+@pytest.mark.slow
 def test_the_default_finds_the_ranks_of_narrow_and_short_sources(samples, features):
     """BIC prices a score as if all the entries bore on it, and finds nothing in twelve features."""
     assert ranks(gd.fit(gd.simulate(1, samples=samples, features=features).sources)) == (2, 2, 2)

@@ -122,6 +122,7 @@ convert(np.ones((3000, 3000), "u1"), sys.argv[1], overwrite=True)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_conversion_is_refused_by_name(tmp_path, counts):
     store = tmp_path / "killed.zarr"
     convert(counts, store)
