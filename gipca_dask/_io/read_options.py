@@ -75,6 +75,8 @@ class ReadOptions:
     """None always means: work it out from the file."""
 
     format: str | None = _option(str)
+    # False reads a file as it stands, as the first release did: no layout or label file is recognised.
+    layouts: bool | None = _option(flag)
     features_in_rows: bool | None = _option(flag)
     missing: tuple[str, ...] | None = _option(_names)
     # Tables
@@ -111,6 +113,10 @@ class ReadOptions:
                 )
         given = {name: value for name, value in options.items() if value is not None}
         return cls(**{name: parsed(name, value, parsers[name]) for name, value in given.items()})
+
+    @property
+    def recognises_layouts(self) -> bool:
+        return self.layouts is not False
 
     def given(self) -> dict[str, Any]:
         """The options that are set, as JSON holds them."""

@@ -163,10 +163,10 @@ def test_version_1_is_still_read_and_a_later_one_is_refused(tmp_path, counts):
     assert values_of(source.trials).tolist() == [[0, 1.5, 2], [4, 5, 301]]
     convert(counts, tmp_path / "s")
     zarr.open_group(tmp_path / "s", use_consolidated=False).attrs["gipca_source"] = {
-        "version": 2,
+        "version": 3,
         "complete": True,
     }
-    with pytest.raises(InputError, match="version 2.*Upgrade"):
+    with pytest.raises(InputError, match="version 3.*Upgrade"):
         opened(tmp_path / "s")
 
 

@@ -21,6 +21,10 @@ class Labelled:
     features: pd.Index | None = None
     trials: Matrix | float | None = None
     family: str | None = None
+    # What the file holds besides data, as short phrases: "the annotation column 'Entrez_Gene_Id'".
+    left_out: tuple[str, ...] = ()
+    # For genotypes, one row for each feature, as `variant_table` makes it.
+    variants: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         for labels, length, axis in zip(
@@ -28,12 +32,34 @@ class Labelled:
         ):
             if labels is not None and len(labels) != length:
                 raise InputError(f"there are {len(labels):,} {axis} labels for {length:,} {axis}s")
+        if self.variants is not None and len(self.variants) != self.values.shape[1]:
+            raise InputError(
+                f"there are {len(self.variants):,} variants for {self.values.shape[1]:,} features"
+            )
 
     def transposed(self) -> "Labelled":
         trials = transposed(self.trials) if isinstance(self.trials, Matrix) else self.trials
         return replace(
-            self, values=transposed(self.values), samples=self.features, features=self.samples, trials=trials
+            self,
+            values=transposed(self.values),
+            samples=self.features,
+            features=self.samples,
+            trials=trials,
+            variants=None,
         )
+
+
+VARIANT_COLUMNS = ("chromosome", "position", "counted_allele", "other_allele")
+
+
+def variant_table(chromosome: Any, position: Any, counted_allele: Any, other_allele: Any) -> pd.DataFrame:
+    """Empty text and the position -1 are unknown. Alleles that count as one are joined by commas."""
+
+    def text(cells: Any) -> np.ndarray:
+        return text_labels(as_labels(cells)).to_numpy()
+
+    columns = text(chromosome), np.asarray(position, np.int64), text(counted_allele), text(other_allele)
+    return pd.DataFrame(dict(zip(VARIANT_COLUMNS, columns, strict=True)))
 
 
 def as_labels(labels: Any) -> pd.Index:

@@ -37,12 +37,12 @@ def _itself(place: Place) -> list[Place]:
     return [place]
 
 
-_ARRAY = ("features_in_rows", "missing")
+_ARRAY = ("layouts", "features_in_rows", "missing")
 _DIMS = (*_ARRAY, "sample_dim")
 _COLUMNS = (*_ARRAY, "id_column", "drop_columns")
 _SHEET = (*_COLUMNS, "skip_lines", "header")
 _SCVERSE = (*_ARRAY, "modality", "layer", "obsm")
-_TENX = ("feature_type", "feature_ids")
+_TENX = ("layouts", "feature_type", "feature_ids")
 
 FILE_FORMATS = {
     "text": Format(
@@ -256,7 +256,7 @@ class Input:
         return reading(place, self.format.title) if isinstance(place, Place) else nullcontext()
 
     def _check(self, options: ReadOptions) -> None:
-        for name in options.given().keys() - {"format", *self.format.options}:
+        for name in options.given().keys() - {"format", "layouts", *self.format.options}:
             raise InputError(f"{name}= does not apply to {self.format.title}")
 
     def read(self, options: ReadOptions, folder: str | None) -> Labelled:

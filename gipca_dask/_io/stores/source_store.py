@@ -15,12 +15,12 @@ from zarr.codecs import BloscCodec
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading, without_secrets
-from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
 from gipca_dask._io.matrices.views import bounds, spans
 
 MARKER = "gipca_source"
-VERSION = 1
+VERSION = 2
 
 
 def choose_chunks(shape: tuple[int, int]) -> tuple[int, int]:
@@ -51,6 +51,8 @@ class SourceWriter:
         samples: Any = None,
         features: Any = None,
         family: str | None = None,
+        left_out: tuple[str, ...] = (),
+        variants: pd.DataFrame | None = None,
         trials: float | None = None,
         trials_dtype: npt.DTypeLike | None = None,
         chunks: tuple[int, int] | None = None,
@@ -61,7 +63,13 @@ class SourceWriter:
         self.shape = (int(shape[0]), int(shape[1]))
         height, width = chunks or choose_chunks(self.shape)
         self.chunks = (int(height), int(width))
-        self._marker = {"version": VERSION, "complete": False, "family": family, "trials": trials}
+        self._marker: dict[str, Any] = {
+            "version": VERSION,
+            "complete": False,
+            "family": family,
+            "trials": trials,
+        }
+        self._marker["left_out"] = list(left_out)
         check_destination(self.place, overwrite)
         try:
             group = self._start()
@@ -72,7 +80,10 @@ class SourceWriter:
         self._trials = None if trials_dtype is None else self._create_matrix(group, "trials", trials_dtype)
         for axis, labels in (("sample", samples), ("feature", features)):
             if labels is not None:
-                _write_labels(group, axis, as_labels(labels))
+                _write_labels(group, axis, axis, as_labels(labels))
+        if variants is not None:
+            for name in VARIANT_COLUMNS:
+                _write_labels(group, name, "feature", pd.Index(variants[name]))
 
     def _start(self) -> zarr.Group:
         attributes: dict[str, Any] = {MARKER: self._marker}
@@ -134,11 +145,11 @@ def _exactly(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return stored
 
 
-def _write_labels(group: zarr.Group, axis: str, labels: pd.Index) -> None:
+def _write_labels(group: zarr.Group, name: str, axis: str, labels: pd.Index) -> None:
     numeric = labels.dtype.kind in "if"
     values = labels.to_numpy() if numeric else labels.astype(str).to_numpy(dtype=object)
     array = group.create_array(
-        axis,
+        name,
         shape=values.shape,
         chunks=(max(1, min(len(values), 2**20)),),
         dtype=values.dtype if numeric else str,
@@ -169,10 +180,10 @@ def marker_of(place: Place) -> Mapping[str, Any] | None:
 
 
 def check_marker(place: object, marker: Mapping[str, Any]) -> None:
-    if marker.get("version") != VERSION:
+    if marker.get("version") not in range(1, VERSION + 1):
         raise InputError(
-            f"{place} is a source store of version {marker.get('version')}, and this release reads version "
-            f"{VERSION}. Upgrade gipca-dask"
+            f"{place} is a source store of version {marker.get('version')}, and this release reads "
+            f"versions up to {VERSION}. Upgrade gipca-dask"
         )
     if marker.get("complete") is not True:
         raise InputError(
@@ -200,7 +211,16 @@ def read_source_store(place: Place) -> Labelled:
         as_labels(arrays[axis][:]) if axis in arrays else None for axis in ("sample", "feature")
     )
     trials = StoredMatrix(place, arrays["trials"]) if "trials" in arrays else marker.get("trials")
-    return Labelled(StoredMatrix(place, arrays["values"]), samples, features, trials, marker.get("family"))
+    has_variants = all(name in arrays for name in VARIANT_COLUMNS)
+    return Labelled(
+        StoredMatrix(place, arrays["values"]),
+        samples,
+        features,
+        trials,
+        marker.get("family"),
+        tuple(marker.get("left_out", ())),
+        variant_table(*(arrays[name][:] for name in VARIANT_COLUMNS)) if has_variants else None,
+    )
 
 
 class StoredMatrix(Matrix):
