@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from gipca_dask._simulation.simulate import simulate
     from gipca_dask._sources.collections import sources_from
     from gipca_dask._sources.conversion import convert
+    from gipca_dask._sources.sample_table import SampleTable
     from gipca_dask._sources.source import Source
 
 # Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
 _HOMES = {
     "Model": "_model.model",
+    "SampleTable": "_sources.sample_table",
     "Source": "_sources.source",
     "convert": "_sources.conversion",
     "fit": "_fitting.fit",
@@ -35,6 +37,7 @@ __all__ = [
     "GipcaWarning",
     "InputError",
     "Model",
+    "SampleTable",
     "Source",
     "Stopped",
     "__version__",

@@ -8,7 +8,7 @@ from gipca_dask._cli.flags import Countdown, add_json_option, add_overwrite_opti
 from gipca_dask._cli.job import add_job_argument, apply_job
 from gipca_dask._cli.model_flags import add_model_options, model_keywords
 from gipca_dask._cli.results import Results, add_result_options
-from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
+from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications, table_paths
 from gipca_dask._cli.terminal import outline, print_result
 from gipca_dask._errors import InputError
 
@@ -26,7 +26,9 @@ def add_parser(subparsers: Any) -> None:
     outputs.add_argument("--out", metavar="MODEL", help="the Zarr store to save the model in")
     add_result_options(outputs)
     outputs.add_argument("--report", metavar="PAGE", help="write the findings as one HTML page")
-    outputs.add_argument("--metadata", metavar="TABLE", help="sample annotations for the report")
+    outputs.add_argument(
+        "--metadata", metavar="TABLE", help="sample annotations for the report, as --covariates"
+    )
     parser.add_argument(
         "--dry-run", action="store_true", help="check inputs and outputs, print the sizes, and fit nothing"
     )
@@ -43,7 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
     specified = specifications(arguments)
     memory_limit = worker_memory(arguments)
     results = _results(arguments, list(specified), countdown)
-    results.check([*input_paths(specified), arguments.covariates, arguments.metadata, arguments.job])
+    results.check(
+        [*input_paths(specified), *table_paths(arguments.covariates, arguments.metadata), arguments.job]
+    )
     keywords = model_keywords(arguments, list(specified))
     sources = build_sources(specified, arguments)
 

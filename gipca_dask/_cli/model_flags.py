@@ -3,7 +3,8 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.flags import add_time_limit_option, given, storage_options, unknown
+from gipca_dask._cli.flags import add_time_limit_option, given, storage_options
+from gipca_dask._cli.sources import sample_table
 from gipca_dask._errors import InputError
 
 
@@ -35,7 +36,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_covariate_options(parser: Any) -> None:
-    parser.add_argument("--covariates", metavar="TABLE", help="fixed effects, one row per sample")
+    parser.add_argument(
+        "--covariates",
+        metavar="TABLE",
+        help="fixed effects, one row per sample: PATH[,KEY=VALUE...], with the reading options of a table",
+    )
     parser.add_argument(
         "--covariate",
         dest="covariate_columns",
@@ -74,14 +79,6 @@ def _individual_ranks(arguments: argparse.Namespace, names: list[str]) -> int | 
 
 
 def covariates(arguments: argparse.Namespace) -> Any:
-    from gipca_dask._sources.sample_table import read_sample_table
-
-    if arguments.covariates is None:
-        if arguments.covariate_columns:
-            raise InputError("--covariate names a column of the table that --covariates gives: add that.")
-        return None
-    table = read_sample_table(arguments.covariates, storage_options=storage_options(arguments))
-    for column in arguments.covariate_columns or []:
-        if column not in table.columns:
-            raise unknown(column, table.columns, "a column of the covariates")
-    return table[list(dict.fromkeys(arguments.covariate_columns))] if arguments.covariate_columns else table
+    if arguments.covariates is None and arguments.covariate_columns:
+        raise InputError("--covariate names a column of the table that --covariates gives: add that.")
+    return sample_table(arguments.covariates, arguments, arguments.covariate_columns)

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
+from gipca_dask._cli.sources import sample_table
 from gipca_dask._cli.terminal import print_result
 
 
@@ -19,7 +20,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--metadata",
         metavar="TABLE",
-        help="a CSV or TSV table with the sample labels in its first column, to compare the scores with",
+        help="sample annotations to compare the scores with: PATH[,KEY=VALUE...], read as other tables are",
     )
     add_overwrite_option(parser)
     add_storage_option(parser)
@@ -41,5 +42,11 @@ def run(arguments: argparse.Namespace) -> None:
         storage_options=options,
     )
     model = load(arguments.model, storage_options=options)
-    write_report(model, arguments.out, arguments.metadata, arguments.overwrite, storage_options=options)
+    write_report(
+        model,
+        arguments.out,
+        sample_table(arguments.metadata, arguments),
+        arguments.overwrite,
+        storage_options=options,
+    )
     print_result(arguments, {"report": shown(arguments.out)}, f"Wrote {shown(arguments.out)}")

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._cli.flags import Countdown, given, named, storage_options, unknown
+from gipca_dask._cli.sources import sample_table
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
@@ -106,14 +107,18 @@ class Results:
     def add_report(self, location: str, metadata: str | None) -> None:
         from gipca_dask._model.export import stamp
         from gipca_dask._report import write_report
-        from gipca_dask._sources.sample_table import read_sample_table
+        from gipca_dask._sources.sample_table import check_readable
 
-        table = None if metadata is None else read_sample_table(metadata, storage_options=self._storage)
+        table = sample_table(metadata, self._arguments)
+        if table is not None:
+            check_readable(table)  # now, and not after a long fit
 
         def write(model: "Model", _client: "Client | None") -> None:
             write_report(model, location, table, self._arguments.overwrite, storage_options=self._storage)
 
-        recipe = "report" if metadata is None else f"report on metadata {stamp(metadata, self._storage)}"
+        recipe = "report"
+        if metadata is not None and table is not None:
+            recipe += f" on metadata {stamp(table.data, self._storage)}{metadata.removeprefix(table.data)}"
         self._outputs.append(_Output(location, recipe, True, write))
 
     def check(self, inputs: Iterable[str | None]) -> None:

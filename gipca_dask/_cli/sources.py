@@ -3,18 +3,20 @@
 import argparse
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._cli.flags import named, storage_options
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
+    from gipca_dask._sources.sample_table import SampleTable
     from gipca_dask._sources.source import Source
 
 SOURCE_FORM = "NAME=PATH,family=FAMILY[,KEY=VALUE...]"
 
 Specification = dict[str, Any]  # `path`, and the keywords of `Source`
+Splitter = Callable[..., Mapping[str, "Source"]]  # takes the path of a collection, and options
 
 
 def add_source_option(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +34,22 @@ def parse_source(text: str) -> tuple[str, Specification]:
     return name, _specification(rest)
 
 
+def sample_table(
+    text: str | None, arguments: argparse.Namespace, columns: list[str] | None = None
+) -> "SampleTable | None":
+    """`PATH,KEY=VALUE,...`, as --covariates and --metadata take it."""
+    from gipca_dask._sources.sample_table import SampleTable
+
+    if text is None:
+        return None
+    options = {"storage_options": storage_options(arguments), **_specification(text)}
+    return SampleTable(options.pop("path"), **options | ({"columns": columns} if columns else {}))
+
+
+def table_paths(*texts: str | None) -> list[str]:
+    return input_paths({text: _specification(text) for text in texts if text is not None})
+
+
 def _specification(text: str) -> Specification:
     pieces = re.split(r",(?= *[A-Za-z][\w-]*=)", f"path={text}")
     specification: Specification = {}
@@ -42,12 +60,14 @@ def _specification(text: str) -> Specification:
         key, _, value = ",".join(pieces[:end]).partition("=")
         key, pieces = key.strip().replace("-", "_"), pieces[end:]
         if key in specification:
-            raise InputError(f"--source gives {key} twice.")
+            raise InputError(f"The option {key} is given twice.")
         specification[key] = number_or_text(value) if key in ("trials", "offset", "dispersion") else value
     return specification
 
 
-def _named_sources(text: str, arguments: argparse.Namespace) -> dict[str, Specification]:
+def _named_sources(
+    text: str, arguments: argparse.Namespace, split: Splitter | None
+) -> dict[str, Specification]:
     """One source, or without a name all those of a collection such as a MuData."""
     if "=" in text.partition(",")[0]:
         return dict([parse_source(text)])
@@ -56,7 +76,8 @@ def _named_sources(text: str, arguments: argparse.Namespace) -> dict[str, Specif
 
     options = {"storage_options": storage_options(arguments), **_specification(text)}
     try:
-        sources = sources_from(options.pop("path"), options.pop("family", None), **options)
+        path, family = options.pop("path"), options.pop("family", None)
+        sources = split(path, **options) if split else sources_from(path, family, **options)
     except InputError as error:
         raise InputError(f"--source takes {SOURCE_FORM}, or a file of several sources: {error}") from error
     scratch = {"scratch": options["scratch"]} if "scratch" in options else {}
@@ -71,11 +92,11 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
-def specifications(arguments: argparse.Namespace) -> dict[str, Specification]:
+def specifications(arguments: argparse.Namespace, split: Splitter | None = None) -> dict[str, Specification]:
     """The job file's sources and the command line's, which replace those of the same name."""
     given: dict[str, Specification] = {}
     for text in arguments.source or []:
-        for name, specification in _named_sources(text, arguments).items():
+        for name, specification in _named_sources(text, arguments, split).items():
             if name in given:
                 raise InputError(f"Two sources are named {name!r}.")
             given[name] = specification
@@ -87,8 +108,13 @@ def specifications(arguments: argparse.Namespace) -> dict[str, Specification]:
 
 def path_keys(specification: Specification) -> list[str]:
     """The keys whose values name input files."""
-    keys = [key for key in ("path", "trials", "offset") if isinstance(specification.get(key), str)]
-    return [key for key in keys if (key, specification[key]) != ("offset", "library_size")]
+    keys = ("path", "trials", "offset", "id_map", "keep_features")
+    texts = {key: specification[key] for key in keys if isinstance(specification.get(key), str)}
+    return [
+        key
+        for key, text in texts.items()
+        if (key, text) != ("offset", "library_size") and not (key == "keep_features" and "|" in text)
+    ]
 
 
 def input_paths(sources: Mapping[str, Specification]) -> list[str]:

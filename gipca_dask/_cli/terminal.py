@@ -12,6 +12,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from gipca_dask._cli.wording import in_flags
+
 _ERASE_LINE = "\r\x1b[K"
 
 
@@ -86,7 +88,7 @@ class _Progress(logging.Handler):
 
     def warn(self, message: object, *_: object) -> None:
         self.erase()
-        self.write(f"gipca: warning: {message}\n")
+        self.write(f"gipca: warning: {in_flags(message)}\n")
 
     def erase(self) -> None:
         if self.on_terminal:

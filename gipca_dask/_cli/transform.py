@@ -1,13 +1,14 @@
 """`gipca transform`: scores of new samples, and their missing sources, from a saved model."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.model_flags import add_covariate_options, covariates
 from gipca_dask._cli.results import Results, add_result_options
-from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
+from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications, table_paths
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
 
@@ -34,18 +35,24 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if not (arguments.out or arguments.scores or arguments.imputed or arguments.interval):
         raise InputError("Say what to write: --out, --scores, --imputed or --interval.")
-    specified = specifications(arguments)
 
     from gipca_dask._model.export import fitted_files, is_table
     from gipca_dask._model.model import load
+    from gipca_dask._model.new_sources import parts_for
 
     model = load(arguments.model, storage_options=storage_options(arguments))
+    specified = specifications(arguments, partial(parts_for, {name: model[name] for name in model}))
     results = Results(arguments)
     if arguments.out is not None:
         (results.add_scores if is_table(arguments.out) else results.add_model)(arguments.out)
     results.add_tables(model.sources)
     results.check(
-        [arguments.model, *input_paths(specified), *input_paths(fitted_files(model)), arguments.covariates]
+        [
+            arguments.model,
+            *input_paths(specified),
+            *input_paths(fitted_files(model)),
+            *table_paths(arguments.covariates),
+        ]
     )
     sources, table = build_sources(specified, arguments), covariates(arguments)
     with cluster_client(arguments) as client:

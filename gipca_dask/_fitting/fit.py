@@ -17,6 +17,8 @@ from gipca_dask._checkpoints.checkpoint import open_checkpoint
 from gipca_dask._checkpoints.journal import Journal
 from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError
 from gipca_dask._fitting import cautions
+from gipca_dask._fitting.earlier_checkpoints import is_earlier, reading_rules
+from gipca_dask._fitting.input_cautions import about_input, add_input_checks
 from gipca_dask._fitting.request import IndividualRanks, Request
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
@@ -29,9 +31,6 @@ from gipca_dask._solver.estimation import baseline
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.selection import Selection, Space, select
 from gipca_dask._solver.ranks.shape import Shape
-from gipca_dask._sources.alignment import align_samples
-from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.opening import open_sources
 from gipca_dask._sources.study import Study
 from gipca_dask._version import __version__
 
@@ -77,7 +76,7 @@ def fit(
         Learn priors for the scores and loadings. False, with `dispersion=1`, is the estimator of Zhu, Li
         and Lock.
     covariates
-        A table of samples, or its path. Each column gets an effect on every feature.
+        A table of samples, its path, or a `SampleTable`. Each column gets an effect on every feature.
     client
         By default the current Dask client, else local threads.
     checkpoint, time_limit
@@ -95,7 +94,7 @@ def fit(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, storage_options)
+    study = _open_study(sources, request, covariates, client, checkpoint, storage_options)
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         if record := run.journal.recall("result"):
             nodes = layout.from_record(record)
@@ -106,6 +105,7 @@ def fit(
             found = estimate(problem, ranks, request.settings, run.journal)
             nodes = layout.build(study, problem, found, selection)
             nodes["/"].attrs["warnings"] = cautions.about_fit(study, request, problem, found, selection)
+            add_input_checks(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()
             if checkpoint is not None:
                 run.journal.record("result", layout.to_record(nodes))
@@ -150,10 +150,10 @@ def select_ranks(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, storage_options)
+    study = _open_study(sources, request, covariates, client, checkpoint, storage_options)
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         selection = run.select(run.pose())
-    for message in cautions.about_selection(study, request, selection):
+    for message in (*cautions.about_selection(study, request, selection), *about_input(study, run.totals)):
         warnings.warn(message, GipcaWarning, stacklevel=2)
     individual = dict(zip(study.names, selection.ranks.individual, strict=True))
     return RankSelection(
@@ -172,18 +172,23 @@ def preview(
 ) -> dict[str, Any]:
     """The shapes, the overlap of the samples, and the tiles and memory to expect, without a pass."""
     request = Request(joint_rank, individual_ranks)
-    return describe_plan(
-        _open_study(sources, request, covariates, None, None), request, workers, memory_limit
-    )
+    study = _open_study(sources, request, covariates, None, None, None)
+    for message in study.cautions():
+        warnings.warn(message, GipcaWarning, stacklevel=2)
+    return describe_plan(study, request, workers, memory_limit)
 
 
 def _open_study(
-    sources: Any, request: Request, covariates: Any, client: Client | None, storage_options: StorageOptions
+    sources: Any,
+    request: Request,
+    covariates: Any,
+    client: Client | None,
+    checkpoint: Location | None,
+    storage_options: StorageOptions,
 ) -> Study:
-    opened = open_sources(sources, client)
-    samples, positions = align_samples(opened)
-    study = Study(opened, samples, positions, code_covariates(covariates, samples, storage_options))
-    _checked_shape(study, request, [len(rows) for rows in positions])
+    earlier = is_earlier(checkpoint, storage_options)
+    study = Study.open(sources, covariates, client, storage_options, earlier=earlier)
+    _checked_shape(study, request, [len(rows) for rows in study.positions])
     return study
 
 
@@ -244,7 +249,7 @@ def _running(
     time_limit: float | None,
     storage_options: StorageOptions,
 ) -> Iterator[_Run]:
-    identity = request.as_json(study.names) | study.identity()
+    identity = request.as_json(study.names) | study.identity() | reading_rules(study)
     with (
         open_checkpoint(
             checkpoint, identity, time_limit=time_limit, storage_options=storage_options

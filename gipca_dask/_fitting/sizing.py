@@ -9,9 +9,8 @@ from gipca_dask._fitting.request import Request
 from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
 from gipca_dask._solver.imputation.predictors import AXES
+from gipca_dask._sources.alignment import overlap
 from gipca_dask._sources.study import Study
-
-_PATTERNS_SHOWN = 12
 
 
 def describe_plan(
@@ -62,9 +61,4 @@ def _overlap(study: Study) -> dict[str, int]:
     present = np.zeros((len(study.samples), len(study.sources)), bool)
     for k, positions in enumerate(study.positions):
         present[positions, k] = True
-    patterns, counts = np.unique(present, axis=0, return_counts=True)
-    order, names = np.argsort(-counts, kind="stable"), np.array(study.names, dtype=object)
-    overlap = {" + ".join(names[patterns[i]]): int(counts[i]) for i in order[:_PATTERNS_SHOWN]}
-    if len(order) > _PATTERNS_SHOWN:
-        overlap["other sets"] = int(counts[order[_PATTERNS_SHOWN:]].sum())
-    return overlap
+    return overlap(present, study.names)

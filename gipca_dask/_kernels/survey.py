@@ -9,6 +9,9 @@ from gipca_dask._kernels.glm import Sums, observed
 
 _R_MISSING_INTEGER = -(2.0**31)
 _LARGEST = 1e100
+_NEGATIVE = ". If the values are logged or scaled, give the raw ones, or fit these as gaussian"
+LARGE = 32.0  # the logarithm of a count, even to base 2, stays below it
+_ROW_TRAITS = ("squares", "probe", "nonzero", "fractional", "negative", "large")
 
 
 class BadEntry(Exception):
@@ -22,6 +25,8 @@ def survey(
     height, width = cells.shape
     by_row, by_column = np.zeros((3, height, 2)), np.zeros((3, width, 3))
     constants, digest = np.zeros((width, 2)), np.zeros(width, np.uint64)
+    row_traits, column_traits = np.zeros((height, len(_ROW_TRAITS))), np.zeros((2, width))
+    row_probe, column_probe = probe(row_ids), probe(column_ids)
     lowest = -_LARGEST if family.quadratic else 0.0
     row_keys = (2 * row_ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for cell in cells:
@@ -34,6 +39,8 @@ def survey(
             sums = np.zeros((2, cell.x.shape[1]))
             family.add_constants(cell, sums[0], sums)
             constants[columns] += sums.T
+        probes = row_probe[rows], column_probe[columns]
+        _describe(cell.x, *probes, row_traits[rows], column_traits[0, columns], column_traits[1, columns])
         offset = cell.offset
         if offset is not None and offset.shape != cell.x.shape:
             offset = cell.weight
@@ -43,11 +50,45 @@ def survey(
                 totals = by_row[role, rows], by_column[role, columns], digest[columns]
                 _tally(cell.x, values, role, row_keys[rows], *totals)
     return (
-        {"count": by_row[0, :, 0].copy(), "total": by_row[0, :, 1].copy()},
+        {"count": by_row[0, :, 0].copy(), "total": by_row[0, :, 1].copy(), "offset": by_row[2, :, 1].copy()}
+        | dict(zip(_ROW_TRAITS, row_traits.T, strict=True)),
         dict(zip(("count", "total", "squares"), by_column[0].T, strict=True))
         | {"trials": by_column[1, :, 1], "offset": by_column[2, :, 1]}
+        | {"cubes": column_traits[0], "probe": column_traits[1]}
         | {"constants": constants, "checksum": digest},
     )
+
+
+def probe(ids: np.ndarray) -> np.ndarray:
+    """A fixed, irregular weight between −1 and 1 for each id. Lines with equal weighted sums are alike."""
+    return 2 * (ids.astype(float) ** 2 * 0.6180339887 % 1) - 1
+
+
+@compiled_with_sums
+def _describe(
+    x: np.ndarray,
+    row_probe: np.ndarray,
+    column_probe: np.ndarray,
+    by_row: np.ndarray,
+    cubes: np.ndarray,
+    probed: np.ndarray,
+) -> None:
+    """Adds up what shows values of the wrong kind: `_ROW_TRAITS`, and the columns' Σ x³ and Σ x · probe."""
+    for i in range(x.shape[0]):
+        squares = weighted = nonzero = fractional = negative = large = 0.0
+        weight = row_probe[i]
+        for j in range(x.shape[1]):
+            value = x[i, j] if x[i, j] == x[i, j] else 0.0
+            squares += value * value
+            weighted += value * column_probe[j]
+            nonzero += 1.0 if value != 0 else 0.0
+            fractional += 1.0 if value != np.floor(value) else 0.0
+            negative += 1.0 if value < 0 else 0.0
+            large += 1.0 if value > LARGE else 0.0
+            cubes[j] += value * value * value
+            probed[j] += value * weight
+        for trait, total in enumerate((squares, weighted, nonzero, fractional, negative, large)):
+            by_row[i, trait] += total
 
 
 @compiled
@@ -133,7 +174,10 @@ def _first_problem(cell: Cell, family: Family) -> tuple[str, int, int]:
         (np.isinf(x), "the value is infinite ({x:g}); write a missing value as NaN"),
         (x == _R_MISSING_INTEGER, "-2147483648 is R's code for a missing integer; write it as NaN"),
         (np.abs(x) > _LARGEST, "{x:g} is too large to be a measurement; write a missing value as NaN"),
-        ((x < 0) & (not family.quadratic), f"{{x:g}} is negative, which {family.name} data cannot be"),
+        (
+            (x < 0) & (not family.quadratic),
+            f"{{x:g}} is negative, which {family.name} data cannot be{_NEGATIVE}",
+        ),
         (_bad_offsets(cell, family), "the offset is not finite, where the data have {x:g}"),
     ]
     if family.name == "bernoulli":

@@ -47,7 +47,8 @@ def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
 
 
 def _write_modalities(model: Decomposition, data: Any, key: str) -> None:
-    stacked = np.zeros((data.n_vars, model.joint_scores.shape[1]))
+    names = as_labels(data.var_names)
+    stacked = np.zeros((len(names), model.joint_scores.shape[1]))
     for modality, part in data.mod.items():
         # A source named after another modality is that one's, even if the two share their features.
         candidates = [name for name in model.sources if name == modality or name not in data.mod]
@@ -55,9 +56,20 @@ def _write_modalities(model: Decomposition, data: Any, key: str) -> None:
         _write_scores(model, part, own, key)
         _write_loadings(model, part, own, key)
         if own:
-            position = np.ravel(data.varmap[modality]).astype(np.int64) - 1  # MuData counts from 1
-            stacked[position >= 0] = part.varm[key][position[position >= 0]]
+            # `varmap` is as old as the last update(): it still says whose a feature is, but not where.
+            member = (
+                np.ravel(data.varmap[modality]) > 0 if modality in data.varmap else np.ones(len(names), bool)
+            )
+            rows = np.flatnonzero(member)
+            found = _rows_in_modality(as_labels(part.var_names), names[rows], modality)
+            stacked[rows[found >= 0]] = part.varm[key][found[found >= 0]]
     data.varm[key] = stacked
+
+
+def _rows_in_modality(own: pd.Index, wanted: pd.Index, modality: str) -> np.ndarray:
+    """A MuData may put the modality's name before a feature's, to make it unique."""
+    found = match_labels(own, wanted)
+    return np.where(found >= 0, found, match_labels(as_labels(f"{modality}:" + own.astype(str)), wanted))
 
 
 def _write_scores(model: Decomposition, data: Any, sources: list[str], key: str) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._model.reading import with_reading
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
@@ -172,7 +173,8 @@ def labelled(nodes: Nodes, study: Study, features: list[pd.Index]) -> Nodes:
         coords["covariate"] = np.array(study.covariates.names, dtype=object)
     nodes["/"] = nodes["/"].assign_coords(coords)
     for k, node in enumerate(node_names(study.names).values()):
-        nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign_coords(feature=features[k].to_numpy())
+        source = with_reading(nodes[f"/sources/{node}"], study.sources[k])
+        nodes[f"/sources/{node}"] = source.assign_coords(feature=features[k].to_numpy())
         nodes[f"/imputation/{node}"] = nodes[f"/imputation/{node}"].assign_attrs(
             recipe=study.sources[k].recipe
         )

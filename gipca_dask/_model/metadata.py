@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._sources.sample_table import read_sample_table
+from gipca_dask._sources.sample_table import SampleTable, read_sample_table
 
-Metadata: TypeAlias = pd.DataFrame | str | PathLike[str]
+Metadata: TypeAlias = pd.DataFrame | SampleTable | str | PathLike[str]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
@@ -26,7 +26,7 @@ class Column:
 
 def align_metadata(metadata: Metadata, samples: pd.Index) -> pd.DataFrame:
     """One row per sample of the model. Labels match as text, so the year 1918 finds "1918"."""
-    table = read_sample_table(metadata)
+    table = read_sample_table(metadata, samples=samples)
     table = table.set_axis(table.index.astype(str))
     labels = samples.astype(str)
     if not labels.isin(table.index).any():

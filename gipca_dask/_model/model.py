@@ -12,7 +12,7 @@ from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
-from gipca_dask._sources.opening import OpenedSource
+from gipca_dask._sources.opened import OpenedSource
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -85,6 +85,8 @@ class Model(Decomposition):
 
     def transform(self, sources: Any, *, covariates: Any = None, client: "Client | None" = None) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.
+
+        `sources` is a dict by name, or a MuData or another collection, in memory or in a file.
 
         Read their `joint_scores`, and `impute` the sources that they lack. The log-likelihood, the history
         and the deviance explained remain those of the fit.

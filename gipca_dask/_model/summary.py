@@ -4,7 +4,11 @@ import html
 import math
 from typing import Any
 
+import numpy as np
+
 from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._sources.alignment import overlap
+from gipca_dask._sources.covariate_coding import described
 
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
 _KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
@@ -14,10 +18,13 @@ def as_json(model: Decomposition) -> dict[str, Any]:
     sources = {}
     for name, trust in model.trust.items():
         source = model[name]
+        reading = source.attrs.get("reading", {})  # the first release kept no account
         sources[name] = {
             "family": source.attrs["family"],
             "samples": int(source["observed"].sum()),
             "features": source.sizes["feature"],
+            "left_out": list(reading.get("left_out", [])),
+            "paired_by_position": reading.get("by_position", False),
             "joint_explained": float(source["joint_explained"].sum()),
             "individual_explained": float(source["individual_explained"].sum()),
             "trust": None if math.isnan(trust) else trust,
@@ -31,6 +38,8 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         "converged": model.converged,
         "sweeps": len(model.history),
         "sources": sources,
+        "overlap": overlap(np.column_stack([model[name]["observed"] for name in sources]), list(sources)),
+        "covariates": {entry["name"]: described(entry) for entry in model._root.attrs["covariate_coding"]},
         "warnings": model.warnings,
     }
 
@@ -47,7 +56,7 @@ def as_text(summary: dict[str, Any]) -> str:
     ]
     count = len(summary["warnings"])
     notes = [f"{count} warning{'s' * (count > 1)}, kept with the model."] if count else []
-    return "\n".join([_headline(summary), "", *table, "", _KEY, *notes])
+    return "\n".join([_headline(summary), "", *table, "", _KEY, *map(_printable, _account(summary)), *notes])
 
 
 def as_html(summary: dict[str, Any]) -> str:
@@ -56,7 +65,9 @@ def as_html(summary: dict[str, Any]) -> str:
 
     body = "".join(f"<tr>{cells('td', row)}</tr>" for row in _rows(summary))
     table = f"<table><thead><tr>{cells('th', _HEADER)}</tr></thead><tbody>{body}</tbody></table>"
-    notes = cells("p", (_KEY, *(f"Warning: {message}" for message in summary["warnings"])))
+    notes = cells(
+        "p", (_KEY, *_account(summary), *(f"Warning: {message}" for message in summary["warnings"]))
+    )
     return f"<div>{cells('p', (_headline(summary),))}{table}{notes}</div>"
 
 
@@ -67,6 +78,20 @@ def _headline(summary: dict[str, Any]) -> str:
         f"{summary['sweeps']} sweeps, log-likelihood {summary['log_likelihood']:,.1f}, BIC "
         f"{summary['bic']:,.1f}"
     )
+
+
+def _account(summary: dict[str, Any]) -> list[str]:
+    """What was read, beyond the table's numbers of samples and features."""
+    sources, lines = summary["sources"], []
+    if len(sources) > 1:
+        sets = (f"{count:,} in {names}" for names, count in summary["overlap"].items())
+        lines.append(f"Samples: {'; '.join(sets)}.")
+        if bare := [name for name, source in sources.items() if source["paired_by_position"]]:
+            lines.append(f"Paired by position, for want of sample ids: {', '.join(bare)}.")
+    for name, source in sources.items():
+        if source["left_out"]:
+            lines.append(f"Left out of {name}: {'; '.join(source['left_out'])}.")
+    return lines + [f"Covariate {name}: {coding}." for name, coding in summary["covariates"].items()]
 
 
 def _rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:

@@ -1,28 +1,27 @@
 """Placing new samples in a fitted model."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from gipca_dask._errors import GipcaWarning, InputError, about
-from gipca_dask._io.matrices.labelled import as_labels, examples
+from gipca_dask._errors import GipcaWarning
+from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._model import layout
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.prediction.filler import as_source
-from gipca_dask._model.prediction.known_values import places
+from gipca_dask._model.new_sources import by_name, open_new
+from gipca_dask._model.reach import beyond_reach, reach_of
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._solver.imputation.new_samples import place
 from gipca_dask._sources.alignment import align_samples
 from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.opening import OpenedSource, open_source, take_features
+from gipca_dask._sources.opened import OpenedSource
 from gipca_dask._sources.study import Study, digest
 
 if TYPE_CHECKING:
@@ -33,12 +32,10 @@ def transform(
     nodes: Nodes, sources: Any, covariates: Any, client: "Client | None"
 ) -> tuple[Nodes, dict[str, OpenedSource]]:
     fitted, imputation = layout.source_nodes(nodes), list(layout.source_nodes(nodes, "imputation").values())
-    if not isinstance(sources, Mapping) or not sources:
-        raise InputError(f"give a dict with at least one of the sources {examples(fitted, 10)}")
     given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
-    for name, source in sources.items():
+    for name, source in by_name(sources, fitted).items():
         check_name(name, list(fitted))
-        given[name], columns[name] = _open(name, source, fitted[name], client)
+        given[name], columns[name] = open_new(name, source, fitted[name], client)
     samples, found = align_samples(list(given.values()), need_overlap=False)
     positions = dict(zip(given, found, strict=True))
     study = Study(
@@ -75,35 +72,20 @@ def transform(
     placed = layout.with_samples(layout.without_samples(nodes), study, data, scores, predictors)
     provenance = nodes["/"].attrs["provenance"]
     origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
-    messages = _cautions(placed, predictors.present)
+    reach = reach_of(nodes)
+    messages = [
+        *study.cautions(),
+        *beyond_reach(reach, placed, study, totals),
+        *_cautions(placed, predictors.present),
+    ]
     placed["/"] = placed["/"].assign_attrs(
-        provenance={**provenance, "fingerprint": digest(origin)}, warnings=messages
+        provenance={**provenance, "fingerprint": digest(origin)}, warnings=messages, reach=reach
     )
     for message in messages:
         warnings.warn(message, GipcaWarning, stacklevel=3)
     return layout.labelled(
         placed, study, [as_labels(node.indexes["feature"]) for node in fitted.values()]
     ), given
-
-
-def _open(
-    name: str, data: Any, fitted: xr.Dataset, client: "Client | None"
-) -> tuple[OpenedSource, np.ndarray]:
-    """The source with the model's features only, in its own order; and their places in the model."""
-    source = as_source(data, fitted).replace(top_features=None, select_by=None)
-    opened, features = open_source(name, source, client), as_labels(fitted.indexes["feature"])
-    with about(f"source {name!r}"):
-        if (opened.offset is not None or opened.library_size) != ("offset" in fitted.attrs):
-            needed = "with" if "offset" in fitted.attrs else "without"
-            raise InputError(f"the model was fitted {needed} an offset, and new samples must be given alike")
-        stored = places(opened.features, opened.data.shape[1], features, "features")
-    if (absent := features[stored < 0]).size:
-        depth = " Library sizes then count the others only." if opened.library_size else ""
-        message = f"Source {name!r} lacks {len(absent):,} of the model's features: {examples(absent)}."
-        message += " They are taken as missing."
-        warnings.warn(message + depth, GipcaWarning, stacklevel=4)
-    columns = np.argsort(stored)[len(absent) :]
-    return replace(take_features(opened, stored[columns]), features=features[columns]), columns
 
 
 def _absent(name: str, fitted: xr.Dataset) -> OpenedSource:

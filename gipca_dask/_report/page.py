@@ -17,7 +17,7 @@ from gipca_dask._report.digest import Digest, digest_model
 from gipca_dask._report.findings import findings
 from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
 from gipca_dask._report.payload import chart_data
-from gipca_dask._sources.sample_table import read_sample_table
+from gipca_dask._sources.sample_table import read_sample_table, table_files
 from gipca_dask._version import __version__
 
 _MOST_BYTES = 9_500_000
@@ -42,9 +42,14 @@ def write_report(
     """
     if not hasattr(model, "joint_scores"):
         raise InputError(f"A report needs a model from fit or load, not a {type(model).__name__}.")
-    inputs = [metadata] if isinstance(metadata, str | PathLike) else []
+    inputs = table_files(metadata)
     check_output(out, overwrite=overwrite, single_file=True, inputs=inputs, storage_options=storage_options)
-    table = None if metadata is None else read_sample_table(metadata, storage_options=storage_options)
+    samples = model.joint_scores.indexes["sample"]
+    table = (
+        None
+        if metadata is None
+        else read_sample_table(metadata, samples=samples, storage_options=storage_options)
+    )
     page = _page(digest_model(model, table))
     with writing_file(out, overwrite=overwrite, storage_options=storage_options) as draft:
         draft.write_bytes(page)

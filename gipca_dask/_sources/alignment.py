@@ -1,12 +1,16 @@
 """Matching the samples of several sources by label."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import comparable, examples, text_labels
 from gipca_dask._sources.labels import likely_mismatch
-from gipca_dask._sources.opening import OpenedSource
+from gipca_dask._sources.opened import OpenedSource
+
+_SETS_SHOWN = 12
 
 
 def align_samples(
@@ -25,6 +29,18 @@ def align_samples(
     if need_overlap and len(opened) > 1:
         _check_overlap(opened, positions, len(samples))
     return samples, positions
+
+
+def overlap(present: np.ndarray, names: list[str]) -> dict[str, int]:
+    """The number of samples with each of the commonest sets of sources. `present` is samples × sources."""
+    sets = pd.DataFrame(present).value_counts()
+    counts = {
+        " + ".join(compress(names, members)) or "no source": int(count)
+        for members, count in zip(sets.index[:_SETS_SHOWN], sets, strict=False)
+    }
+    if len(sets) > _SETS_SHOWN:
+        counts["other sets"] = int(sets.iloc[_SETS_SHOWN:].sum())
+    return counts
 
 
 def _dtype(indexes: list[pd.Index]) -> np.dtype:
@@ -76,7 +92,7 @@ def _ids(source: OpenedSource) -> pd.Index:
 
 def _reason_between(source: OpenedSource, other: OpenedSource) -> str:
     if reason := likely_mismatch(_ids(source), _ids(other)):
-        return reason
+        return f"{reason}. Make them match with id_length=, id_pattern=, id_replace= or id_map="
     for one, another in ((source, other), (other, source)):
         if _share_most(one.features, another.samples):
             return (
@@ -84,7 +100,10 @@ def _reason_between(source: OpenedSource, other: OpenedSource) -> str:
                 "probably transposed: give it features_in_rows=True"
             )
     if _share_most(source.features, other.features):
-        return "They share their column names, so both are probably transposed: pass features_in_rows=True"
+        return (
+            "They share their column names, so both are probably transposed: pass features_in_rows=True. "
+            "Or they are two cohorts with the same features: stack them into one source"
+        )
     for one in (source, other):
         if _ids(one).equals(pd.RangeIndex(len(_ids(one)))):
             return f"The ids of {one.name!r} are row numbers: make its sample ids the index"

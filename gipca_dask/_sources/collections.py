@@ -7,8 +7,10 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import choose, examples
-from gipca_dask._io.readers.formats import Input
+from gipca_dask._io.readers.formats import Input, is_location
+from gipca_dask._io.readers.scverse import is_mudata
 from gipca_dask._io.readers.xarrays import shared_dim
+from gipca_dask._sources.likely_family import likely_family
 from gipca_dask._sources.source import Source
 
 Families = str | Mapping[str, str | Mapping[str, Any] | None] | None
@@ -43,11 +45,21 @@ def sources_from(data: Any, families: Families = None, **options: Any) -> dict[s
     trials = {one.get("trials_layer") for one in keywords.values()}
     keywords = {name: one for name, one in keywords.items() if name in by_name or name not in trials}
     if unknown := [name for name, one in keywords.items() if one["family"] is None]:
+        likely = {name: _likely_family(Source(data, **keywords[name])) for name in unknown[:10]}
         raise InputError(
-            f"the family of {examples(unknown, 10)} is not known. Use sources_from(data, families="
-            f"{{{unknown[0]!r}: 'gaussian', …}}), where None leaves a source out"
+            f"the family of {examples(unknown, 10)} is not known. Use sources_from(data, families={likely}), "
+            "as their first values suggest, where None leaves a source out"
         )
     return {name: Source(data, **one) for name, one in keywords.items()}
+
+
+def _likely_family(source: Source) -> str:
+    given = Input.of(source.data, source.options.format, source.storage_options)
+    return likely_family(given.read(source.options, None).values)[1] or "gaussian"
+
+
+def is_collection(data: Any) -> bool:
+    return is_location(data) or is_mudata(data) or isinstance(data, xr.Dataset | xr.DataTree)
 
 
 def _keywords(found: dict[str, Any], shared: dict[str, Any], own: Any) -> dict[str, Any]:
@@ -62,7 +74,7 @@ def as_sources(sources: Any) -> dict[str, Source]:
     """What `fit` takes, as sources by name."""
     if isinstance(sources, Source | list | tuple):
         raise InputError("give the sources by name: {'rna': Source(…), 'protein': Source(…)}")
-    if not isinstance(sources, Mapping) or isinstance(sources, xr.Dataset | xr.DataTree):
+    if not isinstance(sources, Mapping) or is_collection(sources):
         return sources_from(sources)
     if not sources:
         raise InputError("there are no sources")

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, choose, comparable, examples
 from gipca_dask._io.matrices.matrix import Matrix, dense
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.readers.formats import Input
+from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.readers.memory import read_frame
 from gipca_dask._io.readers.xarrays import samples_come_second
 from gipca_dask._io.stores.copying import in_memory, rearranged
@@ -24,14 +23,18 @@ from gipca_dask._sources.staging import Stager
 Companion = float | np.ndarray | Matrix
 
 # Tables that belong together were saved in the same way.
-_SHARED_OPTIONS = {"features_in_rows", "delimiter", "decimal", "encoding", "missing"}
+_SHARED_OPTIONS = {"layouts", "features_in_rows", "delimiter", "decimal", "encoding", "missing"}
 
 
-def read_companion(value: Any, source: Source, data: Labelled, stager: Stager) -> Companion:
+def read_companion(
+    role: str, source: Source, data: Labelled, stager: Stager, cautions: list[str]
+) -> Companion:
+    """The source's "trials" or its "offset". What deserves a warning is added to `cautions`."""
+    value = getattr(source, role)
     if isinstance(value, float):
         return value
     given = Input.of(value, None, source.storage_options)
-    shared = _SHARED_OPTIONS & set(given.format.options)
+    shared = _SHARED_OPTIONS & {"layouts", *given.format.options}
     if isinstance(value, xr.DataArray) and set(value.dims) == set(getattr(source.data, "dims", ())):
         # The names of the dimensions settle the order, which labels cannot if there are none.
         given, shared = Input.of(value.transpose(*source.data.dims)), shared | {"sample_dim"}
@@ -42,6 +45,8 @@ def read_companion(value: Any, source: Source, data: Labelled, stager: Stager) -
         companion = (
             companion.transposed()
         )  # one value for each sample is a column, whatever the data's layout
+    if is_location(value) and data.samples is not None and _lacks_labels(companion.samples, data.samples):
+        cautions.append(f"is paired by position with its {role}, whose file has no sample ids.")
     return line_up(companion, data, stager)
 
 

@@ -1,11 +1,12 @@
 """Streaming any input into a source store."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.locations import Location, Place, StorageOptions
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
@@ -14,7 +15,8 @@ from gipca_dask._io.stores.copying import write_source
 from gipca_dask._io.stores.outputs import check_output
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._io.stores.source_store import check_destination
-from gipca_dask._sources.opening import UNKNOWN, OpenedSource, assemble
+from gipca_dask._sources.opened import UNKNOWN, OpenedSource
+from gipca_dask._sources.opening import assemble
 from gipca_dask._sources.source import Source
 from gipca_dask._sources.staging import Stager
 
@@ -44,7 +46,11 @@ def convert(
         )
     place = Place.of(out, storage_options)
     check_destination(place, overwrite)
-    inputs = [value for value in (source.data, source.trials) if is_location(value)]
+    inputs = [
+        value
+        for value in (source.data, source.trials, source.keep_features, source.renaming.id_map)
+        if is_location(value)
+    ]
     check_output(out, overwrite=True, inputs=inputs, storage_options=storage_options)
 
     scratch = Scratch(source.scratch, source.storage_options)
@@ -53,13 +59,24 @@ def convert(
         scratch = Scratch(os.path.dirname(place.url))
     opened = assemble("", source, Stager(scratch, for_workers=False))
     stored_family = None if opened.family == UNKNOWN else opened.family
-    labelled = Labelled(opened.data, opened.samples, opened.features, _stored_trials(opened), stored_family)
+    for caution in opened.reading.cautions:
+        warnings.warn(f"The source {caution}", GipcaWarning, stacklevel=2)
+    labelled = Labelled(
+        opened.data,
+        opened.samples,
+        opened.features,
+        _stored_trials(opened),
+        stored_family,
+        opened.reading.left_out,
+        opened.variants,
+    )
     write_source(labelled, place, overwrite=overwrite)
     return Source(
         place.url,
         stored_family,
         offset=source.offset,
         dispersion=source.dispersion,
+        zero_samples=source.zero_samples,
         storage_options=storage_options,
     )
 

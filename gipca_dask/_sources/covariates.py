@@ -9,10 +9,9 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._sources.covariate_coding import coded_columns, doubts, earlier_entry, new_entry
 from gipca_dask._sources.labels import likely_mismatch, match_labels
-from gipca_dask._sources.sample_table import read_sample_table
-
-_MOST_COLUMNS = 500
+from gipca_dask._sources.sample_table import read_sample_table, table_files
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class Covariates:
 
     coding: list[dict[str, Any]]
     values: np.ndarray
+    cautions: tuple[str, ...] = ()
 
     @property
     def fixed(self) -> np.ndarray:
@@ -44,8 +44,10 @@ def code_covariates(
     samples: pd.Index,
     storage_options: StorageOptions = None,
     coding: list[dict[str, Any]] | None = None,
+    *,
+    earlier: bool = False,
 ) -> Covariates:
-    """With a model's `coding`, new samples are coded as its own were."""
+    """With a model's `coding`, new samples are coded as its own were. `earlier` is as in `Study`."""
     if table is None:
         if coding:
             raise InputError(
@@ -56,78 +58,39 @@ def code_covariates(
     if coding == []:
         raise InputError("the model was fitted without covariates, so it cannot use any")
     with about("covariates"):
-        frame = _for_samples(read_sample_table(table, storage_options=storage_options), samples)
+        frame, by_position = _for_samples(
+            read_sample_table(table, samples=samples, storage_options=storage_options, earlier=earlier),
+            samples,
+        )
         if not frame.columns.is_unique:
             raise InputError(
                 f"column names are repeated: {examples(frame.columns[frame.columns.duplicated()])}"
             )
-        entries = coding or [_new_entry(name, frame[name]) for name in frame]
-        columns = [_columns(entry, frame) for entry in entries]
+        entries = coding or [(earlier_entry if earlier else new_entry)(name, frame[name]) for name in frame]
+        columns = [coded_columns(entry, frame) for entry in entries]
+        cautions = (
+            [] if coding else [text for entry in entries for text in doubts(entry, frame[entry["name"]])]
+        )
+        if by_position and table_files(table):
+            cautions.append("The covariates are paired with the samples by position, for want of ids.")
         entries = [
             {"centres": part.mean(axis=0).tolist(), **entry}
             for entry, part in zip(entries, columns, strict=True)
         ]
         centred = [part - entry["centres"] for entry, part in zip(entries, columns, strict=True)]
-        return Covariates(entries, np.hstack([np.zeros((len(samples), 0)), *centred]))
+        return Covariates(entries, np.hstack([np.zeros((len(samples), 0)), *centred]), tuple(cautions))
 
 
-def _for_samples(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
+def _for_samples(frame: pd.DataFrame, samples: pd.Index) -> tuple[pd.DataFrame, bool]:
+    """The rows of the samples, and whether they went by position for want of labels on one side."""
     rows = match_labels(frame.index, samples)
     numbered = [index.equals(pd.RangeIndex(len(samples))) for index in (frame.index, samples)]
-    if (rows < 0).all() and len(frame) == len(samples) and any(numbered):
+    by_position = bool((rows < 0).all()) and len(frame) == len(samples) and any(numbered)
+    if by_position:
         rows = np.arange(len(samples))
     if (absent := samples[rows < 0]).size:
         reason = likely_mismatch(samples, frame.index) or f"The table has {examples(frame.index)}"
         raise InputError(
             f"{len(absent):,} of the {len(samples):,} samples are absent: {examples(absent)}. {reason}"
         )
-    return frame.iloc[rows].set_axis(samples)
-
-
-def _new_entry(name: str, column: pd.Series) -> dict[str, Any]:
-    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "Mm":
-        return {"name": name}
-    levels = sorted(set(_as_text(column.dropna())))
-    if len(levels) > min(_MOST_COLUMNS, max(2, 0.75 * len(column))):
-        words = pd.to_numeric(pd.Series(levels), errors="coerce").isna().to_numpy()
-        cause = (
-            f"It is not numeric because of {examples(np.array(levels)[words])}"
-            if words.mean() < 0.5
-            else "Is it an id?"
-        )
-        raise InputError(
-            f"{name!r} has {len(levels):,} levels for {len(column):,} samples, which is too many. {cause}"
-        )
-    return {"name": name, "levels": levels}
-
-
-def _as_text(column: pd.Series) -> np.ndarray:
-    return np.array([str(value) for value in column], dtype=object)
-
-
-def _columns(entry: dict[str, Any], frame: pd.DataFrame) -> np.ndarray:
-    name = entry["name"]
-    if name not in frame:
-        raise InputError(
-            f"the model needs the column {name!r}, and the table has {examples(frame.columns, 10)}"
-        )
-    column = frame[name]
-    if (absent := column.index[column.isna()]).size:
-        raise InputError(
-            f"{name!r} is missing for {len(absent):,} samples: {examples(absent)}. Fill it in, or drop them"
-        )
-    if "levels" in entry:
-        codes = pd.Index(entry["levels"], dtype=object).get_indexer(_as_text(column))
-        if (codes < 0).any():
-            new = _as_text(column)[codes < 0]
-            raise InputError(
-                f"{name!r} has levels that the model has not seen: {examples(dict.fromkeys(new))}"
-            )
-        return (codes[:, None] == np.arange(1, len(entry["levels"]))).astype(float)
-    if column.dtype.kind in "Mm":
-        origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
-        column = (column - origin) / pd.Timedelta(days=1)
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
-    if (wrong := column.index[~np.isfinite(values)]).size:
-        raise InputError(f"{name!r} is not a finite number for {examples(wrong)}")
-    return values[:, None]
+    return frame.iloc[rows].set_axis(samples), by_position

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pandas as pd
 from gipca_dask._io.matrices.labelled import comparable, text_labels
 
 _LABELS_COMPARED = 200_000
+
+Change = Callable[[list[str]], list[str]]
 
 
 def match_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
@@ -29,19 +31,54 @@ def match_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
 def likely_mismatch(one: pd.Index, other: pd.Index) -> str:
     """A sentence on why two sets of ids that seem to mean the same do not match, or nothing."""
     left, right = (text_labels(index[:_LABELS_COMPARED]).tolist() for index in (one, other))
-    for reason, change in _CHANGES:
-        for first, second in ((change(left), right), (left, change(right)), (change(left), change(right))):
+    for reason, pairs in _pairings(left, right, [*_SPELLINGS, *_AFFIXES, _cut_to(left, right)], both=True):
+        if 4 * len(pairs) >= min(len(left), len(right)):
+            return f"They seem to differ in {reason}: {pairs[0][0]!r} and {pairs[0][1]!r}"
+    return ""
+
+
+def near_matches(one: pd.Index, other: pd.Index) -> tuple[str, list[tuple[str, str]]]:
+    """Among ids that found no partner: in what some pairs differ, and those pairs.
+
+    One pair that differs in spelling counts. A prefix or a suffix may have a meaning, as in the barcodes of
+    two runs, so it counts only if one side lacks it and it pairs most of the ids.
+    """
+    left, right = (index[:_LABELS_COMPARED].tolist() for index in (one, other))
+    if not (left and right):
+        return "", []
+    spelled = max(
+        _pairings(left, right, _SPELLINGS, both=True), key=lambda found: len(found[1]), default=None
+    )
+    if spelled:
+        return spelled
+    least = max(2, min(len(left), len(right)) / 2)
+    affixed = _pairings(left, right, _AFFIXES, both=False)
+    return next((found for found in affixed if len(found[1]) >= least), ("", []))
+
+
+def _pairings(
+    left: list[str], right: list[str], changes: list[tuple[str, Change]], *, both: bool
+) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """For each change, the different ids that it makes equal: made to one side, or to `both`."""
+    for reason, change in changes:
+        new_left, new_right = change(left), change(right)
+        if new_left == left and new_right == right:
+            continue
+        for first, second in ((new_left, right), (left, new_right), (new_left, new_right))[: 2 + both]:
             originals = dict(zip(second, right, strict=True))
             pairs = {
                 key: (text, originals[key]) for key, text in zip(first, left, strict=True) if key in originals
             }
-            different = [pair for key, pair in pairs.items() if key and pair[0] != pair[1]]
-            if different and 4 * len(different) >= min(len(left), len(right)):
-                return f"They seem to differ in {reason}: {different[0][0]!r} and {different[0][1]!r}"
-    return ""
+            if different := [pair for key, pair in pairs.items() if key and pair[0] != pair[1]]:
+                yield reason, different
 
 
-def _each(pattern: str, replacement: str = "") -> Callable[[list[str]], list[str]]:
+def _cut_to(left: list[str], right: list[str]) -> tuple[str, Change]:
+    length = min(map(len, [*left, *right]), default=0)
+    return f"what follows the first {length} characters", lambda labels: [label[:length] for label in labels]
+
+
+def _each(pattern: str, replacement: str = "") -> Change:
     compiled = re.compile(pattern)
     return lambda labels: [compiled.sub(replacement, label) for label in labels]
 
@@ -56,11 +93,21 @@ def _without_common_suffix(labels: list[str]) -> list[str]:
     return [label.removesuffix(suffix) for label in labels]
 
 
-_CHANGES: list[tuple[str, Callable[[list[str]], list[str]]]] = [
+def _bare(labels: list[str]) -> list[str]:
+    """Punctuation between two digits stays, or 1-11 would be 11-1."""
+    marked = _each(r"[\W_]+", ".")([label.strip().casefold() for label in labels])
+    return _each(r"^x(?=\d)|(?<!\d)\.|\.(?!\d)")(marked)
+
+
+_SPELLINGS: list[tuple[str, Change]] = [
     ("spaces around them", _each(r"^\s+|\s+$")),
     ("letter case", lambda labels: [label.casefold() for label in labels]),
     ("punctuation", _each(r"[\W_]", ".")),
     ("leading zeros", _each(r"(?<!\d)0+(?=\d)")),
+    ("the X that R puts before a digit", _each(r"^X(?=\d)")),
+    ("punctuation or letter case", _bare),
+]
+_AFFIXES: list[tuple[str, Change]] = [
     ("a suffix", _without_common_suffix),
     ("a suffix", _each(r"[\W_][^\W_]*$")),
     ("a prefix", _each(r"^[^\W_]*[\W_]")),

@@ -1,19 +1,21 @@
 """From what the user said about a source to the matrices that the passes read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, examples
 from gipca_dask._io.matrices.matrix import Matrix
-from gipca_dask._io.matrices.views import with_columns
-from gipca_dask._io.readers.formats import Input
+from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.stores.scratch import Scratch
+from gipca_dask._sources.annotated import other_layers
 from gipca_dask._sources.collections import as_sources
 from gipca_dask._sources.companions import Companion, read_companion, read_offset_column, read_trials_layer
+from gipca_dask._sources.likely_family import family_advice
+from gipca_dask._sources.opened import UNKNOWN, OpenedSource, Reading, take_samples
+from gipca_dask._sources.selection import select_features
 from gipca_dask._sources.source import FAMILIES, Source, checked_family
 from gipca_dask._sources.staging import Stager
 
@@ -21,28 +23,25 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _COUNTS = ("poisson", "negative_binomial")
-UNKNOWN = ""  # the family of a source that is only being converted
+# What a model needs to read other samples as it read these.
+_REMEMBERED = (
+    "layouts",
+    "zero_samples",
+    "modality",
+    "layer",
+    "obsm",
+    "feature_type",
+    "feature_ids",
+    "variable",
+    "trials_layer",
+    "offset_obs",
+)
 
 
-@dataclass(frozen=True)
-class OpenedSource:
-    """A source once its files are open and its trials and offsets are lined up with its data."""
-
-    name: str
-    family: str
-    data: Matrix
-    samples: pd.Index | None  # unique; None when the rows have no labels
-    features: pd.Index | None  # may repeat
-    trials: Companion | None  # set for binomial and Bernoulli sources, and only for them
-    offset: Companion | None
-    library_size: bool  # the offset is the log of each row's total, which the first pass finds
-    dispersion: str | float  # "feature", "source" or a positive number
-    recipe: dict[str, Any] | None  # JSON keywords of a `Source` that reads the same files; no secrets
-
-
-def open_sources(sources: Any, client: "Client | None" = None) -> list[OpenedSource]:
+def open_sources(sources: Any, client: "Client | None" = None, **changes: Any) -> list[OpenedSource]:
     """Open what `fit` takes. The client, if any, runs the selection of features."""
-    return [open_source(name, source, client) for name, source in as_sources(sources).items()]
+    named = as_sources(sources)
+    return [open_source(name, source.replace(**changes), client) for name, source in named.items()]
 
 
 def open_source(name: str, source: Source, client: "Client | None" = None) -> OpenedSource:
@@ -63,10 +62,11 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
         advice = ". If the rows are features, set features_in_rows=true; if they have no ids, id_column=false"
         check_sample_ids(data.samples, advice if turnable else "")
     family = _family(source, data, stager)
+    cautions: list[str] = []
     with about("trials"):
-        trials = _trials(family, given, source, data, stager)
+        trials = _trials(family, given, source, data, stager, cautions)
     with about("offset"):
-        offset = _offset(given, source, data, stager)
+        offset = _offset(given, source, data, stager, cautions)
     opened = OpenedSource(
         name=name,
         family=family,
@@ -78,15 +78,41 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
         library_size=source.library_size,
         dispersion=source.dispersion,
         recipe=source.recipe(),
+        variants=data.variants,
+        reading=_reading(given, source, data, cautions),
     )
-    return opened if source.top_features is None else _select(opened, source, stager, client)
+    if source.renaming.given():
+        opened = _renamed(opened, source, stager)
+    return select_features(opened, given, source, stager, client)
+
+
+def _reading(given: Input, source: Source, data: Labelled, cautions: list[str]) -> Reading:
+    is_table = "id_column" in given.format.options or isinstance(source.data, pd.DataFrame)
+    return Reading(
+        options={name: value for name, value in source.keywords().items() if name in _REMEMBERED},
+        left_out=data.left_out,
+        cautions=tuple(cautions),
+        other_layers=other_layers(given, source.options),
+        from_file=is_location(source.data),
+        may_be_turned=is_table and source.options.features_in_rows is None,
+    )
+
+
+def _renamed(opened: OpenedSource, source: Source, stager: Stager) -> OpenedSource:
+    rows, ids = source.renaming.apply(opened.samples, source.storage_options)
+    if unmatched := opened.data.shape[0] - len(rows):
+        reading = opened.reading.noting(left_out=f"{unmatched:,} samples that id_pattern does not match")
+        opened = replace(take_samples(opened, rows, stager), reading=reading)
+    return replace(opened, samples=ids)
 
 
 def _family(source: Source, data: Labelled, stager: Stager) -> str:
     has_trials = source.trials is not None or source.trials_layer is not None
     if source.family is None and data.family is None:
         if stager.for_workers:
-            raise InputError(f"give its family: {examples(FAMILIES, len(FAMILIES))}")
+            raise InputError(
+                f"give its family: {examples(FAMILIES, len(FAMILIES))}{family_advice(data.values)}"
+            )
         return "binomial" if has_trials else UNKNOWN
     family = source.family or checked_family(data.family)
     if isinstance(data.trials, Matrix) and family != "binomial":
@@ -109,7 +135,9 @@ def _check_family_options(source: Source, family: str) -> None:
         )
 
 
-def _trials(family: str, given: Input, source: Source, data: Labelled, stager: Stager) -> Companion | None:
+def _trials(
+    family: str, given: Input, source: Source, data: Labelled, stager: Stager, cautions: list[str]
+) -> Companion | None:
     if family != "binomial":
         return 1.0 if family == "bernoulli" else None
     if source.trials is None and source.trials_layer is None:
@@ -120,10 +148,12 @@ def _trials(family: str, given: Input, source: Source, data: Labelled, stager: S
         raise InputError("these data bring their own, which count missing entries rightly: leave out trials=")
     if source.trials is None:
         return read_trials_layer(given, source, data, stager)
-    return read_companion(source.trials, source, data, stager)
+    return read_companion("trials", source, data, stager, cautions)
 
 
-def _offset(given: Input, source: Source, data: Labelled, stager: Stager) -> Companion | None:
+def _offset(
+    given: Input, source: Source, data: Labelled, stager: Stager, cautions: list[str]
+) -> Companion | None:
     if source.offset_obs is not None:
         return read_offset_column(given, source, data, stager)
     if source.offset is None or source.library_size:
@@ -134,35 +164,4 @@ def _offset(given: Input, source: Source, data: Labelled, stager: Stager) -> Com
         and source.offset.isidentifier()
     ):
         raise InputError(f"{source.offset!r} is not known. Did you mean 'library_size'?")
-    return read_companion(source.offset, source, data, stager)
-
-
-def _select(opened: OpenedSource, source: Source, stager: Stager, client: "Client | None") -> OpenedSource:
-    from gipca_dask._passes.feature_ranking import Ranked, rank_features
-
-    assert source.top_features is not None
-    criterion = source.select_by or "deviance"
-    if criterion == "deviance" and opened.family == UNKNOWN:
-        raise InputError("selection by deviance needs the family. Give it, or set select_by=variance")
-    if source.top_features >= opened.data.shape[1]:
-        return opened
-    ranked = Ranked(opened.data, opened.family, opened.trials, opened.offset, opened.library_size)
-    scores = rank_features(ranked, criterion, client, locally=not stager.for_workers)
-    chosen = np.sort(np.argsort(-scores, kind="stable")[: source.top_features])
-    return take_features(opened, chosen, stager)
-
-
-def take_features(opened: OpenedSource, positions: np.ndarray, stager: Stager | None = None) -> OpenedSource:
-    """Some features of a source, in the given order. With a stager they are copied, to be read many times."""
-
-    def take(matrix: Matrix) -> Matrix:
-        chosen = with_columns(matrix, positions)
-        return chosen if stager is None else stager.settle(chosen)
-
-    return replace(
-        opened,
-        data=take(opened.data),
-        features=pd.Index(positions) if opened.features is None else opened.features[positions],
-        trials=take(opened.trials) if isinstance(opened.trials, Matrix) else opened.trials,
-        offset=take(opened.offset) if isinstance(opened.offset, Matrix) else opened.offset,
-    )
+    return read_companion("offset", source, data, stager, cautions)

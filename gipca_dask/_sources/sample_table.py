@@ -1,6 +1,7 @@
 """Tables with one row for each sample and columns of any kind: covariates and a report's metadata."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,35 +10,136 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import StorageOptions, shown
-from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose
+from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose, text_labels
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input, is_location
+from gipca_dask._sources.renaming import RENAMING_OPTIONS, Renaming
+
+
+class SampleTable:
+    """A table of covariates or metadata, and how to read it.
+
+    Parameters
+    ----------
+    data
+        A path or URL, a DataFrame, a dict of columns, or an AnnData for its `obs`.
+    columns
+        The columns to use; by default all.
+    categorical
+        The columns whose values are groups, even if they are written as numbers or dates.
+    storage_options
+        For a URL.
+    **options
+        Those of `Source` that say how to read a table, such as delimiter, missing, id_column and
+        drop_columns; and those that change ids, such as id_length.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        columns: Sequence[str] | str | None = None,
+        categorical: Sequence[str] | str | None = None,
+        storage_options: StorageOptions = None,
+        **options: Any,
+    ) -> None:
+        self.data = data
+        self.columns, self.categorical = _names(columns), _names(categorical)
+        self.storage_options = storage_options
+        self.renaming = Renaming.take_from(options)
+        self.options = ReadOptions.parse(options, ("columns", "categorical", *RENAMING_OPTIONS))
+
+
+def _names(value: Sequence[str] | str | None) -> list[str]:
+    names = value.split("|") if isinstance(value, str) else [] if value is None else map(str, value)
+    return list(dict.fromkeys(names))
 
 
 def read_sample_table(
     table: Any,
     *,
-    columns: Sequence[str] | None = None,
+    samples: pd.Index | None = None,
     storage_options: StorageOptions = None,
+    earlier: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """The table, indexed by unique sample ids; by a RangeIndex if its rows have no labels.
 
-    `options` are those of `Source` that say how to read a file.
+    The ids are in whichever column names the `samples`. `options` are those of `SampleTable`, for bare data.
+    `earlier` reads as the first release did.
     """
-    if is_location(table) or hasattr(table, "obs_names"):
-        parsed = ReadOptions.parse(options)
-        frame = Input.of(table, parsed.format, storage_options).sample_table(parsed)
-    else:
-        frame = _as_frame(table)
+    given = table if isinstance(table, SampleTable) else SampleTable(table, **options)
+    storage_options = given.storage_options or storage_options
+    reading = replace(given.options, layouts=False) if earlier else given.options
+    frame = _read(given.data, reading, storage_options)
     if isinstance(frame.index, pd.MultiIndex):
         raise InputError("the table's index has several levels: give each sample one id")
+    frame = frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
+    if given.renaming.given():
+        rows, ids = given.renaming.apply(as_labels(frame.index), storage_options)
+        frame = frame.iloc[rows].set_axis(ids)
+    elif samples is not None and reading.id_column is None and reading.recognises_layouts:
+        frame = _indexed_by(frame, samples)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.set_axis(as_labels(frame.index))
-        check_sample_ids(frame.index, ". A table of samples has them in its index, or its first column")
-    frame = frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
-    holder = shown(table) if is_location(table) else "the table"
-    return frame[[choose(name, frame.columns, "column", holder) for name in columns]] if columns else frame
+        check_sample_ids(frame.index, ". A table of samples has them in its index, or the column id_column=")
+    holder = shown(given.data) if is_location(given.data) else "the table"
+    for name in given.categorical:
+        frame[name] = _as_groups(frame[choose(name, frame.columns, "column", holder)])
+    return (
+        frame[[choose(n, frame.columns, "column", holder) for n in given.columns]] if given.columns else frame
+    )
+
+
+def check_readable(table: SampleTable) -> None:
+    _read(table.data, table.options, table.storage_options)
+
+
+def _read(data: Any, options: ReadOptions, storage_options: StorageOptions) -> pd.DataFrame:
+    upright = replace(options, features_in_rows=None)
+    if is_location(data) or hasattr(data, "obs_names"):
+        frame = Input.of(data, options.format, storage_options).sample_table(upright)
+    else:
+        for name in upright.given().keys() - {"layouts"}:
+            raise InputError(f"{name}= is for reading a file, and this table is in memory")
+        frame = _as_frame(data)
+    return frame.T.apply(_as_numbers) if options.features_in_rows else frame
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers if numbers.notna().equals(column.notna()) else column
+
+
+def _as_groups(column: pd.Series) -> pd.Series:
+    """A file's 1 has been read as 1.0, and must name the same group as a DataFrame's."""
+    names = column.map(
+        lambda value: str(value).removesuffix(".0" * isinstance(value, float)), na_action="ignore"
+    )
+    return names.astype("category")
+
+
+def _indexed_by(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
+    """Clinical tables begin with the patient, and name the sample in a later column."""
+    samples = as_labels(samples)
+    wanted = text_labels(samples)
+    if wanted.isin(text_labels(as_labels(frame.index))).any() or samples.equals(pd.RangeIndex(len(samples))):
+        return frame
+    for name, column in frame.items():
+        known = column.dropna()
+        if frame.columns.is_unique and known.is_unique and 2 * len(known) > len(column):
+            ids = as_labels(known.to_numpy())
+            # Small numbers meet by chance, as ages meet samples 1 to 100.
+            least = 0.5 * min(len(ids), len(wanted)) if ids.dtype == object else len(wanted)
+            if wanted.isin(text_labels(ids)).sum() >= least:
+                return frame[column.notna().to_numpy()].drop(columns=name).set_axis(ids)
+    return frame
+
+
+def table_files(table: Any) -> list[Any]:
+    """The paths that reading it opens, its own first."""
+    given = (table.data, table.renaming.id_map) if isinstance(table, SampleTable) else (table,)
+    return [path for path in given if is_location(path)]
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

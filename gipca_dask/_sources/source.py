@@ -1,21 +1,34 @@
 """What the user says about one source."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import InputError, check_choice
 from gipca_dask._io.locations import Location, StorageOptions, shown
 from gipca_dask._io.matrices.labelled import suggestion
 from gipca_dask._io.read_options import ReadOptions, count, parsed
 from gipca_dask._io.readers.formats import is_file_list, is_location
+from gipca_dask._sources.renaming import RENAMING_OPTIONS, Renaming
 
 FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial")
 CRITERIA = ("deviance", "variance", "variance_over_mean")
 LIBRARY_SIZE = "library_size"
 _FAMILY_NAMES = {"normal": "gaussian", "binary": "bernoulli", "nb": "negative_binomial", "counts": "poisson"}
-_OWN_OPTIONS = ("trials", "offset", "dispersion", "top_features", "select_by", "trials_layer", "offset_obs")
+_OWN_OPTIONS = (
+    "trials",
+    "offset",
+    "dispersion",
+    "top_features",
+    "select_by",
+    "trials_layer",
+    "offset_obs",
+    "keep_features",
+    "keep_var",
+    "zero_samples",
+)
 
 
 class Source:
@@ -36,6 +49,10 @@ class Source:
         Of the Gaussian or the negative binomial: estimated by "feature" or by "source", or a number.
     top_features, select_by
         Keep only so many features: those of highest "deviance", "variance" or "variance_over_mean".
+    keep_features, keep_var
+        Keep only the features in a list or in a file of names, or those marked in a column of `var`.
+    zero_samples
+        Whether a sample whose values are all zero is "observed", which is the default, or "missing".
     trials_layer, offset_obs
         Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
     storage_options
@@ -45,7 +62,8 @@ class Source:
         variable GIPCA_SCRATCH, and then a temporary folder.
     **options
         How to read `data`: features_in_rows, layer, obsm, modality, feature_type, variable, delimiter,
-        decimal, encoding and the others in docs/inputs.md.
+        decimal, encoding and the others in docs/inputs.md. How to change its sample ids: id_replace,
+        id_pattern, id_length and id_map, in docs/samples.md.
     """
 
     def __init__(
@@ -58,6 +76,9 @@ class Source:
         dispersion: str | float = "feature",
         top_features: int | None = None,
         select_by: str | None = None,
+        keep_features: Any = None,
+        keep_var: str | None = None,
+        zero_samples: str | None = None,
         trials_layer: str | None = None,
         offset_obs: str | None = None,
         storage_options: StorageOptions = None,
@@ -71,11 +92,16 @@ class Source:
         self.dispersion = _dispersion(dispersion)
         self.top_features = None if top_features is None else parsed("top_features", top_features, count)
         self.select_by = select_by
+        self.keep_features = None if keep_features is None else _feature_list(keep_features)
+        self.keep_var = None if keep_var is None else str(keep_var)
+        self.zero_samples = zero_samples
         self.trials_layer = None if trials_layer is None else str(trials_layer)
         self.offset_obs = None if offset_obs is None else str(offset_obs)
         self.storage_options = storage_options
         self.scratch = scratch
-        self.options = ReadOptions.parse(options, ("family", *_OWN_OPTIONS, "storage_options", "scratch"))
+        self.renaming = Renaming.take_from(options)
+        others = ("family", *_OWN_OPTIONS, *RENAMING_OPTIONS, "storage_options", "scratch")
+        self.options = ReadOptions.parse(options, others)
         self._check()
 
     def _check(self) -> None:
@@ -91,6 +117,8 @@ class Source:
             raise InputError(f"unknown select_by {self.select_by!r}. {suggestion(self.select_by, CRITERIA)}")
         if self.select_by is not None and self.top_features is None:
             raise InputError("select_by needs top_features, the number of features to keep")
+        if self.zero_samples is not None:
+            check_choice("zero_samples", self.zero_samples, ("observed", "missing"))
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
             raise InputError("storage_options must be a dict")
 
@@ -103,7 +131,8 @@ class Source:
         own = {name: getattr(self, name) for name in ("data", "family", *_OWN_OPTIONS)}
         if self.dispersion == "feature":
             del own["dispersion"]
-        return {**{name: value for name, value in own.items() if value is not None}, **self.options.given()}
+        own = {name: value for name, value in own.items() if value is not None}
+        return own | self.renaming.given() | self.options.given()
 
     def replace(self, **changes: Any) -> "Source":
         """The same source with some arguments changed."""
@@ -119,11 +148,11 @@ class Source:
 
     def _printable(self) -> dict[str, Any]:
         keywords = self.keywords()
-        for name in ("data", "trials") if self.library_size else ("data", "trials", "offset"):
+        for name in ("data", "trials", "keep_features", "id_map", *["offset"] * (not self.library_size)):
             value: Any = keywords.get(name)
             if is_location(value):
                 keywords[name] = shown(value)
-            elif is_file_list(value):
+            elif is_file_list(value) and name != "keep_features":
                 keywords[name] = [shown(item) for item in value]
         return keywords
 
@@ -143,6 +172,25 @@ def checked_family(family: object) -> str:
     if name not in FAMILIES:
         raise InputError(f"unknown family {family!r}. {suggestion(_FAMILY_NAMES.get(name, name), FAMILIES)}")
     return name
+
+
+def _feature_list(value: Any) -> Any:
+    """A path; or a list, of names as text or of one flag for each feature."""
+    if is_location(value) and "|" not in str(value):
+        return value
+    if isinstance(value, str):
+        value = [name for name in value.split("|") if name]
+    elif (
+        isinstance(value, pd.Series)
+        and pd.api.types.is_bool_dtype(value)
+        and not isinstance(value.index, pd.RangeIndex)
+    ):
+        value = value.index[value.fillna(False).to_numpy(bool)]
+    items = list(value.tolist() if hasattr(value, "tolist") else value) if isinstance(value, Iterable) else []
+    if not items:
+        raise InputError("keep_features must name a feature or more: a list, or the path of a file of names")
+    flags = all(isinstance(item, bool | np.bool_) for item in items)
+    return [bool(item) if flags else str(item) for item in items]
 
 
 def _as_number(value: Any) -> float | None:

@@ -2,13 +2,14 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
+from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._kernels.families import FAMILIES
@@ -16,9 +17,16 @@ from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.estimation import baseline
+from gipca_dask._sources.alignment import align_samples
 from gipca_dask._sources.companions import Companion
-from gipca_dask._sources.covariates import Covariates
-from gipca_dask._sources.opening import OpenedSource
+from gipca_dask._sources.covariates import Covariates, code_covariates
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening import open_sources
+from gipca_dask._sources.pairing import pairing_cautions
+from gipca_dask._sources.suspect_values import zero_rows
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 log = logging.getLogger("gipca_dask")
 
@@ -29,6 +37,27 @@ class Study:
     samples: pd.Index
     positions: list[np.ndarray]  # of each source's stored rows among the samples
     covariates: Covariates
+    earlier: bool = False  # read and coded as the first release did, for a checkpoint that it began
+
+    @classmethod
+    def open(
+        cls,
+        sources: Any,
+        covariates: Any,
+        client: "Client | None",
+        storage_options: StorageOptions,
+        *,
+        earlier: bool,
+    ) -> "Study":
+        opened = open_sources(sources, client, **({"layouts": False} if earlier else {}))
+        samples, positions = align_samples(opened)
+        coded = code_covariates(covariates, samples, storage_options, earlier=earlier)
+        return cls(opened, samples, positions, coded, earlier)
+
+    def cautions(self) -> list[str]:
+        """What is suspect before any value has been looked at."""
+        own = [f"Source {one.name!r} {text}" for one in self.sources for text in one.reading.cautions]
+        return [*own, *pairing_cautions(self.sources), *self.covariates.cautions]
 
     @property
     def names(self) -> list[str]:
@@ -65,10 +94,26 @@ class Study:
         except BadEntry as error:
             k, problem, row, column = error.args
             sample, feature = self.samples[self.positions[k][row]], self.features(k)[column]
+            if "negative" in problem and (layers := self.sources[k].reading.other_layers):
+                problem += f". layer= may name {examples(layers, 10)}"
             raise InputError(
                 f"source {self.names[k]!r}, sample {str(sample)!r}, feature {str(feature)!r}: {problem}"
             ) from None
+        totals = self._without_zero_samples(data, totals)
         return baseline.without_empty_rows(data, totals, [s.library_size for s in self.sources]), totals
+
+    def _without_zero_samples(self, data: TiledData, totals: baseline.Totals) -> baseline.Totals:
+        """Only a whole pass shows which samples are all zero, so the features are then totalled again."""
+        by_row, views = dict(totals.by_row), [replace(view, rows=view.rows[:0]) for view in data.sources]
+        for k, sums in totals.by_row.items():
+            if self.sources[k].zero_samples_are_missing and (zero := zero_rows(sums)).any():
+                by_row[k], view = sums | {"count": np.where(zero, 0, sums["count"])}, data.sources[k]
+                views[k] = replace(view, rows=view.rows[~zero], samples=view.samples[~zero])
+        if not any(len(view.rows) for view in views):
+            return replace(totals, by_row=by_row)
+        return baseline.Totals(
+            by_row, totals.by_feature | baseline.survey(data.with_sources(views)).by_feature
+        )
 
     def check_presence(self, data: TiledData) -> None:
         """Labels can overlap where the data do not, since a row of NaN is a missing block."""

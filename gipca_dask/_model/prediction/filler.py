@@ -1,6 +1,7 @@
 """Gathers what a prediction for one source needs, and labels the result."""
 
 import uuid
+import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,15 +11,18 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from gipca_dask._errors import InputError, about, check_choice
+from gipca_dask._errors import GipcaWarning, InputError, about, check_choice
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._model import layout
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.prediction.known_values import Lookup, given_lookup, source_lookups
+from gipca_dask._model.prediction.known_values import Lookup, given_lookup, places, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
-from gipca_dask._sources.opening import OpenedSource, open_source
+from gipca_dask._model.reading import inherited_options
+from gipca_dask._model.variants import match_features
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening import open_source
 from gipca_dask._sources.source import Source
 
 
@@ -30,7 +34,10 @@ def as_source(data: Any, fitted: xr.Dataset) -> Source:
         raise InputError(
             f"source {fitted.attrs['name']!r} was fitted as {family}, and is given as {source.family}"
         )
-    changes: dict[str, Any] = {"family": family}
+    changes = {
+        name: value for name, value in inherited_options(fitted).items() if name not in source.keywords()
+    }
+    changes["family"] = family
     trials, offset = fitted.attrs.get("trials"), fitted.attrs.get("offset")
     if (
         family == "binomial"
@@ -139,21 +146,33 @@ class Filler:
                 "again, "
                 "as in impute(name, source), or give its matrix of trials or offsets by keyword"
             )
-        if not isinstance(source, OpenedSource):
-            saved = source is None
-            source = (
-                Source(**recipe, storage_options=self._storage_options) if saved else self._completed(source)
-            )
-            source = open_source(self._name, source)
+        if source is None:
+            source = Source(**inherited_options(self._fitted) | recipe, storage_options=self._storage_options)
+        elif not isinstance(source, OpenedSource):
+            source = self._completed(source)
+        source, columns = self._matched(source)
         # Files are known by their paths, so that a write that was cut short can be resumed.
         self._token = tokenize(self._token, source.recipe or uuid.uuid4().hex)
         with about(f"source {self._name!r}"):
-            lookups = source_lookups(source, self._samples, self._features)
+            lookups = source_lookups(source, self._samples, columns)
             if (lost := self._samples[self._observed & (lookups["x"].rows < 0)]).size:
                 raise InputError(
                     f"it lacks {len(lost):,} samples that the model has it for: {examples(lost)}"
                 )
+        if source.zero_samples_are_missing:
+            lookups["x"] = replace(lookups["x"], rows=np.where(self._observed, lookups["x"].rows, -1))
         return lookups
+
+    def _matched(self, source: Source | OpenedSource) -> tuple[OpenedSource, np.ndarray]:
+        """With the places of the model's features. What is open already has the model's names and alleles."""
+        if isinstance(source, OpenedSource):
+            return source, places(source.features, source.data.shape[1], self._features, "features")
+        opened = open_source(self._name, source)
+        with about(f"source {self._name!r}"):
+            matched, columns = match_features(opened, self._fitted)
+        for caution in matched.reading.cautions[len(opened.reading.cautions) :]:
+            warnings.warn(f"Source {self._name!r} {caution}", GipcaWarning, stacklevel=6)
+        return matched, columns
 
     def _completed(self, data: Any) -> Source:
         source = as_source(data, self._fitted)

@@ -13,7 +13,8 @@ from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, dense
 from gipca_dask._io.matrices.views import as_index
 from gipca_dask._sources.companions import Companion
 from gipca_dask._sources.labels import likely_mismatch, match_labels
-from gipca_dask._sources.opening import OpenedSource, open_source
+from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening import open_source
 from gipca_dask._sources.source import Source
 
 _READ_ENTRIES = 4_000_000
@@ -102,16 +103,15 @@ def places(own: pd.Index | None, count: int, wanted: pd.Index, axis: str) -> np.
     return found
 
 
-def source_lookups(opened: OpenedSource, samples: pd.Index, features: pd.Index) -> dict[str, Lookup]:
-    """The data as "x", with whichever trials and offsets the source has."""
+def source_lookups(opened: OpenedSource, samples: pd.Index, columns: np.ndarray) -> dict[str, Lookup]:
+    """The data as "x", with whichever trials and offsets the source has. `columns` are as in `Lookup`."""
     rows = places(opened.samples, opened.data.shape[0], samples, "samples")
-    columns = places(opened.features, opened.data.shape[1], features, "features")
 
     def lookup(values: Companion) -> Lookup:
         if isinstance(values, Matrix):
             return Lookup(values, rows, columns)
         by_row = np.broadcast_to(values, opened.data.shape[0])
-        return Lookup.by_sample(np.where(rows >= 0, by_row[rows], np.nan), len(features))
+        return Lookup.by_sample(np.where(rows >= 0, by_row[rows], np.nan), len(columns))
 
     roles = {"x": opened.data, "trials": opened.trials, "offset": opened.offset}
     return {role: lookup(values) for role, values in roles.items() if values is not None}

@@ -1,0 +1,29 @@
+"""Telling a checkpoint of the first release, whose files must be read as they were then."""
+
+from io import BytesIO
+
+from gipca_dask._checkpoints.checkpoint import checkpoint_folder
+from gipca_dask._checkpoints.encoding import DamagedRecord, decode
+from gipca_dask._io.locations import Location, StorageOptions
+from gipca_dask._sources.study import Study
+
+_RULES = "the version of the rules of reading"
+
+
+def reading_rules(study: Study) -> dict[str, int]:
+    """What to add to a checkpoint's identity. The first release had no such entry."""
+    return {} if study.earlier else {_RULES: 2}
+
+
+def is_earlier(checkpoint: Location | None, storage_options: StorageOptions) -> bool:
+    if checkpoint is None:
+        return False
+    folder = checkpoint_folder(checkpoint, storage_options)
+    for name in folder.entries():
+        if name.endswith(".npz"):
+            try:
+                header, _ = decode(BytesIO((folder / name).read()), header_only=True)
+            except (DamagedRecord, FileNotFoundError):
+                continue
+            return _RULES not in header["options"]
+    return False

@@ -1,0 +1,28 @@
+"""What the user should know about the input of a fit. None of it takes a pass over the data."""
+
+from gipca_dask._fitting.intruders import about_intruders
+from gipca_dask._model import layout
+from gipca_dask._model.reach import measure_reach
+from gipca_dask._solver.estimation.baseline import Totals
+from gipca_dask._sources.study import Study
+from gipca_dask._sources.suspect_values import suspect_values
+
+
+def about_input(study: Study, totals: Totals) -> list[str]:
+    messages = study.cautions()
+    for k, source in enumerate(study.sources):
+        samples = study.samples[study.positions[k]]
+        signs = suspect_values(source, samples, totals.by_row[k], totals.by_feature[k])
+        messages += [f"Source {source.name!r} {sign}" for sign in signs]
+    return messages
+
+
+def add_input_checks(nodes: layout.Nodes, study: Study, totals: Totals) -> None:
+    """Add to a finished model the warnings about its input, and what `transform` checks new samples by."""
+    attrs = nodes["/"].attrs
+    attrs["warnings"] = [
+        *attrs["warnings"],
+        *about_input(study, totals),
+        *about_intruders(study, totals, nodes),
+    ]
+    attrs["reach"] = measure_reach(nodes, totals)

@@ -1,0 +1,78 @@
+"""Opening the sources of new samples as a model's own were opened."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from gipca_dask._errors import InputError, about
+from gipca_dask._io.matrices.labelled import as_labels, examples
+from gipca_dask._io.readers.formats import Input
+from gipca_dask._model.prediction.filler import as_source
+from gipca_dask._model.reading import fitted_options
+from gipca_dask._model.variants import match_features
+from gipca_dask._sources.collections import is_collection
+from gipca_dask._sources.opened import OpenedSource, take_features
+from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.source import Source
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PICKING = ("modality", "feature_type", "variable")
+_WANTED = "give a dict or a MuData with at least one of the sources "
+
+
+def by_name(sources: Any, fitted: Mapping[str, xr.Dataset]) -> Mapping[str, Any]:
+    if is_collection(sources):
+        return parts_for(fitted, sources)
+    if not isinstance(sources, Mapping) or not sources:
+        raise InputError(_WANTED + examples(fitted, 10))
+    return sources
+
+
+def parts_for(fitted: Mapping[str, xr.Dataset], data: Any, **options: Any) -> dict[str, Source]:
+    """The parts of a MuData or another collection that the model has, each from the layer that was fitted."""
+    parts = Input.of(data, options.get("format"), options.get("storage_options")).parts()
+    sources = {}
+    for name, node in fitted.items():
+        known = fitted_options(node)
+        picks = {key: known[key] for key in _PICKING if key in known}
+        same = [part for part in parts.values() if picks and picks.items() <= part.items()]
+        if (part := same[0] if same else parts.get(name)) is not None:
+            own = {key: value for key, value in part.items() if key not in ("family", "offset")}
+            # An AnnData's options serve a MuData too, but those of another kind of data do not.
+            alike = same or ("modality" in own and not picks)
+            sources[name] = Source(data, **(known if alike else {}) | own | options)
+    if not sources:
+        raise InputError(f"{_WANTED}{examples(fitted, 10)}. These data hold {examples(parts, 10) or 'one'}")
+    return sources
+
+
+def open_new(
+    name: str, data: Any, fitted: xr.Dataset, client: "Client | None"
+) -> tuple[OpenedSource, np.ndarray]:
+    """The source with the model's features only, in its own order; and their places in the model."""
+    source = as_source(data, fitted).replace(
+        top_features=None, select_by=None, keep_features=None, keep_var=None
+    )
+    opened, features = open_source(name, source, client), as_labels(fitted.indexes["feature"])
+    with about(f"source {name!r}"):
+        if (opened.offset is not None or opened.library_size) != ("offset" in fitted.attrs):
+            needed = "with" if "offset" in fitted.attrs else "without"
+            raise InputError(f"the model was fitted {needed} an offset, and new samples must be given alike")
+        opened, stored = match_features(opened, fitted)
+    reading = opened.reading
+    if (absent := features[stored < 0]).size:
+        depth = " Library sizes then count the others only." if opened.library_size else ""
+        reading = reading.noting(
+            caution=f"lacks {len(absent):,} of the model's features: {examples(absent)}. They are taken as "
+            f"missing.{depth}"
+        )
+    if others := opened.data.shape[1] - len(features) + len(absent):
+        reading = reading.noting(left_out=f"{others:,} features that the model does not have")
+    columns = np.argsort(stored)[len(absent) :]
+    taken = take_features(opened, stored[columns])
+    return replace(taken, features=features[columns], variants=None, reading=reading), columns

@@ -1,0 +1,40 @@
+"""What a model remembers of how its sources were read, so that it reads their like in the same way."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS
+from gipca_dask._sources.opened import OpenedSource
+
+# They say what the values mean, wherever the values come from. The other options pick a part of a file.
+_INHERITED = ("layouts", "zero_samples")
+
+
+def with_reading(node: xr.Dataset, source: OpenedSource) -> xr.Dataset:
+    """A source's node, with an account of what was read. New samples leave the fit's options and variants."""
+    fitted = "feature" in node.coords  # only a finished model's node has its labels
+    account = {
+        "options": fitted_options(node) if fitted else source.reading.options,
+        "left_out": list(source.reading.left_out),
+        "by_position": source.samples is None and source.data.shape[0] > 0,
+    }
+    if source.variants is not None and not fitted:
+        columns = {name: source.variants[name] for name in VARIANT_COLUMNS}
+        node = node.assign(
+            {
+                name: ("feature", column.to_numpy(np.int64 if name == "position" else object))
+                for name, column in columns.items()
+            }
+        )
+    return node.assign_attrs(reading=account)
+
+
+def fitted_options(node: xr.Dataset) -> dict[str, Any]:
+    """A model of the first release has no account, and knew no layouts."""
+    return dict(node.attrs["reading"]["options"]) if "reading" in node.attrs else {"layouts": False}
+
+
+def inherited_options(node: xr.Dataset) -> dict[str, Any]:
+    return {name: value for name, value in fitted_options(node).items() if name in _INHERITED}
