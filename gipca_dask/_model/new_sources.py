@@ -11,8 +11,8 @@ from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.formats import Input
 from gipca_dask._model.prediction.filler import as_source
+from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import fitted_options
-from gipca_dask._model.variants import match_features
 from gipca_dask._sources.collections import is_collection
 from gipca_dask._sources.opened import OpenedSource, take_features
 from gipca_dask._sources.opening import open_source

@@ -19,8 +19,8 @@ from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.known_values import Lookup, given_lookup, places, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
+from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import inherited_options
-from gipca_dask._model.variants import match_features
 from gipca_dask._sources.opened import OpenedSource
 from gipca_dask._sources.opening import open_source
 from gipca_dask._sources.source import Source
