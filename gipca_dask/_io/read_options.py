@@ -87,6 +87,8 @@ class ReadOptions:
     header: bool | None = _option(flag)
     id_column: str | bool | None = _option(_column)
     drop_columns: tuple[str, ...] | None = _option(_names)
+    drop_rows: tuple[str, ...] | None = _option(_names)
+    value_column: str | None = _option(str)
     sheet: str | None = _option(str)
     # AnnData and MuData
     modality: str | None = _option(str)
@@ -95,7 +97,7 @@ class ReadOptions:
     # 10x
     feature_type: str | None = _option(str)
     feature_ids: bool | None = _option(flag)
-    # xarray, NetCDF and Zarr groups
+    # xarray, NetCDF and Zarr groups; `variable` is also the view of a long table
     variable: str | None = _option(str)
     sample_dim: str | None = _option(str)
     # Bismark
@@ -124,7 +126,11 @@ class ReadOptions:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     def only(self, names: Iterable[str]) -> "ReadOptions":
-        return replace(ReadOptions(), **{name: getattr(self, name) for name in names})
+        """The options for a file that goes with this one, such as its trials."""
+        kept = {"layouts", *names}
+        if "delimiter" in kept:  # it is a text table too, and men's deaths need men's exposures
+            kept.add("value_column")
+        return replace(ReadOptions(), **{name: getattr(self, name) for name in kept})
 
 
 # What pandas, R and scanpy call the same things.
@@ -135,5 +141,6 @@ _OTHER_NAMES = {
     "na_values": "missing",
     "skiprows": "skip_lines",
     "mod": "modality",
+    "view": "variable",
     "n_top_genes": "top_features",
 }

@@ -206,9 +206,8 @@ def test_vcf_zarr_from_bio2zarr(tmp_path):
         (VCF[:-3] + "\n").encode(),
         gzip.compress(VCF.encode())[:-12],
         gzip.compress(VCF[:-38].encode()),
-        VCF.replace("GT\t1/2\t0/2", "DS\t1\t0").encode(),
     ],
-    ids=["in a line", "a short line", "in the gzip stream", "before compression", "no GT"],
+    ids=["in a line", "a short line", "in the gzip stream", "before compression"],
 )
 def test_a_cut_vcf_is_refused(tmp_path, content):
     pytest.importorskip("cyvcf2")

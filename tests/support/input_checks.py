@@ -8,6 +8,8 @@ import pandas as pd
 from gipca_dask import Source
 from gipca_dask._io.matrices.matrix import dense
 from gipca_dask._io.matrices.views import spans
+from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.readers.formats import Input
 from gipca_dask._sources.opening import open_source
 
 EVERYTHING = slice(None)
@@ -49,3 +51,15 @@ def count_table(samples=23, features=11, seed=0):
 def cut_short(path, share=0.6):
     content = path.read_bytes()
     path.write_bytes(content[: int(len(content) * share)])
+
+
+def as_read(data, **options):
+    """What the reader gives, with what it left out and its variants."""
+    parsed = ReadOptions.parse(options)
+    return Input.of(data, parsed.format).read(parsed, None)
+
+
+def assert_read(table, expected):
+    np.testing.assert_allclose(values_of(table.values), expected.to_numpy(), rtol=1e-7)
+    assert list(table.samples) == list(expected.index)
+    assert list(table.features) == list(expected.columns)

@@ -18,7 +18,7 @@ def everything_is_large(monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "TILE_ENTRIES", 128)
     monkeypatch.setattr("gipca_dask._io.stores.copying._THINNEST_CHUNK", 3)
     monkeypatch.setattr("gipca_dask._io.text.tables._BLOCK_CHARACTERS", 200)
-    monkeypatch.setattr("gipca_dask._io.readers.tenx._BLOCK_BYTES", 200)
+    monkeypatch.setattr("gipca_dask._io.readers.matrix_market._BLOCK_BYTES", 200)
     monkeypatch.setenv("GIPCA_SCRATCH", str(tmp_path / "scratch"))
     return tmp_path / "scratch"
 

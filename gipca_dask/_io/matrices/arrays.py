@@ -139,6 +139,10 @@ class Coding:
             float(np.ravel(attributes.get("add_offset", 0.0))[0]),
         )
 
+    @property
+    def packed(self) -> bool:
+        return (self.scale, self.shift) != (1.0, 0.0)
+
     def applied_to(self, matrix: Matrix) -> Matrix:
         return matrix if self == Coding() else _Decoded(matrix, self)
 
@@ -157,15 +161,14 @@ class _Decoded(View):
         self.whole = whole
         self.coding = coding
         self.shape, self.chunks, self.in_memory = whole.shape, whole.chunks, whole.in_memory
-        self.packed = (coding.scale, coding.shift) != (1.0, 0.0)
-        self.dtype = np.dtype(np.float64) if self.packed else with_room_for_nan(whole.dtype)
+        self.dtype = np.dtype(np.float64) if coding.packed else with_room_for_nan(whole.dtype)
 
     def read(self, rows: slice, columns: slice) -> Values:
         stored = dense(self.whole.read(rows, columns))
         values = stored.astype(self.dtype)
         for marker in self.coding.markers:
             values[stored == marker] = np.nan
-        return values * self.coding.scale + self.coding.shift if self.packed else values
+        return values * self.coding.scale + self.coding.shift if self.coding.packed else values
 
     def window(self, rows: slice, columns: slice) -> Matrix:
         return _Decoded(self.whole.window(rows, columns), self.coding)

@@ -1,6 +1,6 @@
 """What a reader returns: a matrix, its labels, and whatever else its format implies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice
@@ -106,6 +106,13 @@ def examples(labels: Iterable[Any], count: int = 3) -> str:
     first = [str(label) for label in islice(labels, count + 1)]
     quoted = [repr(text if len(text) <= 60 else text[:57] + "…") for text in first[:count]]
     return ", ".join(quoted + ["…"] * (len(first) > count))
+
+
+def phrases(kind: str, labels: Sequence[Any]) -> tuple[str, ...]:
+    """For `left_out`: a phrase for each label, or one for a great many."""
+    if len(labels) > 12:
+        return (f"{len(labels):,} {kind}s ({examples(labels)})",)
+    return tuple(f"the {kind} {str(label)!r}" for label in labels)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -15,9 +15,23 @@ from gipca_dask._io.locations import Place, StorageOptions, reading
 from gipca_dask._io.matrices.arrays import Coding, open_hdf5
 from gipca_dask._io.matrices.labelled import Labelled, choose, suggestion
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.readers import bismark, genotypes, memory, scverse, tables, tenx, xarrays, zarr_stores
+from gipca_dask._io.readers import (
+    biom_and_gctx,
+    bismark,
+    genotypes,
+    memory,
+    parquet,
+    plink,
+    scverse,
+    tables,
+    tenx,
+    xarrays,
+    zarr_stores,
+)
+from gipca_dask._io.readers.refusals import refuse_binary
 from gipca_dask._io.readers.xarrays import Parts
 from gipca_dask._io.stores.source_store import MARKER, read_source_store
+from gipca_dask._io.text.assembly import without_counters
 from gipca_dask._io.text.lines import decompressed
 
 
@@ -31,6 +45,8 @@ class Format:
     parsed_files: Callable[[Any], list[Place]] | None = None
     parts: Callable[[Any], Parts] | None = None
     sample_table: Callable[[Any, ReadOptions], pd.DataFrame] | None = None
+    # Whether the reader applies features_in_rows itself, since the file may say which way it lies.
+    orients: bool = False
 
 
 def _itself(place: Place) -> list[Place]:
@@ -39,7 +55,7 @@ def _itself(place: Place) -> list[Place]:
 
 _ARRAY = ("layouts", "features_in_rows", "missing")
 _DIMS = (*_ARRAY, "sample_dim")
-_COLUMNS = (*_ARRAY, "id_column", "drop_columns")
+_COLUMNS = (*_ARRAY, "id_column", "drop_columns", "drop_rows", "variable", "value_column")
 _SHEET = (*_COLUMNS, "skip_lines", "header")
 _SCVERSE = (*_ARRAY, "modality", "layer", "obsm")
 _TENX = ("layouts", "feature_type", "feature_ids")
@@ -50,17 +66,27 @@ FILE_FORMATS = {
         tables.read_text,
         (*_SHEET, "delimiter", "decimal", "encoding"),
         _itself,
-        sample_table=tables.read_text_frame,
+        tables.text_parts,
+        tables.read_text_frame,
+        orients=True,
     ),
     "xlsx": Format(
         "an Excel workbook",
         tables.read_excel,
         (*_SHEET, "sheet"),
         _itself,
-        sample_table=tables.read_excel_frame,
+        tables.excel_parts,
+        tables.read_excel_frame,
+        orients=True,
     ),
     "parquet": Format(
-        "Parquet", tables.read_parquet, _COLUMNS, tables.parquet_files, sample_table=tables.read_parquet_frame
+        "Parquet",
+        parquet.read_parquet,
+        _COLUMNS,
+        parquet.parquet_files,
+        parquet.parquet_parts,
+        parquet.read_parquet_frame,
+        orients=True,
     ),
     "source": Format("a source store", lambda place, *_: read_source_store(place), ("features_in_rows",)),
     "zarr": Format(
@@ -84,6 +110,7 @@ FILE_FORMATS = {
         (*_TENX, "features_in_rows"),
         tenx.tenx_files,
         tenx.folder_parts,
+        orients=True,
     ),
     "10x_h5": Format(
         "a 10x HDF5 file",
@@ -93,10 +120,15 @@ FILE_FORMATS = {
     ),
     "vcz": Format("VCF-Zarr", lambda place, *_: genotypes.read_vcf_zarr(place)),
     "vcf": Format("VCF", lambda place, _, folder: genotypes.read_vcf(place, folder), (), _itself),
-    "plink": Format(
-        "PLINK 1", lambda place, _, folder: genotypes.read_plink(place, folder), (), genotypes.plink_files
+    "plink": Format("PLINK 1", lambda place, _, folder: plink.read_bed(place, folder), (), plink.bed_files),
+    "pgen": Format("PLINK 2", lambda place, _, folder: plink.read_pgen(place, folder), (), plink.pgen_files),
+    "biom": Format(
+        "BIOM", lambda place, options, _: biom_and_gctx.read_biom(place, options), _ARRAY, orients=True
     ),
-    "bismark": Format("Bismark coverage", bismark.read_bismark, ("min_samples",), bismark.coverage_files),
+    "gctx": Format(
+        "GCTX", lambda place, options, _: biom_and_gctx.read_gctx(place, options), _ARRAY, orients=True
+    ),
+    "bismark": Format("methylation calls", bismark.read_bismark, ("min_samples",), bismark.coverage_files),
 }
 
 _NUMBERS = Format("an array", lambda data, *_: Labelled(memory.as_matrix(data)), _ARRAY)
@@ -120,6 +152,9 @@ _SCVERSE_OBJECT = Format(
     sample_table=scverse.read_obs,
 )
 
+# Counts that were made from a tool's table, and may still hold its counters of unassigned reads.
+_WITH_COUNTERS = (_FRAME, _SCVERSE_OBJECT, FILE_FORMATS["anndata"], FILE_FORMATS["mtx"])
+
 _ENDINGS = {
     (".xlsx", ".xlsm"): "xlsx",
     (".parquet", ".pq"): "parquet",
@@ -128,22 +163,10 @@ _ENDINGS = {
     (".npy",): "npy",
     (".mtx", ".mtx.gz"): "mtx",
     (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"): "vcf",
-    (".bed", ".bim", ".fam"): "plink",
+    (".bim", ".fam"): "plink",
+    plink.PLINK_2_ENDINGS: "pgen",
 }
 _STARTS = {b"PAR1": "parquet", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"##fileformat=VCF": "vcf"}
-_REFUSED = {
-    (
-        ".pkl",
-        ".pickle",
-        ".joblib",
-    ): "a pickle, which could run any code. Load it yourself, and pass the object",
-    (".rds", ".rda", ".rdata"): "an R object. Save it as CSV, Parquet or .h5ad",
-    (".xls", ".ods"): "a kind of workbook that is not supported. Save it as .xlsx or CSV",
-    (".npz",): "a NumPy archive. Load it yourself, and pass the array",
-    (".loom",): "a loom file. Save it as .h5ad",
-    (".pgen",): "PLINK 2 data. Export it with plink2 --make-bed",
-    (".tar", ".tar.gz", ".tgz"): "an archive. Unpack it first",
-}
 
 
 def is_location(data: object) -> bool:
@@ -168,9 +191,7 @@ def _object_format(data: object) -> Format:
 
 def _file_format(place: Place) -> str:
     name = place.name.lower()
-    for endings, reason in _REFUSED.items():
-        if name.endswith(endings):
-            raise InputError(f"{place} is {reason}")
+    refuse_binary(place)
     for endings, format_name in _ENDINGS.items():
         if name.endswith(endings):
             return format_name
@@ -178,10 +199,23 @@ def _file_format(place: Place) -> str:
         return "bismark"
     with reading(place, "data"), decompressed(place) as stream:
         start = stream.read(16)
+    if name.endswith(".bed") and (start.startswith(plink.MAGIC) or plink.bed_files(place)[1].exists()):
+        return "plink"  # otherwise it is a table of genomic regions
+    if ".biom" in name and start.lstrip().startswith(b"{"):
+        return "biom"
     if start.startswith(b"\x89HDF"):
-        with open_hdf5(place) as file:
-            return "anndata" if "obs" in file else "10x_h5" if tenx.is_tenx_hdf5(file) else "netcdf"
+        return _hdf5_format(place)
     return next((found for magic, found in _STARTS.items() if start.startswith(magic)), "text")
+
+
+def _hdf5_format(place: Place) -> str:
+    tests = {"biom": biom_and_gctx.is_biom, "gctx": biom_and_gctx.is_gctx, "10x_h5": tenx.is_tenx_hdf5}
+    with open_hdf5(place) as file:
+        return (
+            "anndata"
+            if "obs" in file
+            else next((name for name, test in tests.items() if test(file)), "netcdf")
+        )
 
 
 def _folder_format(place: Place) -> str:
@@ -199,12 +233,13 @@ def _folder_format(place: Place) -> str:
     names = place.names()
     if tenx.is_tenx_folder(place):
         return "mtx"
-    if any(map(bismark.is_coverage_file, names)):
+    has_parquet = bool(parquet.parquet_files(place))
+    if any(bismark.is_coverage_file(name) and (".cov" in name or not has_parquet) for name in names):
         return "bismark"
-    if tables.parquet_files(place):
+    if has_parquet:
         return "parquet"
     raise InputError(
-        f"{place} is a folder, but not a Zarr store, a 10x matrix, or a set of Bismark or Parquet files. "
+        f"{place} is a folder, but not a Zarr store, a 10x matrix, or a set of methylation or Parquet files. "
         "If it was being written, it is incomplete"
     )
 
@@ -216,7 +251,9 @@ def _place_format(place: Place) -> str:
         return _folder_format(place)
     if (place.parent / f"{place.name}.bed").exists():
         return "plink"
-    if "*" in place.name and ".cov" in place.name:
+    if (place.parent / f"{place.name}.pgen").exists():
+        return "pgen"
+    if bismark.is_pattern(place.name):
         return "bismark"
     neighbours = place.parent.names() if place.is_local and os.path.isdir(place.parent.url) else []
     advice = suggestion(place.name, neighbours)
@@ -235,7 +272,7 @@ class Input:
         if is_file_list(data):
             places = [Place.of(item, storage_options) for item in data]
             if format_name != "bismark" and not all(bismark.is_coverage_file(p.name) for p in places):
-                raise InputError("a list of paths must be Bismark coverage files, one for each sample")
+                raise InputError("a list of paths must be files of methylation calls, one for each sample")
             return cls(places, FILE_FORMATS["bismark"])
         if not is_location(data):
             if format_name is not None:
@@ -260,12 +297,27 @@ class Input:
             raise InputError(f"{name}= does not apply to {self.format.title}")
 
     def read(self, options: ReadOptions, folder: str | None) -> Labelled:
+        if not options.recognises_layouts and options.format is None and (plainer := self._plainer()):
+            return plainer.read(options, folder)
         self._check(options)
         with self._guard():
             source = self.format.read(self.data, options, folder)
         if options.missing is not None and "header" not in self.format.options:
             source = replace(source, values=_coding_of(options.missing).applied_to(source.values))
-        return source.transposed() if options.features_in_rows else source
+        if options.features_in_rows and not self.format.orients:
+            source = source.transposed()
+        return (
+            without_counters(source)
+            if options.recognises_layouts and self.format in _WITH_COUNTERS
+            else source
+        )
+
+    def _plainer(self) -> "Input | None":
+        """The same file in the general format that its own is built on."""
+        if self.format is FILE_FORMATS["gctx"]:
+            return Input(self.data, FILE_FORMATS["netcdf"])
+        lone = self.format is FILE_FORMATS["bismark"] and isinstance(self.data, Place) and self.data.is_file()
+        return Input(self.data, FILE_FORMATS["text"]) if lone and ".cov" not in self.data.name else None
 
     def parsed_files(self) -> list[Place]:
         with self._guard():

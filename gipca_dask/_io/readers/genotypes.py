@@ -1,8 +1,12 @@
 """Genotypes as binomial sources: alternative alleles, out of the alleles that were called."""
 
+import gzip
+import re
+import tempfile
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -15,16 +19,17 @@ from gipca_dask._errors import InputError, import_extra
 from gipca_dask._io import limits
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import check_chunk_size, fetch, matrix_shape
-from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.spool import RowSpool
-from gipca_dask._io.matrices.views import bounds, strip_chunks, transposed
+from gipca_dask._io.matrices.views import bounds, transposed
 from gipca_dask._io.readers.memory import as_matrix
-from gipca_dask._io.stores.copying import Progress, spooled
+from gipca_dask._io.stores.copying import Progress
 from gipca_dask._io.stores.scratch import local_copies
 from gipca_dask._io.text.lines import decompressed
 
 _last_tile = threading.local()
+_BLANK_LINE = re.compile(rb"\n[ \t\r]*\n")
 
 
 def _count_alleles(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +41,7 @@ def _count_alleles(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return alternative, called
 
 
-def _variant_names(ids: Any, contigs: Any, positions: Any) -> pd.Index:
+def variant_names(ids: Any, contigs: Any, positions: Any) -> pd.Index:
     names = zip(as_labels(ids), contigs, positions, strict=True)
     return as_labels([name if name not in (".", "") else f"{contig}:{at}" for name, contig, at in names])
 
@@ -60,18 +65,30 @@ class _Calls(Matrix):
         return _last_tile.counts[self.which].T
 
 
-def _store_labels(store: Any) -> tuple[pd.Index | None, pd.Index | None]:
-    def column(name: str) -> np.ndarray:
-        return np.asarray(store[name][:])
+def _from_store(store: Any, alternative: Matrix, called: Matrix) -> Labelled:
+    """With the labels of a VCF-Zarr group or an sgkit Dataset."""
+    count = alternative.shape[1]
 
-    samples = as_labels(column("sample_id")) if "sample_id" in store else None
-    if "variant_position" not in store:
-        return samples, as_labels(column("variant_id")) if "variant_id" in store else None
-    positions, contigs = column("variant_position"), column("variant_contig")
-    if "contig_id" in store:
-        contigs = as_labels(column("contig_id"))[contigs]
-    ids = column("variant_id") if "variant_id" in store else ["."] * len(positions)
-    return samples, _variant_names(ids, contigs, positions)
+    def column(name: str, absent: Any) -> Any:
+        return np.asarray(store[name][:]) if name in store else absent
+
+    samples = as_labels(column("sample_id", None)) if "sample_id" in store else None
+    ids, positions = column("variant_id", ["."] * count), column("variant_position", np.full(count, -1))
+    contigs = column("variant_contig", [""] * count)
+    if "contig_id" in store and "variant_contig" in store:
+        contigs = as_labels(column("contig_id", None))[contigs]
+    if "variant_position" in store:
+        features = variant_names(ids, contigs, positions)
+    else:
+        features = as_labels(ids) if "variant_id" in store else None
+    reference, *others = (as_labels(one) for one in column("variant_allele", np.full((count, 2), "")).T)
+    counted = [_joined(alleles) for alleles in zip(*others, strict=True)] if others else [""] * count
+    variants = variant_table(contigs, positions, counted, reference)
+    return Labelled(alternative, samples, features, called, "binomial", variants=variants)
+
+
+def _joined(alleles: Iterable[str]) -> str:
+    return ",".join(allele for allele in alleles if allele not in ("", "."))
 
 
 def read_vcf_zarr(place: Place) -> Labelled:
@@ -82,7 +99,7 @@ def read_vcf_zarr(place: Place) -> Labelled:
     check_chunk_size(calls, place)
     identity = uuid.uuid4().hex
     alternative, called = (_Calls(calls, place, identity, which) for which in (0, 1))
-    return Labelled(alternative, *_store_labels(store), called, "binomial")
+    return _from_store(store, alternative, called)
 
 
 def read_sgkit(dataset: xr.Dataset) -> Labelled:
@@ -92,13 +109,12 @@ def read_sgkit(dataset: xr.Dataset) -> Labelled:
     alternative, called = (
         as_matrix(held.sum("ploidy", dtype=np.uint8).data) for held in (calls > 0, calls >= 0)
     )
-    return Labelled(alternative, *_store_labels(dataset), called, "binomial")
+    return _from_store(dataset, alternative, called)
 
 
 def read_vcf(place: Place, folder: str | None) -> Labelled:
     cyvcf2 = import_extra("cyvcf2", "genotypes", f"Reading {place}")
-    with local_copies([place], folder) as (path,):
-        _check_vcf_end(Place.of(path), place)
+    with local_copies([place], folder) as (copy,), _safe_for_htslib(Place.of(copy), place, folder) as path:
         vcf = cyvcf2.VCF(path)  # with lazy=True, reading FORMAT crashes
         try:
             return _read_variants(vcf, place, folder)
@@ -106,16 +122,24 @@ def read_vcf(place: Place, folder: str | None) -> Labelled:
             vcf.close()
 
 
-def _check_vcf_end(local: Place, place: Place) -> None:
-    """htslib takes a cut last line for haploid calls, or crashes on it."""
+@contextmanager
+def _safe_for_htslib(local: Place, place: Place, folder: str | None) -> Iterator[str]:
+    """htslib takes a cut last line for haploid calls, and an empty line makes cyvcf2 crash."""
+    last, has_blank = b"\n", False
     with decompressed(local) as stream:
-        last = stream.read(3)
-        if last == b"BCF":
-            return
-        while block := stream.read(2**22):
-            last = block
-    if not last.endswith(b"\n"):
+        is_text = not stream.peek(3).startswith(b"BCF")
+        while is_text and (block := stream.read(2**22) + stream.readline(2**10)):
+            has_blank = has_blank or bool(_BLANK_LINE.search(last + block))
+            last = block[-1:]
+    if last != b"\n":
         raise InputError(f"{place} is truncated: its last line has no end")
+    if not has_blank:
+        yield local.url
+        return
+    with tempfile.TemporaryDirectory(prefix="gipca-", dir=folder) as copies:
+        with decompressed(local) as stream, gzip.open(path := f"{copies}/filled.vcf.gz", "wb", 1) as copy:
+            copy.writelines(line for line in stream if not line.isspace())
+        yield path
 
 
 def _read_variants(vcf: Any, place: Place, folder: str | None) -> Labelled:
@@ -123,76 +147,33 @@ def _read_variants(vcf: Any, place: Place, folder: str | None) -> Labelled:
     if samples.empty:
         raise InputError(f"{place} has no samples")
     alternative, called = RowSpool(len(samples), folder), RowSpool(len(samples), folder)
-    names: list[str] = []
+    sites: list[tuple[str, str, int, str, str]] = []
     ploidies: set[int] = set()
-    counts, progress = _variant_counts(vcf, names, place), Progress(f"Reading {place}")
+    counts, progress = _variant_counts(vcf, sites, place), Progress(f"Reading {place}")
     while block := list(islice(counts, max(1, min(2**12, limits.CHUNK_ENTRIES // len(samples))))):
         successes, trials = (np.stack(rows) for rows in zip(*block, strict=True))
         alternative.append(successes)
         called.append(trials)
         ploidies |= {int(trials.min()), int(trials.max())}
-        progress.report(f"{len(names):,} variants")
-    if not names:
+        progress.report(f"{len(sites):,} variants")
+    if not sites:
         raise InputError(f"{place} has no variants")
     all_trials = float(max(ploidies)) if len(ploidies) == 1 and 0 not in ploidies else None
+    names, *variants = map(list, zip(*sites, strict=True))
     return Labelled(
         transposed(alternative.finish()),
         samples,
         as_labels(names),
         all_trials or transposed(called.finish()),
         "binomial",
+        variants=variant_table(*variants),
     )
 
 
-def _variant_counts(vcf: Any, names: list[str], place: Place) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _variant_counts(vcf: Any, sites: list[Any], place: Place) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for variant in vcf:
-        names.append(variant.ID or f"{variant.CHROM}:{variant.POS}")
+        name = variant.ID or f"{variant.CHROM}:{variant.POS}"
+        sites.append((name, variant.CHROM, variant.POS, _joined(variant.ALT), variant.REF))
         if "GT" not in variant.FORMAT:
-            raise InputError(f"{place}: the variant {names[-1]} has no GT field, or its line is truncated")
+            raise InputError(f"{place}: the variant {name} has no GT field, and dosages are not read")
         yield _count_alleles(variant.genotype.array()[:, :-1])  # the last column is the phase
-
-
-def plink_files(place: Place) -> list[Place]:
-    stem = place.name[:-4] if place.name.endswith((".bed", ".bim", ".fam")) else place.name
-    return [place.parent / f"{stem}.{ending}" for ending in ("bed", "bim", "fam")]
-
-
-class _Bed(Matrix):
-    """PLINK 1 has no half calls, so a missing call is NaN and every other one has two trials."""
-
-    def __init__(self, path: str, shape: tuple[int, int]) -> None:
-        self.path = path
-        self.shape = shape
-        self.chunks = strip_chunks(shape[::-1])[::-1]
-        self.dtype = np.dtype(np.float32)
-
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        bed_reader = import_extra("bed_reader", "genotypes", f"Reading {self.path}")
-        index = (np.arange(*bounds(rows, self.shape[0])), np.arange(*bounds(columns, self.shape[1])))
-        with bed_reader.open_bed(self.path, iid_count=self.shape[0], sid_count=self.shape[1]) as bed:
-            return bed.read(index, dtype="float32", order="C", num_threads=1)
-
-
-def read_plink(place: Place, folder: str | None) -> Labelled:
-    bed_reader = import_extra("bed_reader", "genotypes", f"Reading {place}")
-    files = plink_files(place)
-    for file in files:
-        if not file.exists():
-            raise InputError(f"{file} does not exist, and PLINK data are three files: .bed, .bim and .fam")
-    with local_copies(files, folder) as paths, bed_reader.open_bed(paths[0]) as bed:
-        samples = as_labels(bed.iid)
-        if not samples.is_unique:  # PLINK asks only that an id be unique within its family
-            samples = as_labels(
-                [f"{family}_{person}" for family, person in zip(bed.fid, bed.iid, strict=True)]
-            )
-        variants = _variant_names(bed.sid, bed.chromosome, bed.bp_position)
-        size, expected = files[0].info()["size"], 3 + len(variants) * -(-len(samples) // 4)
-        if size != expected:
-            raise InputError(
-                f"{files[0]} has {size:,} bytes, where its .bim and .fam call for {expected:,}. "
-                "One of the three is truncated"
-            )
-        values: Matrix = _Bed(paths[0], (len(samples), len(variants)))
-        if not place.is_local:
-            values = transposed(spooled(transposed(values), folder))
-        return Labelled(values, samples, variants, 2.0, "binomial")

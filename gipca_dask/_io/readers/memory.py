@@ -11,7 +11,7 @@ from scipy import sparse
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
-from gipca_dask._io.matrices.labelled import Labelled, as_labels
+from gipca_dask._io.matrices.labelled import Labelled, as_labels, examples
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
 from gipca_dask._io.text.numbers import to_number
 
@@ -78,8 +78,15 @@ def frame_values(frame: pd.DataFrame, advice: str = "") -> np.ndarray | sparse.c
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return plain(frame.to_numpy(dtype=np.result_type(*map(plain_dtype, dtypes), np.uint8)))
     values = np.empty(frame.shape)
+    errors: dict[object, InputError] = {}
     for position, (name, column) in enumerate(frame.items()):
-        values[:, position] = _column_values(name, column, advice)
+        try:
+            values[:, position] = _column_values(name, column, advice)
+        except InputError as error:
+            errors[name] = error
+    if errors:
+        others = f". There is text in {examples(errors, 60)}" if len(errors) > 1 else ""
+        raise InputError(f"{next(iter(errors.values()))}{others}")
     return values
 
 

@@ -42,6 +42,11 @@ def _no_modality(options: ReadOptions, holder: object) -> None:
         raise InputError(f"{holder} is not a MuData, so modality= does not apply")
 
 
+def _in_memory(entry: Any) -> Any:
+    """A table that anndata's read_lazy left in its file, as a DataFrame. Matrices stay where they are."""
+    return entry.to_memory() if type(entry).__name__ == "Dataset2D" else entry
+
+
 def read_object(data: Any, options: ReadOptions) -> Labelled:
     if is_mudata(data):
         data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
@@ -52,15 +57,16 @@ def read_object(data: Any, options: ReadOptions) -> Labelled:
     group, _, name = path.partition("/")
     samples = as_labels(data.obs_names)
     if group == "obsm":
-        entry = data.obsm[name]
+        entry = _in_memory(data.obsm[name])
         return read_frame(entry) if isinstance(entry, pd.DataFrame) else Labelled(as_matrix(entry), samples)
     holder = data.raw if group == "raw" else data
     if data.isbacked and data.is_view and group != "layers":
         raise InputError("a view of a backed AnnData cannot be read by tile: write it to a file, or load it")
     values = data.layers[name] if group == "layers" else holder.X
     if hasattr(values, "group"):  # a backed sparse matrix
-        place = Place.of(data.filename)
-        return Labelled(_stored_matrix(values.group, place), samples, as_labels(holder.var_names))
+        node = values.group
+        place = Place.of(node.file.filename if hasattr(node, "file") else str(node.store_path))
+        return Labelled(_stored_matrix(node, place), samples, as_labels(holder.var_names))
     return Labelled(as_matrix(values), samples, as_labels(holder.var_names))
 
 
@@ -145,7 +151,7 @@ def read_obs(data: Any, options: ReadOptions) -> pd.DataFrame:
     if not isinstance(data, Place):
         if options.modality is not None and is_mudata(data):
             data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
-        return data.obs
+        return _in_memory(data.obs)
     with _open(data) as root:
         table = (root if options.modality is None else _modality(root, options, data))["obs"]
         obs = _element(table)

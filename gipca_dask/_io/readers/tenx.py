@@ -1,27 +1,30 @@
-"""Cell Ranger's folders and HDF5 files, one feature type at a time; and Matrix Market files."""
+"""Cell Ranger's folders and HDF5 files, one feature type at a time; and other labelled .mtx files."""
 
-import io
-from typing import IO, Any
+import re
+import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.locations import Place
-from gipca_dask._io.matrices.arrays import matrix_shape, open_hdf5
+from gipca_dask._io.matrices.arrays import open_hdf5
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, choose, examples
-from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.sparse_files import stored_sparse
-from gipca_dask._io.matrices.spool import EntrySpool
 from gipca_dask._io.matrices.views import with_columns
 from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.readers.label_files import cell_ranger_files, fields, label_files
+from gipca_dask._io.readers.matrix_market import read_matrix_market, stored_shape
 from gipca_dask._io.readers.xarrays import Parts
-from gipca_dask._io.stores.copying import Progress
-from gipca_dask._io.text.lines import decompressed, open_lines
 
 _GENES = "Gene Expression"
 _NICKNAMES = {"rna": _GENES, "adt": "Antibody Capture", "prot": "Antibody Capture", "atac": "Peaks"}
-_BLOCK_BYTES = 2**23
+_HEADER = re.compile(
+    r"(?i)|x|v1|0|index|id|name|chr(om)?|(barcode|bc|cell|sample|gene|feature|peak)s?([_. ]\D+)?"
+)
+
+Labels = dict[str, list[list[str]]]
 
 
 def _is_matrix(name: str) -> bool:
@@ -32,31 +35,29 @@ def is_tenx_folder(place: Place) -> bool:
     return any(map(_is_matrix, place.names()))
 
 
+def _matrix_file(place: Place) -> Place:
+    if place.is_file():
+        return place
+    matrices = list(filter(_is_matrix, place.names()))
+    if len(matrices) != 1:
+        raise InputError(
+            f"{place} holds {len(matrices)} matrices ({examples(matrices)}): give the path of one"
+        )
+    return place / matrices[0]
+
+
 def tenx_files(place: Place) -> list[Place]:
-    """The matrix, then its barcodes and features if they lie beside it. GEO gives all three one prefix."""
-    if not place.is_file():
-        matrices = list(filter(_is_matrix, place.names()))
-        if len(matrices) != 1:
-            raise InputError(
-                f"{place} holds {len(matrices)} matrices ({examples(matrices)}): give the path of one"
-            )
-        place = place / matrices[0]
-    prefix, is_tenx, _ = place.name.rpartition("matrix.mtx")
-    files = [place]
-    for stems in (("barcodes",), ("features", "genes")) if is_tenx else ():
-        names = [f"{prefix}{stem}.tsv{ending}" for stem in stems for ending in (".gz", "")]
-        files += [place.parent / name for name in names if (place.parent / name).exists()][:1]
-    return files
+    matrix = _matrix_file(place)
+    return [matrix, *label_files(matrix).values()]
 
 
-def _fields(place: Place) -> list[list[str]]:
-    with open_lines(place) as lines:
-        return [line.text.split("\t") for line in lines if line.text]
-
-
-def _folder_features(place: Place) -> pd.DataFrame:
+def _features(rows: list[list[str]], file: Place, options: ReadOptions) -> pd.DataFrame:
+    if options.recognises_layouts and all(len(row) > 2 and (row[1] + row[2]).isdecimal() for row in rows):
+        rows = [[name := f"{row[0]}:{row[1]}-{row[2]}", name, _NICKNAMES["atac"]] for row in rows]
+    elif ".tsv" not in file.name:  # a third column is the type in Cell Ranger's files alone
+        rows = [row[:2] for row in rows]
     # Cell Ranger 2 wrote no type, and some pipelines write the id alone.
-    rows = [[*row, *[row[0], _GENES][len(row) - 1 :]][:3] for row in _fields(place)]
+    rows = [[*row, *[row[0], _GENES][len(row) - 1 :]][:3] for row in rows]
     return pd.DataFrame(rows, columns=["id", "name", "type"], dtype=object)
 
 
@@ -73,69 +74,94 @@ def _choose_features(
 
 
 def read_folder(place: Place, options: ReadOptions, folder: str | None) -> Labelled:
-    matrix, *label_files = tenx_files(place)
-    if not label_files and place.is_file():
-        return Labelled(_read_matrix_market(matrix, folder))
-    if len(label_files) < 2:
+    matrix, verbatim = _matrix_file(place), not options.recognises_layouts
+    files = cell_ranger_files(matrix) if verbatim else label_files(matrix)
+    by_cell_ranger = cell_ranger_files(matrix)
+    needs_labels = bool(by_cell_ranger) or matrix != place
+    if len(files) < 2 and needs_labels:
         raise InputError(
-            f"{place} is incomplete: barcodes.tsv and features.tsv must lie beside {matrix.name}"
+            f"{place} is incomplete: barcodes.tsv, and features.tsv or peaks.bed, must lie "
+            f"beside {matrix.name}"
         )
-    barcodes = as_labels([row[0] for row in _fields(label_files[0])])
-    features = _folder_features(label_files[1])
-    chosen, names = _choose_features(features, options, place)
-    values = _read_matrix_market(matrix, folder, (len(features), len(barcodes)), chosen)
-    return Labelled(values, barcodes, names)
+    labels = {role: fields(file, verbatim=verbatim) for role, file in files.items()}
+    shape = stored_shape(matrix)
+    if "rows" in files:
+        order = ("columns", "rows") if _rows_are_features(labels, options) else ("rows", "columns")
+        roles = dict(zip(("samples", "features"), order, strict=True))
+        files = {role: files[axis] for role, axis in roles.items()}
+        labels = {role: labels[axis] for role, axis in roles.items()}
+        ways = [order[0] == "columns"]
+    else:
+        ways = [True] if verbatim else [True, False]
+    fitting = {way: fit for way in ways if files and (fit := _fitted(labels, shape, way, verbatim))}
+    if not fitting:
+        if files:
+            _report_misfit(matrix, shape, files, labels, needs_labels)
+        bare = Labelled(read_matrix_market(matrix, folder))
+        return bare.transposed() if options.features_in_rows else bare
+    in_rows = next(iter(fitting)) if len(fitting) == 1 or by_cell_ranger else _settled(matrix, options)
+    table = _labelled(matrix, in_rows, fitting[in_rows], files, options, folder)
+    return table.transposed() if verbatim and options.features_in_rows else table
 
 
-def _matrix_market_header(stream: IO[bytes], place: Place) -> tuple[tuple[int, int], int, bool]:
-    banner = stream.readline(2**10).lower().split()
-    if banner[:3] != [b"%%matrixmarket", b"matrix", b"coordinate"] or banner[4:] != [b"general"]:
-        raise InputError(f"{place} is not a Matrix Market file of the kind 'matrix coordinate … general'")
-    while (line := stream.readline(2**20)).startswith(b"%") or line.isspace():
-        pass
-    rows, columns, entries = map(int, line.split())
-    return matrix_shape((rows, columns)), entries, banner[3] == b"pattern"
+def _rows_are_features(labels: Labels, options: ReadOptions) -> bool:
+    """For files that are named after the axes, as alevin's and the Expression Atlas's are."""
+    if options.features_in_rows is not None:
+        return options.features_in_rows
+    rows, columns = (labels[axis][-1][0] if labels[axis] else "" for axis in ("rows", "columns"))
+    return bool(re.match("ENS[A-Z]*G", rows) or re.search("[ACGT]{8}", columns))
 
 
-def _read_matrix_market(
-    place: Place,
+def _fitted(labels: Labels, shape: tuple[int, int], features_in_rows: bool, verbatim: bool) -> Labels | None:
+    """The labels without their headers, if they are as many as the matrix's rows and columns."""
+    lengths = dict(zip(("features", "samples"), shape if features_in_rows else shape[::-1], strict=True))
+    fitted = {}
+    for role, rows in labels.items():
+        has_header = not verbatim and len(rows) == lengths[role] + 1 and _HEADER.fullmatch(rows[0][0])
+        fitted[role] = rows[1:] if has_header else rows
+    return fitted if all(len(rows) == lengths[role] for role, rows in fitted.items()) else None
+
+
+def _report_misfit(
+    matrix: Place, shape: tuple[int, int], files: dict[str, Place], labels: Labels, fatal: bool
+) -> None:
+    counts = " and ".join(f"{files[role].name} has {len(rows):,} lines" for role, rows in labels.items())
+    misfit = f"{matrix} is {shape[0]:,} × {shape[1]:,}, but {counts}"
+    stated = {"features": shape[0], "samples": shape[1]}
+    off = [role for role, rows in labels.items() if len(rows) != stated[role]]
+    if fatal and len(off) == 1 and len(labels[off[0]]) < stated[off[0]]:
+        raise InputError(
+            f"{matrix} has {shape[0]:,} features and {shape[1]:,} barcodes, but {counts}. "
+            f"{files[off[0]].name} is truncated, or belongs to another matrix"
+        )
+    if fatal:
+        raise InputError(f"{misfit}. They do not belong together")
+    warnings.warn(f"{misfit}, so it is read without labels", GipcaWarning, stacklevel=2)
+
+
+def _settled(matrix: Place, options: ReadOptions) -> bool:
+    if options.features_in_rows is None and not matrix.name.startswith("cells_x_"):
+        raise InputError(
+            f"the labels of {matrix} fit it either way round: set features_in_rows=true or false"
+        )
+    return bool(options.features_in_rows)
+
+
+def _labelled(
+    matrix: Place,
+    features_in_rows: bool,
+    labels: Labels,
+    files: dict[str, Place],
+    options: ReadOptions,
     folder: str | None,
-    labelled: tuple[int, int] | None = None,
-    chosen: np.ndarray | None = None,
-) -> Matrix:
-    """The matrix as stored, or its `chosen` rows as columns. SciPy's reader would load it whole."""
-    with decompressed(place) as stream:
-        shape, entries, pattern = _matrix_market_header(stream, place)
-        if labelled not in (None, shape):
-            raise InputError(
-                f"{place} has {shape[0]:,} features and {shape[1]:,} barcodes, "
-                "which the files beside it do not. One of them may be truncated"
-            )
-        spool = EntrySpool(shape if chosen is None else (shape[1], len(chosen)), entries, folder)
-        column_of = np.full(0 if chosen is None else shape[0], -1)
-        if chosen is not None:
-            column_of[chosen] = np.arange(len(chosen))
-        seen, progress = 0, Progress(f"Reading {place}")
-        while block := stream.read(_BLOCK_BYTES) + stream.readline(2**10):
-            rows, columns, values = _entries(block, shape, pattern, place)
-            seen += len(rows)
-            if chosen is not None:
-                kept = column_of[rows] >= 0
-                rows, columns, values = columns[kept], column_of[rows[kept]], values[kept]
-            spool.append(rows, columns, values)
-            progress.report(f"{seen / max(1, entries):.0%}")
-    if seen != entries:
-        raise InputError(f"{place} is truncated or damaged: it has {seen:,} of its {entries:,} entries")
-    return spool.finish()
-
-
-def _entries(block: bytes, shape: tuple[int, int], pattern: bool, place: Place) -> tuple[np.ndarray, ...]:
-    fields = [("row", "i8"), ("column", "i8"), ("value", "f8")][: 2 if pattern else 3]
-    table = np.empty(0, fields) if block.isspace() else np.loadtxt(io.BytesIO(block), fields, ndmin=1)
-    rows, columns = table["row"] - 1, table["column"] - 1
-    if ((rows < 0) | (rows >= shape[0]) | (columns < 0) | (columns >= shape[1])).any():
-        raise InputError(f"{place} is damaged: an entry lies outside its shape")
-    return rows, columns, np.ones(len(table)) if pattern else table["value"]
+) -> Labelled:
+    samples = as_labels([row[0] for row in labels["samples"]]) if "samples" in labels else None
+    chosen = names = None
+    if "features" in labels:
+        chosen, names = _choose_features(
+            _features(labels["features"], files["features"], options), options, matrix
+        )
+    return Labelled(read_matrix_market(matrix, folder, features_in_rows, chosen), samples, names)
 
 
 def is_tenx_hdf5(file: Any) -> bool:
@@ -173,8 +199,11 @@ def _parts(features: pd.DataFrame) -> Parts:
 
 
 def folder_parts(place: Place) -> Parts:
-    files = tenx_files(place)
-    return _parts(_folder_features(files[2])) if len(files) == 3 else {}
+    file = label_files(_matrix_file(place)).get("features")
+    if file is None:
+        return {}
+    rows = fields(file, verbatim=False)
+    return _parts(_features(rows[1:] if _HEADER.fullmatch(rows[0][0]) else rows, file, ReadOptions()))
 
 
 def hdf5_parts(place: Place) -> Parts:

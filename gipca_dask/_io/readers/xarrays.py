@@ -20,6 +20,17 @@ from gipca_dask._io.stores.copying import spooled
 
 _SAMPLE_WORDS = {"sample", "obs", "cell", "barcode", "individual", "subject", "patient", "donor", "person"}
 _FEATURE_WORDS = {"feature", "var", "variable", "gene", "variant", "snp", "protein", "peak", "probe", "site"}
+# What the NetCDF library stores for a masked or unwritten entry without _FillValue. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
 
 Parts = dict[str, dict[str, Any]]
 
@@ -174,7 +185,13 @@ def read_netcdf(place: Place, options: ReadOptions, folder: str | None) -> Label
             with open_hdf5(place) as file:
                 matrix = ChunkedMatrix(portable(file[path], place), place)
         options = with_shared_dim(options, (other.dims for other in arrays.values()))
-        return with_dims(Coding.of(array.attrs).applied_to(matrix), array.dims, _labels(array), options)
+        fill = _DEFAULT_FILLS.get(array.dtype.str[1:]) if options.recognises_layouts else None
+        return with_dims(
+            Coding.of({"_FillValue": fill, **array.attrs}).applied_to(matrix),
+            array.dims,
+            _labels(array),
+            options,
+        )
 
 
 def netcdf_parts(place: Place) -> Parts:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,12 @@ def _labelled(array: zarr.Array, groups: list[zarr.Group], where: object, option
     for group in groups[:1]:
         if isinstance(marker := group.attrs.get(MARKER), Mapping):
             check_marker(where, marker)
-    matrix = Coding.of(array.attrs).applied_to(ChunkedMatrix(array, where))
-    dims = _dims(array)
-    fill = array.fill_value
-    if dims and array.metadata.zarr_format == 2 and fill and fill == fill and options.missing is None:
+    coding, dims, fill = Coding.of(array.attrs), _dims(array), array.fill_value
+    # xarray keeps _FillValue there. In packed data it can mean nothing else, and it applies before the scale.
+    may_mark = bool(dims) and array.metadata.zarr_format == 2 and fill is not None and fill == fill
+    if may_mark and coding.packed and options.recognises_layouts:
+        coding = replace(coding, markers=(*coding.markers, float(fill)))
+    elif may_mark and fill and options.missing is None:
         warnings.warn(
             f"{where} has the fill value {fill}, which is read as a value. "
             f"If it means missing, set missing={fill}",
@@ -67,7 +70,7 @@ def _labelled(array: zarr.Array, groups: list[zarr.Group], where: object, option
         next((found for group in groups if (found := _coordinate(group, dim, length)) is not None), None)
         for dim, length in zip(dims, array.shape, strict=False)
     ]
-    return with_dims(matrix, dims, labels, options)
+    return with_dims(coding.applied_to(ChunkedMatrix(array, where)), dims, labels, options)
 
 
 def _groups_around(place: Place) -> list[zarr.Group]:

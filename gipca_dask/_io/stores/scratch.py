@@ -16,7 +16,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.stores.copying import write_source
-from gipca_dask._io.stores.source_store import marker_of, read_source_store
+from gipca_dask._io.stores.source_store import VERSION, marker_of, read_source_store
 from gipca_dask._version import __version__
 
 
@@ -73,18 +73,21 @@ def _remove(place: Place) -> None:
         files.rm(path, recursive=True)
 
 
-def fingerprint(files: list[Place], options: dict[str, Any]) -> str:
-    """A name that changes when one of the files, an option or the reader does."""
+def fingerprint(files: list[Place], options: dict[str, Any]) -> str | None:
+    """A name that changes when a file, an option or the reader does; None if a change would not show."""
     stamps = []
     for file in files:
-        info = file.info()
-        stamps.append([str(file), *(str(info.get(key)) for key in _STAMPS)])
-    return hashlib.sha256(json.dumps([__version__, stamps, options], sort_keys=True).encode()).hexdigest()[
-        :20
-    ]
+        info = {key.lower().replace("-", "").replace("_", ""): value for key, value in file.info().items()}
+        changing = [str(info[key]) for key in _STAMPS if info.get(key) is not None]
+        if not changing:
+            return None
+        # The whole URL, since a query may be all that tells two files apart. Only the hash is kept.
+        stamps.append([file.url, str(info.get("size")), *changing])
+    described = json.dumps([__version__, VERSION, stamps, options], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:20]
 
 
-_STAMPS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
+_STAMPS = ("mtime", "created", "updated", "lastmodified", "etag", "contentmd5", "digest")
 
 
 @contextmanager

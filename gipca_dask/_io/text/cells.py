@@ -16,6 +16,8 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*+$')
 _LINES_IN_ONE_CELL = 50
 CELLS_JUDGED = 200
+# Spreadsheet-safe CSV, ours too, puts an apostrophe before an id that could pass for a formula.
+_ESCAPED_FORMULA = re.compile(r"^'(?=[\t\r\n]|\s*[=+\-@＝＋－＠])")
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -29,6 +31,15 @@ def split(text: str, delimiter: str) -> list[str]:
         return [text]  # the caller then reports a line of the wrong width
 
 
+def clean_id(cell: str) -> str:
+    text = cell.strip()
+    return _ESCAPED_FORMULA.sub("", text) if text.startswith("'") else text
+
+
+def name_pattern(name: str) -> str:
+    return re.sub(r"\d+", "0", name.strip())
+
+
 def is_blank(text: str) -> bool:
     return not text.strip(' \t,;|"\u00a0')
 
@@ -40,7 +51,7 @@ def is_comment(text: str) -> bool:
 def records(lines: Iterator[Line], where: object) -> Iterator[Line]:
     """The lines, with those that break inside a quoted cell joined."""
     idle = 0
-    for number, text in lines:
+    for number, text, ended in lines:
         comment = is_comment(text)
         idle = idle + 1 if comment or is_blank(text) else 0
         if idle > limits.MAX_LINES_WITHOUT_DATA:
@@ -53,10 +64,8 @@ def records(lines: Iterator[Line], where: object) -> Iterator[Line]:
                 if text.count('"') % 2 == 0 or len(text) > limits.MAX_LINE_CHARACTERS:
                     break
             if text.count('"') % 2:
-                raise InputError(
-                    f"{where}, line {number}: a quote is never closed. The file may be truncated"
-                )
-        yield Line(number, text)
+                raise InputError(f"{where}, line {number}: a quote is never closed")
+        yield Line(number, text, ended)
 
 
 def usual_width(rows: list[list[str]]) -> int:

@@ -1,4 +1,4 @@
-"""Finding a table's header, its column of ids and its columns of values, from its first lines."""
+"""Finding a table's delimiter and header from its first lines, and splitting its rows accordingly."""
 
 import re
 from collections.abc import Iterator
@@ -7,49 +7,48 @@ from itertools import chain, pairwise
 
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
-from gipca_dask._io.matrices.labelled import choose
 from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.text.assembly import RowFilter
 from gipca_dask._io.text.cells import (
     CELLS_JUDGED,
+    clean_id,
     find_delimiter,
     is_blank,
     is_comment,
+    name_pattern,
     records,
     split,
     usual_width,
 )
+from gipca_dask._io.text.columns import Columns, Head, assign_columns, refusal
+from gipca_dask._io.text.known_layouts import PLAIN, TOTALS, KnownLayout, by_opening, matcher
 from gipca_dask._io.text.lines import Line
 from gipca_dask._io.text.numbers import is_number, to_number
 
 _HEAD_LINES = 120
 _HEAD_CHARACTERS = 2**21
-_ID_NAME = re.compile(r"(sample|gene|barcode)([ _.]?(id|name))?|id$", re.IGNORECASE)
-_FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
-# Spreadsheet-safe CSV, ours too, puts an apostrophe before an id that could pass for a formula.
-_ESCAPED_FORMULA = re.compile(r"^'(?=[\t\r\n]|\s*[=+\-@＝＋－＠])")
+_OPENING_LINES = 3
 
 
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
     width: int  # cells in each row
-    names: list[str] | None  # one for each cell
-    id_column: int | None
-    value_columns: list[int]
-    blank_columns: list[int]  # left by trailing delimiters
-    feature_counts: bool
-
-
-def clean_id(cell: str) -> str:
-    text = cell.strip()
-    return _ESCAPED_FORMULA.sub("", text) if text.startswith("'") else text
+    columns: Columns
+    options: ReadOptions  # with what the format itself settles
 
 
 def find_layout(
     lines: Iterator[Line], options: ReadOptions, where: object, *, mixed: bool = False
 ) -> tuple[Layout, Iterator[Line]]:
     """The layout, and the lines below the header. A `mixed` table may have columns of text."""
-    rest = records((line for line in lines if line.number > (options.skip_lines or 0)), where)
+    lines = (line for line in lines if line.number > (options.skip_lines or 0))
+    known = None
+    if options.recognises_layouts and not mixed:
+        known, lines = _recognise_opening(lines, where)
+        if known is not None and known.unwrap is not None:
+            lines, options = known.unwrap(lines, options, where)
+    rest = records(lines, where)
     head = _take_head(rest)
     delimiter = options.delimiter
     if head and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', head[0].text)):
@@ -65,8 +64,36 @@ def find_layout(
     comments = {line.number: split(line.text, delimiter) for line in head if is_comment(line.text)}
     header_line, names = _find_header(rows, comments, width, options, where, mixed)
     body = [row for number, row in rows.items() if number > header_line and len(row) == width]
-    layout = _assign_columns(delimiter, width, names, body, options, where, mixed)
+    body = _data_rows(body, known or PLAIN, options, mixed)
+    names = None if names is None else [clean_id(name) for name in names]
+    first_rows = Head(where, width, names, lambda column: [row[column].strip() for row in body], mixed)
+    layout = Layout(delimiter, width, assign_columns(first_rows, options, known), options)
     return layout, chain((line for line in head if line.number > header_line), rest)
+
+
+def _recognise_opening(lines: Iterator[Line], where: object) -> tuple[KnownLayout | None, Iterator[Line]]:
+    seen: list[Line] = []
+    opening: list[str] = []
+    for line in lines:
+        seen.append(line)
+        opening += [] if is_blank(line.text) else [line.text[:500]]
+        if len(opening) == _OPENING_LINES or len(seen) == _HEAD_LINES:
+            break
+    known = by_opening("\n".join(opening))
+    if known is not None and known.refusal:
+        raise refusal(known, where)
+    return known, chain(seen, lines)
+
+
+def _data_rows(
+    rows: list[list[str]], known: KnownLayout, options: ReadOptions, mixed: bool
+) -> list[list[str]]:
+    """The rows by which to judge the columns: a last row called Total does not make the years text."""
+    unwanted = RowFilter(known, options)
+    is_total = matcher(TOTALS if options.recognises_layouts and not mixed else "")
+    leading = ([clean_id(cell) for cell in row[:2]] for row in rows)
+    odd = [any(unwanted.rejects(cell) or is_total(cell) for cell in cells) for cells in leading]
+    return [row for row, is_odd in zip(rows, odd, strict=True) if not is_odd] or rows
 
 
 def _take_head(lines: Iterator[Line]) -> list[Line]:
@@ -159,7 +186,7 @@ def _is_numeric_header(first: list[str], later: list[list[str]], number: int, wh
     whole = all(value.is_integer() for value in values)
     steps = {b > a for a, b in pairwise(values)}
     like_an_id = any(map(str.isdigit, cells[0])) or any(
-        _pattern(row[0]) == _pattern(cells[0]) for row in later
+        name_pattern(row[0]) == name_pattern(cells[0]) for row in later
     )
     if (
         len(set(values)) == len(values)
@@ -173,74 +200,33 @@ def _is_numeric_header(first: list[str], later: list[list[str]], number: int, wh
     )
 
 
-def _pattern(name: str) -> str:
-    return re.sub(r"\d+", "0", name.strip())
-
-
-def _assign_columns(
-    delimiter: str,
-    width: int,
-    names: list[str] | None,
-    body: list[list[str]],
-    options: ReadOptions,
-    where: object,
-    mixed: bool,
-) -> Layout:
-    names = None if names is None else [clean_id(name) for name in names]
-    feature_counts = not mixed and names is not None and names[:6] == _FEATURE_COUNTS
-    dropped = {1, 2, 3, 4, 5} if feature_counts else set()
-    for name in options.drop_columns or ():
-        choose(name, names or [], "column", where)
-        dropped |= {column for column, other in enumerate(names or []) if other == name}
-    blank = [
-        column
-        for column, name in enumerate(names or [])
-        if not name and not any(row[column].strip() for row in body)
-    ]
-    kept = sorted(set(range(width)) - dropped - set(blank))
-    id_column: int | None = None
-    if isinstance(options.id_column, str):
-        id_column = (names or []).index(choose(options.id_column, names or [], "column", where))
-    elif options.id_column is None and kept:
-        id_column = _named_as_ids(kept, names, body)
-        if id_column is None and (mixed or _begins_with_ids(kept, names, body, where)):
-            id_column = kept[0]
-    values = [column for column in kept if column != id_column]
-    return Layout(delimiter, width, names, id_column, values, blank, feature_counts)
-
-
-def _named_as_ids(kept: list[int], names: list[str] | None, body: list[list[str]]) -> int | None:
-    """A column of distinct texts, called something like "sample", that need not come first."""
-    if names is None or not names[kept[0]] or _ID_NAME.search(names[kept[0]]):
+def cells_of(line: Line, layout: Layout) -> list[str] | None:
+    """A row's cells, or None for a comment."""
+    where, blank = layout.columns.head.where, layout.columns.blank
+    cells = split(line.text, layout.delimiter)
+    if is_comment(line.text) and (len(cells) != layout.width or not "".join(cells[1:]).strip()):
         return None
-    for column in kept[1:]:
-        if _ID_NAME.fullmatch(names[column]):
-            cells = [row[column] for row in body]
-            if len(set(cells)) == len(cells) and not all(map(is_number, cells)):
-                return column
-    return None
-
-
-def _begins_with_ids(kept: list[int], names: list[str] | None, body: list[list[str]], where: object) -> bool:
-    cells = [row[kept[0]].strip() for row in body]
-    name = None if names is None else names[kept[0]]
-    if name == "" or not all(map(is_number, cells)) or any(re.match(r"0\d", cell) for cell in cells):
-        return True
-    if len(kept) == 1:
-        return False
-    counted = all(cell.isdecimal() for cell in cells)
-    if names is None:
-        if counted and len(cells) >= 8 and all(int(a) < int(b) for a, b in pairwise(cells)):
+    if len(cells) > layout.width and not "".join(cells[layout.width :]).strip():
+        cells = cells[: layout.width]
+    if len(cells) < layout.width and set(range(len(cells), layout.width)) <= set(blank):
+        cells += [""] * (layout.width - len(cells))
+    if len(cells) != layout.width:
+        other_delimiter = f"or the delimiter is not {layout.delimiter!r}: delimiter= sets it"
+        if len(cells) > layout.width:
+            cause = f"A cell may need quotes, {other_delimiter}"
+        elif line.ended:
+            note = clean_id(cells[0])[:200]
+            cause = f"It may be a note, which drop_rows={note!r} leaves out, {other_delimiter}"
+        else:
+            cause = "The file ends within this line, so it may be truncated"
+        raise InputError(
+            f"{where}, line {line.number}: {len(cells):,} cells, where the table has {layout.width:,} "
+            f"(the line begins {line.text[:30]!r}). {cause}"
+        )
+    for column in blank:
+        if cells[column].strip():
             raise InputError(
-                f"{where} has no header, and its first column rises as ids do. "
-                "Add a header that names it, or set id_column=false"
+                f"{where}, line {line.number}, column {column + 1}: "
+                f"{cells[column]!r} is in a column with no name"
             )
-        return False
-    if all(_pattern(names[column]) == _pattern(name or "") for column in kept[:CELLS_JUDGED]):
-        return False
-    if counted:
-        return True
-    raise InputError(
-        f"{where}: the first column, {name!r}, holds numbers such as {cells[0]!r}, which could be "
-        f"ids or values. Set id_column={name} or id_column=false"
-    )
+    return cells

@@ -33,6 +33,7 @@ _RATIO_CHECKED_FROM = 2**28
 class Line(NamedTuple):
     number: int
     text: str
+    ended: bool = True  # by a line break, as all are but the last of a file that was cut
 
 
 @contextmanager
@@ -57,6 +58,14 @@ def decompressed(place: Place) -> Iterator[io.BufferedReader]:
             stream = _only_member(stack.enter_context(zipfile.ZipFile(raw)), place)
         stack.enter_context(stream)
         yield stack.enter_context(io.BufferedReader(_Bounded(stream, place), 2**20))
+
+
+def ends_within_a_line(place: Place) -> bool:
+    last = b"\n"
+    with decompressed(place) as stream:
+        while block := stream.read(2**22):
+            last = block
+    return not last.endswith(b"\n")
 
 
 def _check_bgzf_end(raw: IO[bytes], place: Place) -> None:
@@ -123,9 +132,9 @@ def _numbered(text: IO[str], place: Place, encoding: str | None) -> Iterator[Lin
         try:
             line = text.readline(limits.MAX_LINE_CHARACTERS + 1)
         except UnicodeError as error:
-            raise InputError(
-                f"{place} is not valid {encoding}, or is truncated ({error}). Set encoding="
-            ) from None
+            if re.search("truncated data|unexpected end|incomplete multibyte", str(error)):
+                raise InputError(f"{place} is truncated: it ends within a character of {encoding}") from None
+            raise InputError(f"{place} is not valid {encoding} ({error}). Set encoding=") from None
         if not line:
             return
         number += 1
@@ -149,4 +158,4 @@ def _numbered(text: IO[str], place: Place, encoding: str | None) -> Iterator[Lin
                     GipcaWarning,
                     stacklevel=2,
                 )
-        yield Line(number, line.rstrip("\n\x1a").lstrip("\ufeff"))
+        yield Line(number, line.rstrip("\n\x1a").lstrip("\ufeff"), line.endswith("\n"))

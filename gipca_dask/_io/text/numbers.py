@@ -25,7 +25,8 @@ _MARKED_CELL = re.compile(r"(?<![^\t])[^\t.,]*[.,][^\t]*")
 class BadCell(ValueError):
     def __init__(self, row: int, column: int, cell: str, reason: str) -> None:
         super().__init__(f"{cell.strip()[:60]!r} {reason}")
-        self.row, self.column = row, column
+        self.row, self.column, self.cell = row, column, cell.strip()
+        self.advice = "" if "decimal" in reason else ". If it marks a missing value, set missing="
 
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
