@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError, Stopped
+from gipca_dask._main_guard import watch_for_missing_guard as _watch_for_missing_guard
 from gipca_dask._version import __version__
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from gipca_dask._sources.conversion import convert
     from gipca_dask._sources.sample_table import SampleTable
     from gipca_dask._sources.source import Source
+
+_watch_for_missing_guard()
 
 # Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
 _HOMES = {

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from gipca_dask._cli import convert, fit, impute, info, ranks, report, simulate, transform
 from gipca_dask._cli.signals import Interrupted, interruptible
 from gipca_dask._cli.terminal import reporting_to_stderr
+from gipca_dask._cli.wording import in_flags
 from gipca_dask._errors import InputError, Stopped
 from gipca_dask._version import __version__
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.run(arguments)
             sys.stdout.flush()
     except InputError as error:
-        return _end(BAD_INPUT, f"error: {error}")
+        return _end(BAD_INPUT, f"error: {in_flags(error)}")
     except Stopped as stop:
         return _end(STOPPED, str(stop))
     except Interrupted as interruption:

@@ -1,0 +1,93 @@
+"""Covariates are coded alike from a file and from a frame, and never retyped in silence."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gipca_dask as gd
+from gipca_dask._model.metadata import align_metadata
+from gipca_dask._sources.covariates import code_covariates
+
+SAMPLES = pd.Index([f"s{i}" for i in range(30)], dtype=object)
+
+
+@pytest.fixture
+def table():
+    columns = {
+        "age": np.arange(30) * 2 + 20,
+        "collected": pd.date_range("2020-01-01", periods=30, freq="7D"),
+        "smoker": np.arange(30) % 3 == 0,
+        "site": ["north", "south"] * 15,
+    }
+    return pd.DataFrame(columns, SAMPLES.rename("sample"))
+
+
+def test_a_file_and_its_frame_give_the_same_columns(table, tmp_path):
+    table.to_csv(tmp_path / "t.csv")
+    table.to_excel(tmp_path / "t.xlsx")
+    table.T.to_csv(tmp_path / "turned.csv")
+    expected = np.column_stack([table["age"], 7 * np.arange(30), table["smoker"], np.arange(30) % 2])
+    turned = gd.SampleTable(tmp_path / "turned.csv", features_in_rows=True, header=True)
+    forms = table, table.astype(object), tmp_path / "t.csv", tmp_path / "t.xlsx", turned
+    coding = code_covariates(table, SAMPLES).coding
+    for form in (*forms, pd.read_csv(tmp_path / "t.csv", index_col=0)):
+        for coded in (code_covariates(form, SAMPLES), code_covariates(form, SAMPLES, coding=coding)):
+            assert coded.names == ["age", "collected", "smoker", "site=south"] and not coded.cautions
+            np.testing.assert_allclose(coded.values, expected - expected.mean(axis=0), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("column", "word"), [("age", ">89"), ("age", "[Not Available]"), ("collected", "soon")]
+)
+def test_a_word_among_numbers_is_refused_by_its_cell(table, tmp_path, column, word):
+    table = table.astype(str)
+    table.loc["s7", column] = word
+    table.to_csv(tmp_path / "t.csv")
+    for form in (table, tmp_path / "t.csv"):
+        with pytest.raises(gd.InputError) as caught:
+            code_covariates(gd.SampleTable(form, columns=column), SAMPLES)
+        assert f"sample 's7' has {word!r}" in str(caught.value)
+
+
+def test_ambiguous_dates_are_refused(table):
+    with pytest.raises(gd.InputError, match="either way round"):
+        code_covariates(table["collected"].dt.strftime("%d/%m/%Y"), SAMPLES)
+
+
+def test_numbers_are_groups_if_one_says_so(tmp_path):
+    batches = pd.DataFrame({"batch": [1, 2, 3] * 10, "lane": [1, 2, 2, 1, "pool"] * 6}, SAMPLES)
+    batches.to_csv(tmp_path / "t.csv")
+    coded = code_covariates(gd.SampleTable(tmp_path / "t.csv", categorical="batch|lane"), SAMPLES)
+    assert coded.names == ["batch=2", "batch=3", "lane=2", "lane=pool"]
+    np.testing.assert_array_equal(
+        code_covariates(tmp_path / "t.csv", SAMPLES, coding=coded.coding).values, coded.values
+    )
+
+
+def test_a_misspelled_level_is_named(table):
+    table.loc["s4", "site"] = "North"
+    table["receptor"] = ["ER+", "ER-", "ER"] * 10
+    (caution,) = code_covariates(table, SAMPLES).cautions
+    assert "'North' (sample 's4') beside 'north'" in caution
+
+
+def test_the_ids_are_in_the_column_that_names_the_samples(tmp_path):
+    rows = [f"P{i // 2}\t{name}\t{'ab'[i % 2]}\n" for i, name in enumerate(SAMPLES)]
+    (tmp_path / "t.txt").write_text(
+        "#Patient\tSample\tKind\nPATIENT_ID\tSAMPLE_ID\tKIND\n" + "".join(rows[::-1])
+    )
+    coded = code_covariates(gd.SampleTable(tmp_path / "t.txt", columns="KIND"), SAMPLES)
+    np.testing.assert_array_equal(coded.values[:, 0], np.arange(30) % 2 - 0.5)
+    assert list(align_metadata(tmp_path / "t.txt", SAMPLES)["KIND"]) == ["a", "b"] * 15
+
+
+def test_tables_take_the_reading_options_of_sources(table, tmp_path):
+    table = table[["age", "site"]].rename(index=lambda name: f"{name}-01A")
+    table.assign(age=table["age"] + 0.5).to_csv(tmp_path / "t.csv", sep=";", decimal=",", encoding="cp1252")
+    given = gd.SampleTable(tmp_path / "t.csv", decimal="comma", drop_columns="site", id_pattern="^s\\d+")
+    np.testing.assert_allclose(code_covariates(given, SAMPLES).values[:, 0], 2 * np.arange(30) - 29)
+
+
+def test_a_file_paired_by_position_is_said_aloud(table, tmp_path):
+    table.to_csv(tmp_path / "t.csv")
+    assert "by position" in code_covariates(tmp_path / "t.csv", pd.RangeIndex(30)).cautions[0]
