@@ -8,16 +8,15 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from gipca_dask._kernels.cache import with_cache
+
 # Fused multiply-add only: full fast-math would remove the tests for NaN.
 _OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INLINED: Any = _OPTIONS | {"forceinline": True}
 
 
 def compiled(function: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True, **options)(function)
+    return with_cache(numba.njit(nogil=True, **options)(function))
 
 
 def compiled_with_sums(function: Callable[..., Any]) -> Callable[..., Any]:
