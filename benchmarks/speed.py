@@ -36,7 +36,8 @@ from scipy import special
 import gipca_dask as gd
 from gipca_dask._kernels import glm
 from gipca_dask._kernels.families import FAMILIES
-from gipca_dask._passes.blocks import Block, BlockCells, Selection
+from gipca_dask._passes.blocks import BlockCells, Selection
+from gipca_dask._passes.reading import Block
 
 COEFFICIENTS = 11
 

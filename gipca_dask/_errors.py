@@ -14,6 +14,10 @@ class MissingExtraError(InputError, ImportError):
     """An optional library is needed and not installed."""
 
 
+class TransportError(OSError):
+    """The storage could not be reached, however often it was tried. Nothing is wrong with the input."""
+
+
 class Stopped(Exception):
     """A signal or the time limit ended the work after its state was saved. Run it again to resume."""
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 pytest.register_assert_rewrite("input_checks", "oracles")
-pytest_plugins = ["input_fixtures", "job_fixtures", "model_fixtures"]
+pytest_plugins = ["cluster_fixtures", "input_fixtures", "job_fixtures", "model_fixtures"]
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 

@@ -3,6 +3,7 @@
 Every record names the options and data that it came from, so a folder without records binds no one.
 """
 
+import errno
 import json
 import logging
 import os
@@ -20,7 +21,7 @@ from typing import Any
 from gipca_dask._checkpoints.encoding import DamagedRecord, decode, encode
 from gipca_dask._checkpoints.journal import Journal, Record
 from gipca_dask._checkpoints.stopping import StopRequest
-from gipca_dask._errors import GipcaWarning, InputError, Stopped
+from gipca_dask._errors import GipcaWarning, InputError, Stopped, TransportError
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._io.stores.target import DRAFT, Target
 from gipca_dask._version import __version__
@@ -174,9 +175,9 @@ class _Checkpoint(Journal):
             try:
                 return (self._folder / name).write(content)
             except OSError as error:
-                if attempt == _ATTEMPTS:
+                if attempt == _ATTEMPTS or isinstance(error, TransportError):
                     raise OSError(
-                        error.errno,
+                        error.errno or errno.EIO,
                         f"Cannot write the checkpoint {self._folder.name}: {self._folder.reason(error)}. "
                         "What it held is intact: mend this and run the same again to resume.",
                     ) from error

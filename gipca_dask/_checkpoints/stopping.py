@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from numbers import Real
 
 from gipca_dask._errors import InputError
+from gipca_dask._waiting import end_present_waits, end_waits_soon
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
@@ -36,6 +37,7 @@ class StopRequest:
 
         def note(number: int, _frame: object) -> None:
             self.signal_name = signal.Signals(number).name
+            end_waits_soon(f"Stopped by {self.signal_name}")
 
         numbers = _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
         before = {number: signal.signal(number, note) for number in numbers}
@@ -44,3 +46,5 @@ class StopRequest:
         finally:
             for number, handler in before.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if self.signal_name:
+                end_present_waits(f"Stopped by {self.signal_name}")

@@ -8,6 +8,8 @@ import numpy as np
 from gipca_dask._fitting.request import Request
 from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
+from gipca_dask._passes.output_tiles import output_task_bytes
+from gipca_dask._passes.reading import tiles_ahead
 from gipca_dask._solver.imputation.predictors import AXES
 from gipca_dask._sources.alignment import overlap
 from gipca_dask._sources.study import Study
@@ -29,9 +31,9 @@ def describe_plan(
         tile = [max(band.stop - band.start for pair in tiles for band in pair[axis]) for axis in (0, 1)]
         sides = sum(max(pair[axis][-1].stop for pair in tiles) for axis in (0, 1))
         entry_bytes = sum(matrix.dtype.itemsize for matrix in source.matrices.values())
-        task_bytes = max(
-            task_bytes, 3 * tile[0] * tile[1] * entry_bytes + 12 * sides * coefficients * (coefficients + 3)
-        )
+        tile_bytes = tile[0] * tile[1] * entry_bytes
+        reading = (1 + tiles_ahead(tile_bytes, remote=source.remote)) * tile_bytes
+        task_bytes = max(task_bytes, reading + 12 * sides * coefficients * (coefficients + 3))
         sources[source.name] = {
             "family": source.family.name,
             "shape": list(source.data.shape),
@@ -43,6 +45,15 @@ def describe_plan(
         }
     lengths = sum(sum(source.data.shape) for source in stored)
     held = plan.stored_bytes // resources.workers if plan.cached else 0
+    # Every sample gets a row of an output, and the fit's tiles are released by then.
+    largest = len(study.samples) * max(source.data.shape[1] for source in stored)
+    threads = resources.threads // resources.workers
+    needs = {
+        "fit": held + threads * task_bytes,
+        "imputation": threads * output_task_bytes(resources, largest, intervals=False),
+        "intervals": threads * output_task_bytes(resources, largest, intervals=True),
+    }
+    stages = {stage: (WORKER_OVERHEAD + size) // 10**6 for stage, size in needs.items()}
     return {
         "samples": len(study.samples),
         "covariate_columns": study.covariates.names,
@@ -50,8 +61,8 @@ def describe_plan(
         "overlap": _overlap(study),
         "workers": resources.workers if resources.remote else None,
         "tiles_kept_in_memory": plan.cached,
-        "expected_worker_mb": (WORKER_OVERHEAD + held + task_bytes * resources.threads // resources.workers)
-        // 10**6,
+        "expected_worker_mb": max(stages.values()),
+        "worker_mb_by_stage": stages,
         "expected_driver_mb": (WORKER_OVERHEAD + lengths * (12 * AXES + 80 * coefficients)) // 10**6,
     }
 

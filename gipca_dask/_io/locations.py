@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -12,21 +12,31 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
-from gipca_dask._errors import InputError, MissingExtraError
+from gipca_dask._errors import InputError, MissingExtraError, Stopped, TransportError
 from gipca_dask._io.literal_paths import LiteralStore
 from gipca_dask._io.pickle_guard import WithoutPickles
+from gipca_dask._io.remote_files import RemoteFiles
+from gipca_dask._io.secrets import StorageOptions, without_secrets
+from gipca_dask._io.transport import is_transport_failure
+from gipca_dask._io.truncation import is_truncated
+from gipca_dask._io.web_stores import WebFiles, WebStore
 
 Location = str | os.PathLike[str]
-StorageOptions = Mapping[str, Any] | None
 
+SHARING_ADVICE = (
+    "Put it in a folder or an object store that all the workers share. "
+    "If it is a converted copy, set scratch= or GIPCA_SCRATCH to such a place"
+)
 _URL = re.compile(r"^[A-Za-z][A-Za-z0-9+.-]+(://|::)")
-_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/:@\s]+:(?!\d+/)[^@\s]*@")
-_QUERY = re.compile(r"(://[^?\s]*)\?[^\s'\"]*")
 
 
 def is_url(location: Location) -> bool:
     text = os.fspath(location)
     return bool(_URL.match(text)) and not text.startswith("file://")
+
+
+def _is_web(location: Location) -> bool:
+    return os.fspath(location).startswith(("http://", "https://"))
 
 
 def absolute(location: Location) -> str:
@@ -43,22 +53,6 @@ def shown(location: Location) -> str:
     return without_secrets(text) if is_url(text) else text
 
 
-def without_secrets(message: str, storage_options: StorageOptions = None) -> str:
-    """Another library's message, less the credentials that it may quote."""
-    for secret in _strings_in(storage_options):
-        if len(secret) > 5:
-            message = message.replace(secret, "…")
-    return _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", message))
-
-
-def _strings_in(value: object) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _strings_in(item)
-
-
 def filesystem(
     location: Location, storage_options: StorageOptions = None
 ) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -67,7 +61,7 @@ def filesystem(
     # Other processes write to the same store, so a remembered listing would be stale.
     options = {"use_listings_cache": False, **(storage_options or {})}
     try:
-        return fsspec.core.url_to_fs(absolute(location), **options)
+        files, path = fsspec.core.url_to_fs(absolute(location), **options)
     except ImportError as error:
         raise MissingExtraError(
             f"{shown(location)} needs a file system that is not installed: {error}. "
@@ -76,14 +70,28 @@ def filesystem(
     except (ValueError, TypeError) as error:
         reason = without_secrets(str(error), storage_options)
         raise InputError(f"{shown(location)} cannot be opened: {reason}") from None
+    return (WebFiles if _is_web(location) else RemoteFiles)(files, storage_options), path
+
+
+class _DiskStore(LocalStore):
+    """Zarr reads an absent chunk as zeros, and on a worker of another host every chunk may be absent."""
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        found = await super().get(key, prototype, byte_range)
+        if found is None and not self.root.exists():
+            raise InputError(f"{self.root} is gone, or a worker cannot see it. {SHARING_ADVICE}")
+        return found
 
 
 def zarr_store(location: Location, storage_options: StorageOptions = None, *, read_only: bool) -> Store:
     if not is_url(location):
-        return LocalStore(absolute(location), read_only=read_only)
+        return (_DiskStore if read_only else LocalStore)(absolute(location), read_only=read_only)
     filesystem(location, storage_options)  # its errors name the remedy, and Zarr's do not
     options = {"use_listings_cache": False, **(storage_options or {})}
-    return LiteralStore.from_url(absolute(location), storage_options=options, read_only=read_only)
+    kind = WebStore if _is_web(location) else LiteralStore
+    store = kind.from_url(absolute(location), storage_options=options, read_only=read_only)
+    store.fs = RemoteFiles(store.fs, storage_options)
+    return store
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,6 +114,15 @@ class Place:
     @property
     def is_local(self) -> bool:
         return not is_url(self.url)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it names the same thing in every process, on any host."""
+        return is_url(self.url) and not self.url.startswith("memory://")
+
+    @property
+    def can_be_listed(self) -> bool:
+        return not _is_web(self.url)
 
     @property
     def name(self) -> str:
@@ -151,13 +168,21 @@ def reading(place: Place, what: str = "") -> Iterator[None]:
     """Turn whatever a format's library raises on a bad file into an error that names the file."""
     try:
         yield
-    except (InputError, MemoryError, Warning):
+    except (InputError, TransportError, Stopped, MemoryError, Warning):
         raise
     except Exception as error:
+        # A library may have wrapped what the storage raised.
+        inner: BaseException | None = error
+        while inner := inner and (inner.__cause__ or inner.__context__):
+            if isinstance(inner, TransportError | Stopped):
+                raise inner from None
         reason = without_secrets(str(error) or type(error).__name__, place.storage_options)
-        if isinstance(error, PermissionError) or not what:
-            message = f"{place} cannot be read: {reason}"
-        else:
-            message = f"{place} cannot be read as {what}; it may be truncated or damaged ({reason})"
         # A remote error's own text may quote a signed URL.
-        raise InputError(message) from (error if place.is_local else None)
+        cause = error if place.is_local else None
+        if is_transport_failure(error):
+            raise ConnectionError(f"reading {place} failed on the way: {reason}") from cause
+        if isinstance(error, PermissionError) or not what:
+            raise InputError(f"{place} cannot be read: {reason}") from cause
+        if is_truncated(error, place.open):
+            raise InputError(f"{place} cannot be read as {what}: it is truncated ({reason})") from cause
+        raise InputError(f"{place} cannot be read as {what}: {reason}") from cause

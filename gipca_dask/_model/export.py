@@ -5,6 +5,7 @@ from itertools import combinations
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
+import dask
 import xarray as xr
 
 from gipca_dask._checkpoints.written_outputs import OutputLedger, stamp
@@ -15,6 +16,7 @@ from gipca_dask._io.stores.outputs import check_output, writing_file
 from gipca_dask._io.stores.target import Target
 from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._model.layout import source_nodes
+from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.writing import write_zarr
 
 if TYPE_CHECKING:
@@ -79,8 +81,11 @@ def write(
             storage_options=storage_options,
         )
         return
-    with writing_file(path, overwrite=overwrite, storage_options=storage_options) as draft:
-        write_table(dataset, draft, shown(path), lambda band: band.compute(scheduler=client))
+    with (
+        writing_file(path, overwrite=overwrite, storage_options=storage_options) as draft,
+        open_executor(client, locally=not dask.is_dask_collection(dataset)) as executor,
+    ):
+        write_table(dataset, draft, shown(path), lambda band: executor.compute(band)[0])
 
 
 def is_table(path: Location) -> bool:

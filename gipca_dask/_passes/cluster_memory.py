@@ -1,57 +1,32 @@
-"""Two habits of Dask that a long fit must guard against: keeping old messages, and pausing workers."""
+"""Dask pauses a worker that nears its memory limit. If nothing then frees memory, it waits for ever."""
 
 import logging
 import time
+from collections.abc import Callable
 from typing import Any
 
 from dask.utils import format_bytes
-from distributed import Client
 
 log = logging.getLogger("gipca_dask")
 
-_SECONDS_BETWEEN_CLEARINGS = 2.0
 _SECONDS_BETWEEN_LOOKS = 5.0
 _PATIENCE_SECONDS = 60.0
 
 
-class SentMessages:
-    """Dask keeps each connection's last 1,000 messages for debugging, and with them every pass's factors."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._cleared = time.monotonic()
-
-    def forget(self) -> None:
-        _clear_log(self._client.scheduler_comm)
-        if time.monotonic() - self._cleared > _SECONDS_BETWEEN_CLEARINGS:
-            self._client.run_on_scheduler(_clear_message_logs)
-            self._cleared = time.monotonic()
-
-
-def _clear_message_logs(dask_scheduler: Any) -> None:
-    for stream in getattr(dask_scheduler, "stream_comms", {}).values():
-        _clear_log(stream)
-
-
-def _clear_log(stream: Any) -> None:
-    getattr(stream, "recent_message_log", []).clear()
-
-
 class PauseWatch:
-    """Dask pauses a worker that nears its memory limit. If nothing then frees memory, it waits for ever."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, workers: Callable[[], dict[str, Any]]) -> None:
+        self._workers = workers
         self._looked = self._moving = time.monotonic()
         self._announced = False
 
     def check(self) -> None:
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS:
             return
-        scheduler: Any = self._client.scheduler
-        workers = self._client.sync(scheduler.identity)["workers"]
+        workers = self._workers()
         self._looked = time.monotonic()
-        paused = [(address, worker) for address, worker in workers.items() if worker["status"] == "paused"]
+        paused = [
+            (address, worker) for address, worker in workers.items() if worker.get("status") == "paused"
+        ]
         busy = any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers.values())
         if busy or not paused:
             self._moving = self._looked

@@ -12,6 +12,9 @@ from scipy.special import xlogy
 
 from gipca_dask._io.matrices.matrix import Matrix, dense
 from gipca_dask._io.matrices.views import tiles
+from gipca_dask._passes.executor import Executor, open_executor
+from gipca_dask._passes.reading import read_tile
+from gipca_dask._passes.visibility import places_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,13 +36,15 @@ class Ranked:
 
 def rank_features(source: Ranked, criterion: str, client: "Client | None", *, locally: bool) -> np.ndarray:
     """A score for each feature. Deviance is that of the source's own family about the feature's mean."""
-    scheduler = "threads" if locally or (source.data.in_memory and client is None) else client
+    locally = locally or (source.data.in_memory and client is None)
     counts = source.family in ("poisson", "negative_binomial")
     offset = source.offset if counts and criterion == "deviance" else None
-    with np.errstate(all="ignore"):
+    with open_executor(client, locally=locally) as executor, np.errstate(all="ignore"):
+        parts = (source.data, source.trials, offset)
+        executor.check_visible(places_of(part for part in parts if isinstance(part, Matrix)))
         if source.library_size and criterion == "deviance":
             offset = np.log(
-                _reduce(source.data, 0, lambda *tile: _task(_row_totals, source.data, *tile), sum, scheduler)
+                _reduce(source.data, 0, lambda *tile: _task(_row_totals, source.data, *tile), sum, executor)
             )
 
         def summarise(rows: slice, columns: slice) -> Any:
@@ -47,7 +52,7 @@ def rank_features(source: Ranked, criterion: str, client: "Client | None", *, lo
                 return _task(_summarise_counts, source.data, rows, columns, offset)
             return _task(_summarise_dense, source.data, rows, columns, source.trials)
 
-        summary = _reduce(source.data, 1, summarise, _merge, scheduler)
+        summary = _reduce(source.data, 1, summarise, _merge, executor)
         scores = _scores(summary, criterion, counts, source.trials is not None)
     # A feature with an impossible value is kept, so that the fit reports it.
     return np.where(summary[_COUNT] < 2, -np.inf, np.where(np.isfinite(scores), scores, np.inf))
@@ -74,7 +79,8 @@ class _Tile:
     def run(self) -> np.ndarray:
         everything = slice(None)
         tiles = [
-            part.read(everything, everything) if isinstance(part, Matrix) else part for part in self.parts
+            read_tile(part, everything, everything, "the source") if isinstance(part, Matrix) else part
+            for part in self.parts
         ]
         with np.errstate(all="ignore"):
             return self.work(*tiles)
@@ -92,7 +98,11 @@ def _task(
 
 
 def _reduce(
-    data: Matrix, axis: int, task: Callable[[slice, slice], Any], merge: Callable[..., Any], scheduler: Any
+    data: Matrix,
+    axis: int,
+    task: Callable[[slice, slice], Any],
+    merge: Callable[..., Any],
+    executor: Executor,
 ) -> np.ndarray:
     """Merge the results of the tiles that share their rows (axis 0) or their columns (axis 1)."""
     strips: dict[int, list[Any]] = defaultdict(list)
@@ -103,7 +113,7 @@ def _reduce(
         while len(level) > 1:
             level = [dask.delayed(merge)(level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
         merged += level
-    return np.concatenate(dask.compute(*merged, scheduler=scheduler), axis=-1)
+    return np.concatenate(executor.compute(*merged), axis=-1)
 
 
 def _merge(summaries: list[np.ndarray]) -> np.ndarray:

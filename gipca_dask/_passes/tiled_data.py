@@ -11,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from gipca_dask._errors import about
+from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
-from gipca_dask._passes.blocks import Block, BlockCells, Mask, Selection, load
+from gipca_dask._passes.blocks import BlockCells, Mask, Selection
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
+from gipca_dask._passes.reading import Block, load
+from gipca_dask._passes.visibility import places_of
 
 _FAN_IN = 8
 
@@ -34,6 +38,14 @@ class StoredSource:
     def matrices(self) -> dict[str, Matrix]:
         roles = {"x": self.data, "trials": self.trials, "offset": self.offset}
         return {role: matrix for role, matrix in roles.items() if isinstance(matrix, Matrix)}
+
+    @cached_property
+    def places(self) -> set[Place]:
+        return places_of(self.matrices.values())
+
+    @property
+    def remote(self) -> bool:
+        return any(not place.is_local for place in self.places)
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,8 @@ class TiledData:
         )
         views = []
         for source, grid in zip(stored, plan.grids, strict=True):
+            with about(f"source {source.name!r}"):
+                executor.check_visible(source.places)
             rows = np.arange(len(source.positions))
             views.append(SourceView(source, grid, _blocks(source, grid), rows, source.positions, rows))
         held = [plan.cached or any(m.in_memory for m in source.matrices.values()) for source in stored]
@@ -257,6 +271,7 @@ def _blocks(source: StoredSource, grid: Grid) -> dict[tuple[int, int], Any]:
             source.name,
             *grid.tiles(rows, columns),
             {role: matrix.window(rows, columns) for role, matrix in source.matrices.items()},
+            remote=source.remote,
         )
         for down, rows in enumerate(grid.row_bands)
         for across, columns in enumerate(grid.column_bands)

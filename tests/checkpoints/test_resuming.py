@@ -91,7 +91,6 @@ def failing_reads(monkeypatch, fails):
         return read(self, rows, columns)
 
     monkeypatch.setattr(StoredMatrix, "read", flaky)
-    monkeypatch.setattr("gipca_dask._passes.blocks._RETRY_DELAYS", (0, 0))
     return calls
 
 
@@ -108,5 +107,6 @@ def test_a_lasting_read_error_leaves_the_checkpoint(gipca, monkeypatch, fit_comm
     gipca(*job, "--time-limit", "0", status=75)
     with monkeypatch.context() as patch:
         failing_reads(patch, lambda _: True)
-        assert "Input/output error" in gipca(*job, status=2).err.splitlines()[-1]
+        patch.setenv("GIPCA_STORAGE_PATIENCE", "0")
+        assert "Input/output error" in gipca(*job, status=1).err.splitlines()[-1]
     assert "Resuming" in gipca(*job).err

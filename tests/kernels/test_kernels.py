@@ -12,8 +12,9 @@ from gipca_dask._kernels.cells import Cell
 from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
-from gipca_dask._passes.blocks import Block, BlockCells, Selection, load
+from gipca_dask._passes.blocks import BlockCells, Selection
 from gipca_dask._passes.executor import open_executor
+from gipca_dask._passes.reading import Block, load
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.estimation.steps import solve_samples, step_features
 from gipca_dask._solver.factors import Factors, Ranks

@@ -16,7 +16,7 @@ from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
 
 import gipca_dask as gd
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import blocks, cluster_memory, grid, tiled_data
+from gipca_dask._passes import cluster_memory, grid, reading, tiled_data
 from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import estimate
 
@@ -95,8 +95,8 @@ def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkey
     data = stored(tmp_path, arrays, [(50, 75)] * 3)
     monkeypatch.setattr(estimate, "SAMPLE_ROWS", 90)
     reads = []
-    read = blocks.Block._read
-    monkeypatch.setattr(blocks.Block, "_read", lambda *arguments: reads.append(1) or read(*arguments))
+    read = reading.Block._read
+    monkeypatch.setattr(reading.Block, "_read", lambda *arguments: reads.append(1) or read(*arguments))
     kept = fit(data)
     assert len(reads) == 3 * 8
     monkeypatch.setattr(Resources, "cache_bytes", 500_000)
@@ -146,25 +146,6 @@ def test_any_plan_covers_its_source_once_in_whole_chunks(seed):
     assert len(cut.row_bands) * len(cut.column_bands) <= 8 * workers + shape[0] * shape[1] / 3e7 + 100
 
 
-def test_a_passing_read_error_is_retried_and_a_lasting_one_named(monkeypatch):
-    monkeypatch.setattr(blocks, "_RETRY_DELAYS", (0, 0))
-
-    class Flaky(ArrayMatrix):
-        failures = 2
-
-        def read(self, rows, columns):
-            if self.failures:
-                self.failures -= 1
-                raise OSError("connection reset")
-            return super().read(rows, columns)
-
-    block = blocks.Block("rna", [slice(0, 2)], [slice(0, 2)], {"x": Flaky(np.eye(2))})
-    np.testing.assert_array_equal(block.tile(0, 0)["x"], np.eye(2))
-    block.matrices["x"].failures = 3
-    with pytest.raises(gd.InputError, match="'rna' cannot be read: connection reset"):
-        block.tile(0, 0)
-
-
 def test_the_next_tile_is_read_while_this_one_is_in_use():
     second_read = threading.Event()
 
@@ -177,7 +158,7 @@ def test_the_next_tile_is_read_while_this_one_is_in_use():
             return super().read(rows, columns)
 
     columns = [slice(j, j + 1) for j in range(3)]
-    block = blocks.Block("rna", [slice(0, 1)], columns, {"x": Stored(np.arange(3.0)[None])})
+    block = reading.Block("rna", [slice(0, 1)], columns, {"x": Stored(np.arange(3.0)[None])})
     tiles = block.tiles([(0, 0), (0, 1), (0, 2)])
     assert next(tiles)["x"].item() == 0
     assert second_read.wait(60)
@@ -201,7 +182,7 @@ def test_a_worker_that_stays_paused_ends_the_fit_with_its_cause(arrays, monkeypa
 
 @pytest.mark.slow
 def test_neither_the_driver_nor_the_scheduler_keeps_earlier_passes(cluster, monkeypatch):
-    monkeypatch.setattr(cluster_memory, "_SECONDS_BETWEEN_CLEARINGS", 0)
+    monkeypatch.setattr("gipca_dask._passes.executor._SECONDS_BETWEEN_CLEARINGS", 0)
 
     def run(executor, name, seconds):
         graph = Graph()

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gipca_dask._errors import InputError, import_extra
+from gipca_dask._errors import InputError, Stopped, TransportError, import_extra
 from gipca_dask._io import limits
 from gipca_dask._io.locations import Place, without_secrets
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
 from gipca_dask._io.matrices.views import View, bounds, strip_chunks
+from gipca_dask._io.transport import http_status, is_transport_failure
 
 
 def plain_dtype(dtype: Any) -> np.dtype:
@@ -79,15 +80,17 @@ def portable(array: Any, place: Place) -> Any:
 
 
 def fetch(array: Any, key: Any, where: object) -> np.ndarray:
-    """Part of a stored array. An OSError may pass and stays one, so that the read is tried again."""
+    """Part of a stored array. A failure on the way is told from damage, so that the read is tried again."""
     try:
         return np.asarray(array[key])
-    except (InputError, MemoryError):
+    except (InputError, TransportError, Stopped, MemoryError):
         raise
     except Exception as error:
         reason = without_secrets(str(error), getattr(where, "storage_options", None))
-        if isinstance(error, OSError) or "connection" in type(error).__name__.lower():
-            raise OSError(f"{where} cannot be read: {reason}") from None
+        if is_transport_failure(error):
+            raise ConnectionError(f"reading {where} failed on the way: {reason}") from None
+        if isinstance(error, OSError) or http_status(error):
+            raise InputError(f"{where} cannot be read: {reason}") from None
         raise InputError(f"{where} cannot be read; it may be truncated or damaged ({reason})") from None
 
 

@@ -38,7 +38,7 @@ def write_model(
 
 def read_model(location: Location, *, storage_options: StorageOptions = None) -> xr.DataTree:
     target = Target.at(location, storage_options)
-    with reading(target.place, "a model"):
+    with reading(target.place, "a model, so it may be damaged"):
         _check_marker(target)
         store = target.place.store()
         _check_chunks(zarr.open_group(store, mode="r"))

@@ -174,7 +174,7 @@ def _copy_over(draft: Target, target: Target) -> None:
             draft.path,
             target.path,
             dirs_exist_ok=True,
-            ignore=lambda folder, _: [ROOT] if folder == draft.path else [],
+            ignore=lambda folder, _: [ROOT] if Path(folder) == Path(draft.path) else [],
         )
     else:
         literal_paths.copy(target.fs, [((draft / key).path, (target / key).path) for key in keys])

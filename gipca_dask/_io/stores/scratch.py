@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any
 
 from gipca_dask._errors import InputError
+from gipca_dask._io import literal_paths
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.stores.copying import write_source
@@ -68,9 +69,7 @@ def _process_folder() -> Place:
 
 
 def _remove(place: Place) -> None:
-    files, path = place.resolve()
-    if files.exists(path):
-        files.rm(path, recursive=True)
+    literal_paths.remove(*place.resolve())
 
 
 def fingerprint(files: list[Place], options: dict[str, Any]) -> str | None:

@@ -12,8 +12,8 @@ import zarr
 from numcodecs import blosc
 from zarr.codecs import BloscCodec
 
-from gipca_dask._errors import InputError
-from gipca_dask._io import limits
+from gipca_dask._errors import InputError, TransportError
+from gipca_dask._io import limits, literal_paths
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading, without_secrets
 from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
@@ -73,6 +73,8 @@ class SourceWriter:
         check_destination(self.place, overwrite)
         try:
             group = self._start()
+        except TransportError:
+            raise
         except OSError as error:
             reason = without_secrets(str(error), storage_options)
             raise InputError(f"{self.place} cannot be written: {reason}") from None
@@ -93,7 +95,7 @@ class SourceWriter:
                 self._open().attrs.update(attributes)
             files, path = self.place.resolve()
             for name in set(self.place.names()) - {"zarr.json"}:
-                files.rm(f"{path}/{name}", recursive=True)
+                literal_paths.remove(files, f"{path}/{name}")
         store = self.place.store(read_only=False)
         return zarr.create_group(store, zarr_format=3, attributes=attributes, overwrite=self.place.exists())
 
@@ -192,6 +194,8 @@ def check_marker(place: object, marker: Mapping[str, Any]) -> None:
 
 
 def _check_chunks(place: Place, array: zarr.Array) -> None:
+    if not place.can_be_listed:
+        return  # reading an absent chunk names it
     files, path = (place / array.basename / "c").resolve()
     found = len(files.find(path))
     if found < array.nchunks:

@@ -8,12 +8,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from gipca_dask._errors import InputError
+from gipca_dask._errors import InputError, Stopped, TransportError
 from gipca_dask._io import literal_paths
 from gipca_dask._io.locations import Location, Place, StorageOptions, without_secrets
 
@@ -36,6 +36,8 @@ class Target:
         place = Place.of(location, storage_options)
         if place.is_local:
             place = Place(os.path.realpath(place.url))
+            # fsspec lists paths with forward slashes, on Windows too.
+            return cls(place, place.resolve()[0], PurePath(place.url).as_posix())
         return cls(place, *place.resolve())
 
     @property
@@ -54,6 +56,8 @@ class Target:
 
     def holds(self, other: "Target") -> bool:
         """Whether `other` is this place or lies within it."""
+        if self.is_local and other.is_local:
+            return _holds_on_disk(self.path, other.path)
         return self.fs.protocol == other.fs.protocol and f"{other.path}/".startswith(f"{self.path}/")
 
     def exists(self) -> bool:
@@ -130,9 +134,20 @@ class Target:
                 probe = self.with_ending(_PROBE) if single_file or self.is_file() else self / _PROBE
                 probe.write(b"")
                 probe.remove()
+        except (TransportError, Stopped):
+            raise
         except Exception as error:  # each object store's client has errors of its own
             raise InputError(f"Cannot write to {self.name}: {self.reason(error)}.") from None
 
     def reason(self, error: Exception) -> str:
         """An error's words, without credentials."""
         return without_secrets(getattr(error, "strerror", None) or str(error), self.place.storage_options)
+
+
+def _holds_on_disk(outer: str, inner: str) -> bool:
+    """By name as the platform compares names, or by identity: a disk may ignore case, or be mounted twice."""
+    around = [PurePath(inner), *PurePath(inner).parents]
+    return PurePath(outer) in around or (
+        os.path.exists(outer)
+        and any(os.path.exists(path) and os.path.samefile(outer, path) for path in around)
+    )

@@ -14,8 +14,9 @@ from gipca_dask._kernels import intervals
 from gipca_dask._kernels.families import FAMILIES, Family
 from gipca_dask._model import layout
 from gipca_dask._model.prediction.known_values import Lookup
+from gipca_dask._passes.executor import Resources
+from gipca_dask._passes.output_tiles import output_tile_entries
 
-_TILE_ENTRIES = 2_000_000
 _TILE_WIDTH = 2000
 
 
@@ -91,10 +92,11 @@ def lazy_tiles(
 ) -> da.Array:
     """`lookups` has, for "x", "trials" and "offset", where to look in turn. Intervals add a first axis."""
     height, width = len(rows.design), len(columns.coefficients)
-    across = spans(width, min(width, max(_TILE_WIDTH, _TILE_ENTRIES // height)))
-    down = spans(height, _TILE_ENTRIES // across[0].stop)
+    entries = output_tile_entries(Resources.current(), intervals=recipe.level is not None)
+    across = spans(width, min(width, max(_TILE_WIDTH, entries // height)))
+    down = spans(height, entries // across[0].stop)
     options = vars(recipe) | {"family": recipe.family.name}
-    name = f"predict-{tokenize(token, options, vars(rows), vars(columns))}"
+    name = f"predict-{tokenize(token, entries, options, vars(rows), vars(columns))}"
     graph: dict[Any, Any] = {}
     for label, whole, bands in (("rows", rows, down), ("columns", columns, across)):
         for index, span in enumerate(bands):

@@ -1,0 +1,130 @@
+"""A task's block of one source, and how it is read: tile by tile, ahead of the work."""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from gipca_dask._errors import InputError, Stopped, TransportError
+from gipca_dask._io.matrices.dask_arrays import OutsideTaskThread
+from gipca_dask._io.matrices.matrix import Matrix, Values
+from gipca_dask._io.matrices.narrowing import smallest_dtype
+from gipca_dask._io.secrets import without_secrets
+from gipca_dask._io.transport import Attempts, is_transport_failure
+
+# The most tiles and bytes that are read ahead. A remote read is mostly waiting, so more of them overlap.
+_READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}
+
+Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
+
+
+def tiles_ahead(tile_bytes: int, *, remote: bool) -> int:
+    tiles, room = _READ_AHEAD[remote]
+    return min(tiles, max(1, room // tile_bytes))
+
+
+def read_tile(matrix: Matrix, rows: slice, columns: slice, source: str) -> Values:
+    """Our own stores retry each request. This is for the rest: a caller's array, or a network's disk."""
+    try:
+        return Attempts(source, passing=is_transport_failure).call(lambda: matrix.read(rows, columns))
+    except (InputError, TransportError, Stopped, MemoryError, OutsideTaskThread):
+        raise
+    except Exception as error:  # stores and codecs share no error type
+        raise InputError(f"{source} cannot be read: {without_secrets(str(error))}") from error
+
+
+@dataclass(frozen=True)
+class Block:
+    """A rectangle of one source. It holds either handles to read from, or its tiles."""
+
+    source: str
+    row_tiles: list[slice]
+    column_tiles: list[slice]
+    matrices: dict[str, Matrix]
+    loaded: dict[tuple[int, int], Tile] = field(default_factory=dict)
+    remote: bool = False
+
+    def tile(self, down: int, across: int) -> Tile:
+        if self.loaded:
+            return self.loaded[down, across]
+        rows, columns = self.row_tiles[down], self.column_tiles[across]
+        return {role: self._read(matrix, rows, columns) for role, matrix in self.matrices.items()}
+
+    def tiles(self, places: list[tuple[int, int]]) -> Iterator[Tile]:
+        """In that order. The next ones are read while the caller works on this one."""
+        done = 0
+        if len(places) > 1 and not all(matrix.in_memory for matrix in self.matrices.values()):
+            with suppress(OutsideTaskThread):
+                for tile in self._read_ahead(places):
+                    yield tile
+                    done += 1
+        yield from (self.tile(*place) for place in places[done:])
+
+    def _read_ahead(self, places: list[tuple[int, int]]) -> Iterator[Tile]:
+        entries = self.row_tiles[0].stop * self.column_tiles[0].stop
+        tile_bytes = entries * sum(matrix.dtype.itemsize for matrix in self.matrices.values())
+        depth = tiles_ahead(tile_bytes, remote=self.remote)
+        readers = ThreadPoolExecutor(depth, thread_name_prefix="gipca-read")
+        try:
+            ahead: deque[Future[Tile]] = deque()
+            for place in places:
+                ahead.append(readers.submit(self.tile, *place))
+                if len(ahead) > depth:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+        finally:
+            readers.shutdown(wait=False, cancel_futures=True)  # an error need not wait for other reads
+
+    def _read(self, matrix: Matrix, rows: slice, columns: slice) -> Values:
+        if matrix.in_memory:
+            return _canonical(matrix.read(rows, columns))
+        return _canonical(read_tile(matrix, rows, columns, f"source {self.source!r}"))
+
+    def __sizeof__(self) -> int:
+        """Dask places tasks, and spills, by this size."""
+        return 1000 + sum(_bytes(values) for tile in self.loaded.values() for values in tile.values())
+
+
+def _canonical(values: Values) -> Values:
+    if sparse.issparse(values) and not values.has_canonical_format:  # type: ignore[union-attr]
+        values = values.copy()
+        values.sum_duplicates()  # type: ignore[union-attr]
+    return values
+
+
+def _bytes(values: Values) -> int:
+    return values.nbytes if isinstance(values, np.ndarray) else values.data.nbytes + values.indices.nbytes
+
+
+def load(request: tuple[Block, np.ndarray | None]) -> Block:
+    """The block with its tiles in memory, in their stored type: all its rows, or only those asked for."""
+    block, rows = request
+    bands = block.row_tiles if rows is None else [within(rows, band) for band in block.row_tiles]
+    tiles, places = {}, tile_places(bands, len(block.column_tiles))
+    for (down, across), tile in zip(places, block.tiles(places), strict=True):
+        if rows is not None:
+            kept = rows[bands[down]] - block.row_tiles[down].start
+            tile = {role: values[kept] for role, values in tile.items()}
+        tiles[down, across] = {role: _narrowed(values) for role, values in tile.items()}
+    return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
+
+
+def _narrowed(values: Values) -> Values:
+    """NumPy's default integers are slow to turn into floats, and every pass would do it."""
+    wide = isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.dtype.itemsize == 8
+    return values.astype(smallest_dtype(values)) if wide else values
+
+
+def tile_places(bands: list[slice], width: int) -> list[tuple[int, int]]:
+    """The tiles of the bands that have rows."""
+    return [(i, j) for i, band in enumerate(bands) if band.stop > band.start for j in range(width)]
+
+
+def within(rows: np.ndarray, band: slice) -> slice:
+    start, stop = np.searchsorted(rows, [band.start, band.stop])
+    return slice(int(start), int(stop))
