@@ -212,7 +212,7 @@ def test_vcf_zarr_from_bio2zarr(tmp_path):
 def test_a_cut_vcf_is_refused(tmp_path, content):
     pytest.importorskip("cyvcf2")
     (tmp_path / "g.vcf").write_bytes(content)
-    said = "cannot be read as VCF" if content.endswith(b"\n") and b"DS" not in content else "truncated"
+    said = "cannot be read as VCF" if content == (VCF[:-3] + "\n").encode() else "truncated"
     with pytest.raises(InputError, match=f"g.vcf.*{said}"):
         opened(tmp_path / "g.vcf", None)
 
