@@ -34,6 +34,7 @@ TOOLS = {
     "GISTIC": ("Gene Symbol|Locus ID|Cytoband|a|b|c\nG1|7|1p3|1|2|3\nG2|9|2q1|4|5|7\n", {}, "'Locus ID'"),
     "htseq": ("g|a|b|c\nG1|1|2|3\nG2|4|5|7\n__no_feature|9|9|9\n__ambiguous|0|1|0\n", TURN, "'__ambiguous'"),
     "htseq through R": ("id|G1|G2|X__no_feature\na|1|4|90\nb|2|5|90\nc|3|7|80\n", {}, "'X__no_feature'"),
+    "htseq, summed": ("g|a|b|c\nG1|1|2|3\nG2|4|5|7\n__no_feature|9|9|9\nTotal|14|16|19\n", TURN, "'Total'"),
     "STAR": ("g|a|b|c\nN_unmapped|9|9|9\nN_noFeature|8|8|8\nG1|1|2|3\nG2|4|5|7\n", TURN, "'N_noFeature'"),
     "featureCounts": (
         "Geneid|Chr|Start|End|Strand|Length|gene_name|a|b|c\nG1|1|5|9|+|5|X|1|2|3\nG2|X|5|9|-|5|Y|4|5|7\n",
@@ -44,6 +45,8 @@ TOOLS = {
     "QTL regions": ("#chr|start|end|gene_id|a|b|c\n1|5|6|G1|1|2|3\n1|8|9|G2|4|5|7\n", {}, "'start'"),
     "R": ('""|"who"|"G1"|"G2"\n"1"|"a"|1|4\n"2"|"b"|2|5\n"7"|"c"|3|7\n', {}, "row numbers"),
     "R twice": ("|X|G1|G2|sample\n1|1|1|4|a\n2|2|2|5|b\n3|3|3|7|c\n", {}, "row numbers"),
+    "row numbers as floats": ("|sample|G1|G2\n1.0|a|1|4\n2.0|b|2|5\n3.0|c|3|7\n", {}, "row numbers"),
+    "numbered ids": ("ID|who|G1|G2\n1|a|1|4\n2|b|2|5\n3|c|3|7\n", {"id_column": "who"}, "row numbers"),
     "write.table": ("sample|G1|G2\n1|a|1|4\n2|b|2|5\n3|c|3|7\n", {}, "row numbers"),
     "totals": ("id|G1|G2|Total\na|1|4|5\nb|2|5|7\nc|3|7|10\nMean|2|5.33|7.33\n", {}, "'Total'.*|.*'Mean'"),
     "GEO": (GEO, {}, ""),
@@ -113,6 +116,7 @@ def test_without_layouts_a_file_is_read_as_it_stands(saved):
 
 def test_data_that_are_named_like_annotation_stay(saved):
     assert as_read(saved("id|length|width|GC|BID|end\na|1|2|3|4|5\nb|2|3|4|5|6\n")).values.shape == (2, 5)
+    assert as_read(saved("gene|pos|neg|start|end\nG1|1|2|3|4\nG2|2|3|4|5\n"), **TURN).values.shape == (4, 2)
     assert list(as_read(saved("|X|Y\n0|51|7\n1|32|8\n2|90|1\n")).features) == ["X", "Y"]
     with pytest.warns(GipcaWarning, match="column 'Total'.*drop_columns="):
         assert as_read(saved("id|HDL|LDL|Total\na|1|2|4\nb|2|3|6\n")).values.shape == (2, 3)
@@ -127,6 +131,8 @@ def test_counters_leave_a_frame_too():
 def test_row_numbers_never_take_the_place_of_ids(saved):
     path = saved("|age|sample_id\n1|30|1007\n2|41|1003\n3|30|1005\n")
     assert list(as_read(path).samples) == list(read_sample_table(path).index) == ["1007", "1003", "1005"]
+    with pytest.raises(InputError, match="set id_column='who'"):
+        as_read(saved(TOOLS["numbered ids"][0]))
     with pytest.warns(GipcaWarning, match="named by their numbers.*id_column=who"):
         as_read(saved("|who|G1\n1|a|1\n2|b|2\n3|c|3\n"), drop_columns="who")
 

@@ -53,7 +53,8 @@ def with_dims(
     matrix: Matrix, dims: Sequence[Hashable], labels: list[pd.Index | None], options: ReadOptions
 ) -> Labelled:
     """A stored matrix, turned so that its samples are in rows."""
-    stored = Labelled(matrix, *labels)
+    first, second = (*labels, None, None)[:2]
+    stored = Labelled(matrix, first, second)
     return stored.transposed() if samples_come_second(dims, options) else stored
 
 

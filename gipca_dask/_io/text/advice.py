@@ -26,7 +26,7 @@ def _neighbours(labels: Sequence[str], text: list[int]) -> list[int]:
     numeric = sorted(set(range(len(labels))) - set(text))
     patterns = Counter(name_pattern(labels[at]) for at in numeric).most_common(1)
     usual = patterns[0][0] if patterns and patterns[0][1] >= max(3, 0.7 * len(numeric)) else None
-    is_trait = known.matcher(known.SAMPLE_TRAITS, known.FEATURE_ANNOTATION)
+    is_trait = known.matcher(known.SAMPLE_TRAITS, known.FEATURE_ANNOTATION, known.PLACES)
 
     def is_odd(at: int) -> bool:
         return bool(is_trait(labels[at])) or usual not in (None, name_pattern(labels[at]))

@@ -27,13 +27,17 @@ class RowFilter:
         self._is_summary = matcher(*names)
         self._unwanted = dict.fromkeys(options.drop_rows or ())
         self._dropped: dict[str, None] = {}
+        self._below_counters = False
         self.flagged = 0
 
     def rejects(self, label: str) -> bool:
         return label in self._unwanted or self._is_summary(label) is not None
 
     def keeps(self, label: str) -> bool:
-        if self.rejects(label):
+        # A total below the counters includes them, so the rows that remain could never prove it.
+        counted = self._below_counters and matcher(known.TOTALS)(label) is not None
+        if counted or self.rejects(label):
+            self._below_counters |= label not in self._unwanted and bool(matcher(known.COUNTERS)(label))
             self._dropped[label] = None
             return False
         return True

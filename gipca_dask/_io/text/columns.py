@@ -62,7 +62,7 @@ def assign_columns(head: Head, options: ReadOptions, layout: KnownLayout | None 
         raise refusal(layout, head.where)
     recognise = options.recognises_layouts and bool(names)
 
-    numbering = _row_numbers(head, kept) if recognise else []
+    numbering = _row_numbers(head, kept, bool(options.id_column)) if recognise else []
     ids = None if layout.long else _id_column(head, kept, numbering, layout, options)
     numbering = [column for column in numbering if column != ids]
     if ids is not None and recognise:
@@ -105,7 +105,8 @@ def _value_columns(
     if options.recognises_layouts and not head.mixed:
         annotation += [known.ANNOTATION, known.CODES, known.COUNTERS]
         if layout.features_in_rows or options.features_in_rows:
-            annotation.append(known.FEATURE_ANNOTATION)
+            placed = known.position(known.CHROMOSOME, head.names or []) is not None
+            annotation += [known.FEATURE_ANNOTATION, known.PLACES * placed]
     is_annotation = matcher(*annotation)
     return {column: head.name(column) for column in columns if not is_annotation(head.name(column))}
 
@@ -119,6 +120,7 @@ def _is_distinct(cells: list[str]) -> bool:
 
 
 def counts_rows(cells: list[str]) -> bool:
+    cells = [cell.removesuffix(".0") for cell in cells]
     return any(cells == [str(start + row) for row in range(len(cells))] for start in (0, 1))
 
 
@@ -126,15 +128,17 @@ def could_be_ids(cells: list[str]) -> bool:
     return _is_distinct(cells) and not all(map(is_number, cells))
 
 
-def _row_numbers(head: Head, kept: list[int]) -> list[int]:
-    """Those that a data frame was saved with, which have gaps if it was filtered. They may yet be the ids."""
-    unnamed, named = matcher(known.UNNAMED), matcher(known.ROW_NUMBERS)
-    found = []
+def _row_numbers(head: Head, kept: list[int], ids_are_given: bool) -> list[int]:
+    """Those that a frame was saved with, which have gaps if it was filtered. They may yet be the ids."""
+    unnamed, named = matcher(known.UNNAMED), matcher(known.ROW_NUMBERS, known.IDS * ids_are_given)
+    found: list[int] = []
     for column in kept[:CELLS_JUDGED]:
         if unnamed(head.name(column)):
             cells = head.cells(column)
+            # A row of units or notes among them does not make them names.
+            numbers = [cell for cell in cells if _is_whole([cell.removesuffix(".0")])]
             leading = column in kept[: len(found) + 1]
-            if _is_whole(cells) and _is_distinct(cells) and (leading or counts_rows(cells)):
+            if 2 * len(numbers) > len(cells) and _is_distinct(numbers) and (leading or counts_rows(numbers)):
                 found.append(column)
         elif named(head.name(column)) and len(cells := head.cells(column)) > 2 and counts_rows(cells):
             found.append(column)

@@ -54,15 +54,17 @@ ANNOTATION = (
     "(sample|patient|subject|donor|participant|individual|plate|batch|run|gene|transcript|probe|tax) id"
     "|(external )?gene (names?|symbols?|(bio)?type|description)|(hugo|hgnc|mgi) symbol|ensembl( gene)?( id)?"
 )
-_CHROMOSOME, _START, _END = "chr|chrom|chromosome( name)?|seqnames?", "(chrom )?start", "(chrom )?end|stop"
+CHROMOSOME, _START, _END = "chr|chrom|chromosome( name)?|seqnames?", "(chrom )?start", "(chrom )?end|stop"
 # Left out where the rows are features. Among columns of features they could be data: GC is a gene.
 FEATURE_ANNOTATION = (
-    f"{_CHROMOSOME}|{_START}|{_END}|(gene )?(start|end)( position| bp)?|pos(ition)?|map info|strand|width"
+    f"{CHROMOSOME}|gene (start|end)( bp)?|(start|end) position|position|map info|strand|width"
     "|(gene|transcript|effective|eff|exon)? length|(percentage )?(gene )?gc( content| percent)?|cytoband"
     "|locus( id)?|symbol|(bio)?type|description|annotation|taxonomy|(consensus )?lineage|uniprot( id)?"
     "|(row )?m z|(row )?retention time|mol(ecular)? weight( kda)?"
     "|log2? (fc|fold change)|lfc se|p val(ue)?|p adj|adj p val(ue)?|q val(ue)?|fdr"
 )
+# Likewise, but only beside a chromosome: samples may be called "pos" and "neg", or "start" and "end".
+PLACES = f"{_START}|{_END}|pos|bp"
 # The counters of early htseq-count, as rows of features.
 FEATURE_ROWS = "ambiguous"
 # Left out if they prove to be the sum or the mean of the others, and otherwise pointed out.
@@ -134,7 +136,7 @@ LAYOUTS = (
     ),
     KnownLayout(
         "a file of copy-number segments",
-        signature=(_CHROMOSOME, "seg(ment)? mean"),
+        signature=(CHROMOSOME, "seg(ment)? mean"),
         refusal="whose segments differ between samples. Reduce it to regions with CNTools::getRS in R",
     ),
     KnownLayout(
@@ -218,12 +220,12 @@ LAYOUTS = (
     ),
     KnownLayout(
         "a table of genomic regions",
-        signature=(_CHROMOSOME, _START, _END),
+        signature=(CHROMOSOME, _START, _END),
         features_in_rows=True,
         ids="(gene|phenotype|peak|probe|feature)( id)?|id|pid|name",
         annotation="score|gid|name",
         finish=tool_labels.regions,
-        noted=(_CHROMOSOME, _START, _END),
+        noted=(CHROMOSOME, _START, _END),
     ),
 )
 
