@@ -43,7 +43,9 @@ def sample_table(
     if text is None:
         return None
     options = {"storage_options": storage_options(arguments), **_specification(text)}
-    return SampleTable(options.pop("path"), **options | ({"columns": columns} if columns else {}))
+    if columns:
+        options["columns"] = columns
+    return SampleTable(options.pop("path"), **options)
 
 
 def table_paths(*texts: str | None) -> list[str]:

@@ -92,7 +92,7 @@ class Source:
         self.dispersion = _dispersion(dispersion)
         self.top_features = None if top_features is None else parsed("top_features", top_features, count)
         self.select_by = select_by
-        self.keep_features = None if keep_features is None else _feature_list(keep_features)
+        self.keep_features: Any = None if keep_features is None else _feature_list(keep_features)
         self.keep_var = None if keep_var is None else str(keep_var)
         self.zero_samples = zero_samples
         self.trials_layer = None if trials_layer is None else str(trials_layer)
