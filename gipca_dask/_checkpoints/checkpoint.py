@@ -28,7 +28,7 @@ from gipca_dask._version import __version__
 
 logger = logging.getLogger("gipca_dask")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OWNER = "gipca-checkpoint.json"
 _RECORD_NAME = re.compile(r"(?P<slot>[\w-]+)\.(?P<number>\d{8,})\.[0-9a-f]{8}\.npz")
 _SECONDS_BETWEEN_OWNER_CHECKS = 5
@@ -77,10 +77,10 @@ def checkpoint_folder(location: Location, storage_options: StorageOptions = None
 
 
 def _check_version(folder: Target, version: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The checkpoint {folder.name} has format version {version}, and gipca-dask {__version__} "
-            f"reads version {FORMAT_VERSION}. Upgrade gipca-dask, or give a new folder."
+            f"reads versions up to {FORMAT_VERSION}. Upgrade gipca-dask, or give a new folder."
         )
 
 

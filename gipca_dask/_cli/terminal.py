@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from gipca_dask._cli.wording import in_flags
+from gipca_dask._progress import is_shown
 
 _ERASE_LINE = "\r\x1b[K"
 
@@ -80,6 +81,8 @@ class _Progress(logging.Handler):
         message = record.getMessage()
         if record.levelno >= logging.WARNING:
             self.warn(message)
+        elif self.on_terminal and is_shown():
+            return  # the bar has the line
         elif self.on_terminal:
             width = shutil.get_terminal_size().columns - 1
             self.write(_ERASE_LINE + " ".join(message.splitlines())[:width])

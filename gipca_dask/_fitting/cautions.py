@@ -6,9 +6,9 @@ from gipca_dask._fitting.request import Request
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
-from gipca_dask._solver.imputation.calibration import NO_TRUST
+from gipca_dask._solver.imputation.recalibration import NO_TRUST
 from gipca_dask._solver.problem import Problem
-from gipca_dask._solver.ranks.selection import Selection
+from gipca_dask._solver.ranks.space import Selection
 from gipca_dask._sources.study import Study
 
 _OVERDISPERSED = 1.75
@@ -20,14 +20,14 @@ def about_fit(
 ) -> list[str]:
     """A failure to converge comes first."""
     messages = []
-    if not found.state.converged:
+    if not found.fitted.converged:
         remedy = "Raise max_iter or tol" + (
             ", or lower the ranks" if request.shrinkage else ", or use shrinkage"
         )
-        messages.append(f"The fit has not converged after {len(found.state.history)} sweeps. {remedy}.")
+        messages.append(f"The fit has not converged after {len(found.fitted.history)} sweeps. {remedy}.")
     if selection:
         messages += about_selection(study, request, selection)
-    if (empty := study.samples[~found.predictors.present.any(axis=1)]).size:
+    if (empty := study.samples[~found.completed.signals.present.any(axis=1)]).size:
         messages.append(
             f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
         )
@@ -44,11 +44,11 @@ def about_selection(study: Study, request: Request, selection: Selection) -> lis
         (selection.ranks.joint, *selection.ranks.individual),
         strict=True,
     )
-    capped = [title for title, given, rank in ranks if given is None and rank >= request.max_rank]
+    capped = [title for title, given, rank in ranks if given is None and rank >= request.cap]
     if not capped:
         return []
     return [
-        f"The search reached the cap of {request.max_rank} for {' and '.join(capped)}. Raise max_rank to "
+        f"The search reached the cap of {request.cap} for {' and '.join(capped)}. Raise max_rank to "
         "search "
         "further, or pick a simpler model from the search's path."
     ]
@@ -67,9 +67,9 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> li
             "times its mean. Use the negative_binomial family, unless the ranks are too low."
         )
     if profile.family.is_count and source.offset is None and not source.library_size:
-        spread = quality.depth_spread(problem, found.factors, k)
+        spread = quality.depth_spread(problem, found.fitted.factors, k)
         if np.linalg.norm(spread) > _DEPTH_DEVIATION:
-            index, joint = int(np.argmax(spread)), found.factors.ranks.joint
+            index, joint = int(np.argmax(spread)), found.fitted.factors.ranks.joint
             component = (
                 f"joint component {index + 1}"
                 if index < joint
@@ -80,8 +80,8 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> li
                 "together. "
                 'If that is not of interest, set offset="library_size".'
             )
-    lacking = ~found.predictors.present[:, k] & found.predictors.present.any(axis=1)
-    if lacking.any() and not (trust := found.rules[k].trust(found.predictors.present[lacking])) >= NO_TRUST:
+    lacking = ~found.completed.signals.present[:, k] & found.completed.signals.present.any(axis=1)
+    if lacking.any() and not (trust := found.lines[k].trust(found.completed.chosen[k][lacking])) >= NO_TRUST:
         cause = (
             "too few samples have it together with them"
             if np.isnan(trust)

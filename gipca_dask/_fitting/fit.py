@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
@@ -26,13 +27,16 @@ from gipca_dask._model import layout
 from gipca_dask._model.model import Model
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.tiled_data import TiledData
-from gipca_dask._solver.estimate import estimate
+from gipca_dask._solver import estimate
 from gipca_dask._solver.estimation import baseline
 from gipca_dask._solver.problem import Problem
-from gipca_dask._solver.ranks.selection import Selection, Space, select
+from gipca_dask._solver.ranks.selection import select
 from gipca_dask._solver.ranks.shape import Shape
+from gipca_dask._solver.ranks.space import Selection, Space
 from gipca_dask._sources.study import Study
 from gipca_dask._version import __version__
+
+log = logging.getLogger("gipca_dask")
 
 _LIBRARIES = ("dask", "numba", "numpy", "scipy", "xarray", "zarr")
 
@@ -56,12 +60,12 @@ def fit(
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
-    tol: float = Request.tol,
+    tol: float | None = None,
     max_iter: int = Request.max_iter,
     seed: int = 0,
     criterion: str = Request.criterion,
     moves: str = Request.moves,
-    max_rank: int = Request.max_rank,
+    max_rank: int | None = None,
     storage_options: StorageOptions = None,
 ) -> Model:
     """Split the sources into joint and individual structure, and learn to impute what is missing.
@@ -73,8 +77,8 @@ def fit(
     joint_rank, individual_ranks
         The individual ranks are one number, or a dict by source. Ranks that are left out are selected.
     shrinkage
-        Learn priors for the scores and loadings. False, with `dispersion=1`, is the estimator of Zhu, Li
-        and Lock.
+        Fit each source alone under learned priors, then split their scores. False maximises the joint
+        likelihood instead: with `dispersion=1`, that is the estimator of Zhu, Li and Lock.
     covariates
         A table of samples, its path, or a `SampleTable`. Each column gets an effect on every feature.
     client
@@ -83,7 +87,8 @@ def fit(
         A folder or URL where the state is saved after every sweep; the same call resumes from it. After
         `time_limit` seconds, or on SIGTERM or SIGUSR1, the fit saves and raises `Stopped`.
     tol, max_iter
-        Stop when a sweep gains less than `tol` per observed entry, or after `max_iter` sweeps.
+        Stop when a sweep gains less than `tol` per observed entry, or after `max_iter` sweeps. By default a
+        sweep must add a thousandth to what the components have gained; without shrinkage, 1e-6 per entry.
     seed
         Of the randomised start, and of subsamples.
     criterion, moves, max_rank
@@ -100,9 +105,14 @@ def fit(
             nodes = layout.from_record(record)
         else:
             problem = run.pose()
-            selection = run.select(problem) if None in request.given_ranks(study.names) else None
-            ranks = selection.ranks if selection else request.least_ranks(study.names)
-            found = estimate(problem, ranks, request.settings, run.journal)
+            space, selection = run.space, None
+            if request.criterion != "auto" and not space.is_given:
+                selection = run.select(problem)
+                space = replace(space, given=[selection.ranks.joint, *selection.ranks.individual])
+            elif study.earlier and any(map(run.journal.recall, ("search", "candidate"))):
+                log.info("the checkpoint has a search by an earlier rule, so the ranks are chosen again")
+            found = estimate.estimate(problem, space, request.settings, run.journal)
+            selection = selection or found.selection
             nodes = layout.build(study, problem, found, selection)
             nodes["/"].attrs["warnings"] = cautions.about_fit(study, request, problem, found, selection)
             add_input_checks(nodes, study, run.totals)
@@ -123,13 +133,13 @@ def select_ranks(
     *,
     criterion: str = "bic",
     moves: str = Request.moves,
-    max_rank: int = Request.max_rank,
+    max_rank: int | None = None,
     shrinkage: bool = True,
     covariates: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
-    tol: float = Request.tol,
+    tol: float | None = None,
     max_iter: int = Request.max_iter,
     seed: int = 0,
     storage_options: StorageOptions = None,
@@ -139,13 +149,14 @@ def select_ranks(
     Parameters
     ----------
     criterion
-        "bic", or "cv" for the deviance of a hidden tenth of the entries. "auto", which `fit` uses, is a BIC
-        adapted to real data, after which individual components that correlate at 0.5 or more become joint.
+        "auto", which `fit` uses, keeps what stands above each source's noise, and calls joint what the
+        sources share beyond chance. "bic" searches for the least BIC, and "cv" for the least deviance of a
+        hidden tenth of the entries.
     moves
-        "trades" screens its candidates, and also trades joint components for individual ones. "paper"
-        tries every neighbour that differs by one in one rank, and nothing else.
+        Of a search. "trades" screens its candidates, and also trades joint components for individual ones.
+        "paper" tries every neighbour that differs by one in one rank, and nothing else.
     max_rank
-        The cap on each selected rank. Reaching it gives a warning.
+        The cap on each selected rank: 50 with "auto", and else 20. Reaching it gives a warning.
     """
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
@@ -222,9 +233,14 @@ class _Run:
             tol=self.request.tol,
         )
 
+    @property
+    def space(self) -> Space:
+        return Space(self.request.given_ranks(self.study.names), self.request.cap, self.shape)
+
     def select(self, problem: Problem) -> Selection:
-        request = self.request
-        space = Space(request.given_ranks(self.study.names), int(request.max_rank), self.shape)
+        request, space = self.request, self.space
+        if request.criterion == "auto":
+            return estimate.select(problem, space, request.settings, self.journal)
         return select(
             problem, space, request.criterion, request.moves == "trades", request.settings, self.journal
         )
@@ -250,6 +266,7 @@ def _running(
     storage_options: StorageOptions,
 ) -> Iterator[_Run]:
     identity = request.as_json(study.names) | study.identity() | reading_rules(study)
+    identity |= request.first_defaults() if study.earlier else {}
     with (
         open_checkpoint(
             checkpoint, identity, time_limit=time_limit, storage_options=storage_options

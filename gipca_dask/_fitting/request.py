@@ -23,12 +23,12 @@ class Request:
     joint_rank: int | None
     individual_ranks: IndividualRanks
     shrinkage: bool = True
-    tol: float = 1e-6
+    tol: float | None = None
     max_iter: int = 500
     seed: int = 0
     criterion: str = "auto"
     moves: str = "trades"
-    max_rank: int = 20
+    max_rank: int | None = None
 
     def __post_init__(self) -> None:
         by_source = isinstance(self.individual_ranks, Mapping)
@@ -42,17 +42,17 @@ class Request:
             )
         _check_whole("max_iter", self.max_iter, 1)
         _check_whole("seed", self.seed, 0)
-        _check_whole("max_rank", self.max_rank, 1)
+        _check_whole("max_rank", self.max_rank, 1, optional=True)
         if not isinstance(self.shrinkage, bool | np.bool_):
             raise InputError(f"shrinkage must be True or False, not {self.shrinkage!r}")
-        if not isinstance(self.tol, Real) or not 0 <= float(self.tol) < np.inf:
+        if self.tol is not None and not (isinstance(self.tol, Real) and 0 <= float(self.tol) < np.inf):
             raise InputError(f"tol must be a number of at least 0, not {self.tol!r}")
         check_choice("criterion", self.criterion, ("auto", "bic", "cv"))
         check_choice("moves", self.moves, ("trades", "paper"))
 
     @property
     def settings(self) -> Settings:
-        return Settings(float(self.tol), int(self.max_iter), int(self.seed))
+        return Settings(None if self.tol is None else float(self.tol), int(self.max_iter), int(self.seed))
 
     def given_ranks(self, names: list[str]) -> list[int | None]:
         """The joint rank, then each source's."""
@@ -83,7 +83,18 @@ class Request:
             **asdict(self.settings),
             "criterion": self.criterion,
             "moves": self.moves,
-            "max_rank": int(self.max_rank),
+            "max_rank": self.cap,
+        }
+
+    @property
+    def cap(self) -> int:
+        """A search fits every candidate, so its cap is lower."""
+        return int(self.max_rank or (50 if self.criterion == "auto" else 20))
+
+    def first_defaults(self) -> dict[str, Any]:
+        """What the options that are left out were in the first release, for its checkpoints."""
+        return {
+            name: value for name, value in (("tol", 1e-6), ("max_rank", 20)) if getattr(self, name) is None
         }
 
 

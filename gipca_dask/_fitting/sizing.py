@@ -10,7 +10,6 @@ from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
 from gipca_dask._passes.output_tiles import output_task_bytes
 from gipca_dask._passes.reading import tiles_ahead
-from gipca_dask._solver.imputation.predictors import AXES
 from gipca_dask._sources.alignment import overlap
 from gipca_dask._sources.study import Study
 
@@ -63,7 +62,7 @@ def describe_plan(
         "tiles_kept_in_memory": plan.cached,
         "expected_worker_mb": max(stages.values()),
         "worker_mb_by_stage": stages,
-        "expected_driver_mb": (WORKER_OVERHEAD + lengths * (12 * AXES + 80 * coefficients)) // 10**6,
+        "expected_driver_mb": (WORKER_OVERHEAD + lengths * (800 + 80 * coefficients)) // 10**6,
     }
 
 

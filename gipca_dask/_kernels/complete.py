@@ -8,7 +8,7 @@ import numpy as np
 
 from gipca_dask._kernels.cells import Cells
 from gipca_dask._kernels.families import Family
-from gipca_dask._kernels.products import Accumulator, outer_products
+from gipca_dask._kernels.products import Accumulator
 
 
 def applies(cells: Cells, family: Family) -> bool:
@@ -31,31 +31,18 @@ def residual_product(
     return product.total
 
 
-def row_statistics(
-    cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loadings: np.ndarray
-) -> dict[str, np.ndarray]:
-    gradient = residual_product(cells, design, coefficients, loadings / variance[:, None], by_row=True)
-    hessian = row_hessian(outer_products(loadings), variance)
-    return {"gradient": gradient, "hessian": np.tile(hessian, (len(design), 1))}
-
-
-def column_statistics(
+def column_gradient(
     cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loss: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """Adds each column's loss to `loss`, if that is given."""
+) -> np.ndarray:
+    """residualsᵀ @ design / σ², (columns, r). Adds each column's loss to `loss`, if that is given."""
     if loss is None:
-        product = residual_product(cells, design, coefficients, design, by_row=False)
-    else:
-        sums = Accumulator(cells.shape[1], design.shape[1], cells.dtype)
-        for cell in cells.uncopied():
-            residuals = np.subtract(cell.x, cell.link(design, coefficients), out=cell.theta)
-            loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
-            sums.add(cell.columns, residuals.T, design[cell.rows])
-        product = sums.total
-    products = outer_products(design)
-    hessian = np.zeros((len(variance), products.shape[1]))
-    add_column_hessians(hessian, [(slice(0, len(design)), slice(0, len(variance)))], products, variance)
-    return {"gradient": product / variance[:, None], "hessian": hessian}
+        return residual_product(cells, design, coefficients, design, by_row=False) / variance[:, None]
+    sums = Accumulator(cells.shape[1], design.shape[1], cells.dtype)
+    for cell in cells.uncopied():
+        residuals = np.subtract(cell.x, cell.link(design, coefficients), out=cell.theta)
+        loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
+        sums.add(cell.columns, residuals.T, design[cell.rows])
+    return sums.total / variance[:, None]
 
 
 def row_hessian(products: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 The block's link-scale values are `design @ coefficients.T`. Every result adds over blocks. Hessians are
 packed lower triangles: all of a cell's are one product of its weights with the design's outer products.
+Given a number of `groups`, a Hessian is instead its total weight in each group, as `curvature` describes.
+With 0 groups it is left out, for a caller who knows it already.
 """
 
 import numpy as np
 
-from gipca_dask._kernels import complete, fused
+from gipca_dask._kernels import complete, curvature, fused
 from gipca_dask._kernels.cells import Cell, Cells
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
@@ -22,26 +24,40 @@ def row_statistics(
     coefficients: np.ndarray,
     dispersion: np.ndarray,
     fixed: int,
+    weights: np.ndarray | None = None,
+    groups: int | None = None,
+    labels: np.ndarray | None = None,
+    lengths: np.ndarray | None = None,
 ) -> Sums:
-    """For each sample's scores, which are the design's columns after the first `fixed`."""
+    """For each sample's scores: gradient Σ_j c_j ℓ'_ij v_j (rows, r), and Hessian −Σ_j c_j ℓ''_ij v_j v_jᵀ.
+
+    The scores are the design's columns after the first `fixed`, and c are the features' `weights`.
+    """
     loadings = np.ascontiguousarray(coefficients[:, fixed:])
-    if complete.applies(cells, family):
-        return complete.row_statistics(cells, design, coefficients, dispersion, loadings)
-    products = outer_products(loadings)
-    gradient, hessian = (
-        Accumulator(cells.shape[0], part.shape[1], cells.dtype) for part in (loadings, products)
-    )
+    weighted = loadings if weights is None else loadings * weights[:, None].astype(loadings.dtype)
+    products = loadings[:, :0] if groups is not None else outer_products(loadings, weights)
+    hessian = Accumulator(cells.shape[0], products.shape[1] if groups is None else groups, cells.dtype)
+    if complete.applies(cells, family) and not groups:
+        onto = weighted / dispersion[:, None]
+        hessian.total += complete.row_hessian(products, dispersion)
+        product = complete.residual_product(cells, design, coefficients, onto, by_row=True)
+        return {"gradient": product, "hessian": hessian.total}
+    gradient = Accumulator(cells.shape[0], loadings.shape[1], cells.dtype)
     shared: dict[int, np.ndarray] = {}
     for cell in cells:
         rows, columns = cell.rows, cell.columns
         cell.link(design, coefficients)
-        if family.differentiate(cell, dispersion[columns]):
+        gapless = family.differentiate(cell, dispersion[columns])
+        if labels is not None and lengths is not None:
+            weight = _weights(cell, dispersion, gapless)
+            curvature.add_column_groups(weight, labels[columns], lengths[columns], hessian.total[rows])
+        elif gapless:
             if columns.start not in shared:
                 shared[columns.start] = complete.row_hessian(products[columns], dispersion[columns])
             hessian.total[rows] += shared[columns.start]
         else:
             hessian.add(rows, cell.weight, products[columns])
-        gradient.add(rows, cell.theta, loadings[columns])
+        gradient.add(rows, cell.theta, weighted[columns])
     return {"gradient": gradient.total, "hessian": hessian.total}
 
 
@@ -54,30 +70,49 @@ def column_statistics(
     dispersion: np.ndarray,
     inspect: bool,
     with_loss: bool = True,
+    groups: int | None = None,
+    labels: np.ndarray | None = None,
+    lengths: np.ndarray | None = None,
 ) -> Sums:
-    """For each feature's coefficients. `inspect` adds what a count's dispersion needs."""
+    """For each feature's coefficients: gradient Σ_i ℓ'_ij z_i (columns, r), and Hessian −Σ_i ℓ''_ij z_i z_iᵀ.
+
+    `inspect` adds what a count's dispersion needs.
+    """
     width = cells.shape[1]
     loss, inspection = np.zeros(width) if with_loss else None, np.zeros((width, 5 if inspect else 0))
-    sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:]}
+    products = design[:, :0] if groups is not None else outer_products(design)
+    hessian = Accumulator(width, products.shape[1] if groups is None else groups, cells.dtype)
+    sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:], "hessian": hessian.total}
     if loss is not None:
         sums["loss"] = loss
-    if complete.applies(cells, family):
-        return sums | complete.column_statistics(cells, design, coefficients, dispersion, loss)
-    products = outer_products(design)
-    gradient, hessian = (Accumulator(width, part.shape[1], cells.dtype) for part in (design, products))
-    gapless: list[tuple[slice, slice]] = []
+    if complete.applies(cells, family) and not groups:
+        whole = (slice(0, len(design)), slice(0, width))
+        complete.add_column_hessians(hessian.total, [whole], products, dispersion)
+        return sums | {"gradient": complete.column_gradient(cells, design, coefficients, dispersion, loss)}
+    gradient = Accumulator(width, design.shape[1], cells.dtype)
+    gapless_cells: list[tuple[slice, slice]] = []
     for cell in cells:
         rows, columns = cell.rows, cell.columns
         cell.link(design, coefficients)
         if inspect:
             inspection[columns] += _inspect(cell, family, dispersion[columns]).T
-        if family.differentiate(cell, dispersion[columns], None if loss is None else loss[columns]):
-            gapless.append((rows, columns))
+        gapless = family.differentiate(cell, dispersion[columns], None if loss is None else loss[columns])
+        if labels is not None and lengths is not None:
+            weight = _weights(cell, dispersion, gapless)
+            curvature.add_row_groups(weight, labels[rows], lengths[rows], hessian.total[columns])
+        elif gapless:
+            gapless_cells.append((rows, columns))
         else:
             hessian.add(columns, cell.weight.T, products[rows])
         gradient.add(columns, cell.theta.T, design[rows])
-    complete.add_column_hessians(hessian.total, gapless, products, dispersion)
-    return sums | {"gradient": gradient.total, "hessian": hessian.total}
+    complete.add_column_hessians(hessian.total, gapless_cells, products, dispersion)
+    return sums | {"gradient": gradient.total}
+
+
+def _weights(cell: Cell, variance: np.ndarray, gapless: bool) -> np.ndarray:
+    if gapless:
+        cell.weight[:] = 1 / variance[cell.columns]
+    return cell.weight
 
 
 def _inspect(cell: Cell, family: Family, size: np.ndarray) -> np.ndarray:

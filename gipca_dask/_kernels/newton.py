@@ -8,7 +8,7 @@ from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.glm import Sums
 
 _BATCH = 32
-_EXTREMES = 512
+_EXTREMES = 256
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,20 @@ class Reach:
 
     @classmethod
     def of(cls, vectors: np.ndarray, indices: np.ndarray) -> "Reach":
-        norms = np.sqrt(np.einsum("ij,ij->j", vectors, vectors)) + 1e-300
-        values, axes = np.linalg.eigh(vectors.T @ vectors / norms / norms[:, None])
+        bands = [vectors[start : start + 8192] for start in range(0, len(vectors), 8192)]
+        gram = sum(band.T @ band for band in (band.astype(float, copy=False) for band in bands))
+        norms = np.sqrt(np.diag(gram)) + 1e-150
+        values, axes = np.linalg.eigh(gram / norms / norms[:, None])
         scales = np.sqrt(np.maximum(values, 1e-12))
-        whitened = vectors @ (axes / scales / norms[:, None])
-        lengths = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
+        whitening = axes / scales / norms[:, None]
+        lengths = np.concatenate([np.linalg.norm(band @ whitening, axis=1) for band in bands])
         root = axes * scales * norms[:, None]
         if len(vectors) <= _EXTREMES:
             return cls(indices, vectors, root, lengths.max(initial=0), 0.0)
         order = np.argpartition(-lengths, _EXTREMES)
-        return cls(indices, vectors[order[:_EXTREMES]], root, lengths.max(), lengths[order[_EXTREMES]])
+        return cls(
+            indices, vectors[order[:_EXTREMES]].astype(float), root, lengths.max(), lengths[order[_EXTREMES]]
+        )
 
     def largest_change(self, steps: np.ndarray) -> np.ndarray:
         steps = steps[:, self.indices]
@@ -43,9 +47,10 @@ class Reach:
         change = length * self.longest
         # A small bound costs the step next to nothing, so only large ones are worth sharpening.
         large = np.flatnonzero(change > 0.1)
-        for start in range(0, len(large), 256):
-            some = large[start : start + 256]
-            exact = np.abs(steps[some] @ self.extremes.T).max(axis=1)
+        for start in range(0, len(large), 128):
+            some = large[start : start + 128]
+            changes = steps[some] @ self.extremes.T
+            exact = np.maximum(changes.max(axis=1), -changes.min(axis=1))
             change[some] = np.maximum(np.maximum(exact, length[some] * self.longest_other), 0.1)
         return change
 
@@ -69,10 +74,11 @@ def column_steps(
     reach: Reach | None,
     relaxation: float,
     precision: np.dtype,
+    patterns: np.ndarray | None,
 ) -> Sums:
     """`pull` is the prior's gradient, and `ridge * ridge_scale[j]` its curvature for feature j."""
     gradient, hessian = sums["gradient"] + pull, sums["hessian"]
-    steps = solve(hessian, gradient, ridge, ridge_scale, precision)
+    steps = solve(hessian, gradient, ridge, ridge_scale, precision, patterns)
     change = reach.largest_change(steps) if reach else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
     return rest | _shorten(steps, gradient, change, relaxation)
@@ -81,31 +87,38 @@ def column_steps(
 def row_steps(
     parts: list[tuple[int, np.ndarray, Sums]],
     *,
-    pull: np.ndarray,
+    excess: np.ndarray,
+    prior: np.ndarray,
     ridge: np.ndarray,
     components: list[np.ndarray],
     reaches: list[Reach | None],
     relaxation: float,
     precision: np.dtype,
+    patterns: np.ndarray | None,
 ) -> Sums:
-    """Each part is a source, the row of its sums for each sample (or -1), and the sums."""
-    count, rank = pull.shape
-    gradient, steps, change = pull.copy(), np.empty_like(pull), np.zeros(count)
-    places = [_packed_places(indices) for indices in components]
-    height = max(_BATCH, (1 << 18) // (rank * rank))
+    """Each part is a source, the row of its sums for each sample (or -1), and the sums.
+
+    `excess` (samples, rank) is the scores less their prior mean, and `prior` the prior's precision.
+    """
+    count, rank = excess.shape
+    gradient, steps, change = excess @ -prior, np.empty(excess.shape), np.zeros(count)
+    width = rank * (rank + 1) // 2 if patterns is None else len(patterns)
+    places = [_packed_places(indices) if patterns is None else np.arange(width) for indices in components]
+    height = max(_BATCH, (1 << 18) // (width + rank))
     for start in range(0, count, height):
         rows = slice(start, start + height)
-        hessian = np.zeros((len(gradient[rows]), rank * (rank + 1) // 2))
+        hessian = np.zeros((len(gradient[rows]), width))
         for source, lookup, sums in parts:
             _add_rows(gradient[rows], sums["gradient"], lookup[rows], components[source])
             _add_rows(hessian, sums["hessian"], lookup[rows], places[source])
-        steps[rows] = solve(hessian, gradient[rows], ridge, np.ones(len(hessian)), precision)
+        steps[rows] = solve(hessian, gradient[rows], ridge, np.ones(len(hessian)), precision, patterns)
     for source, reach in enumerate(reaches):
         lookups = [lookup for owner, lookup, _ in parts if owner == source]
         if reach and lookups:
             present = np.max(lookups, axis=0) >= 0
             change[present] = np.maximum(change[present], reach.largest_change(steps[present]))
-    return _shorten(steps, gradient, change, relaxation)
+    found = _shorten(steps, gradient, change, relaxation)
+    return found | {"step": found["step"].astype(excess.dtype, copy=False)}
 
 
 def _shorten(steps: np.ndarray, gradient: np.ndarray, change: np.ndarray, relaxation: float) -> Sums:
@@ -133,14 +146,23 @@ def solve(
     ridge: np.ndarray,
     ridge_scale: np.ndarray,
     precision: np.dtype,
+    patterns: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Solve each packed system. A coordinate that the earlier ones determine, within rounding, stays at 0."""
-    steps = np.empty_like(gradients)
-    packed_ridge = ridge[np.tril_indices(len(ridge))]
-    cutoff = 1e-5 if precision == np.float32 else 1e-12
-    _cholesky_solve(
-        np.ascontiguousarray(hessians), gradients, packed_ridge, ridge_scale.copy(), cutoff, steps
-    )
+    """Solve (H_b + ridge_scale[b] · ridge) x = gradients[b] for each b. H is `hessians` @ any `patterns`.
+
+    A coordinate that the earlier ones determine, within rounding, stays at 0.
+    """
+    rank = len(ridge)
+    packed_ridge = ridge[np.tril_indices(rank)]
+    if patterns is not None and not len(patterns):  # one system serves them all
+        inverse = solve(np.zeros((rank, len(packed_ridge))), np.eye(rank), ridge, np.ones(rank), precision)
+        return gradients @ inverse / ridge_scale[:, None]
+    steps, cutoff = np.empty_like(gradients), 1e-5 if precision == np.float32 else 1e-12
+    height = max(_BATCH, (1 << 17) // max(1, len(packed_ridge)) // _BATCH * _BATCH)
+    for start in range(0, len(steps), height):
+        rows = slice(start, start + height)
+        systems = np.ascontiguousarray(hessians[rows]) if patterns is None else hessians[rows] @ patterns
+        _cholesky_solve(systems, gradients[rows], packed_ridge, ridge_scale[rows].copy(), cutoff, steps[rows])
     return steps
 
 
@@ -170,7 +192,13 @@ def _cholesky_solve(
                 column = j * (j + 1) // 2
                 for b in range(_BATCH):
                     total[b] = lower[row + j, b]
-                for k in range(j):
+                for k in range(0, j - 3, 4):  # four terms for each visit to `total`
+                    p, q = row + k, column + k
+                    for b in range(_BATCH):
+                        first = lower[p, b] * lower[q, b] + lower[p + 1, b] * lower[q + 1, b]
+                        second = lower[p + 2, b] * lower[q + 2, b] + lower[p + 3, b] * lower[q + 3, b]
+                        total[b] -= first + second
+                for k in range(j - j % 4, j):
                     for b in range(_BATCH):
                         total[b] -= lower[row + k, b] * lower[column + k, b]
                 if j < i:

@@ -58,8 +58,10 @@ def _small_product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None
                 out[i, j] += a * padded[4, j] + b * padded[5, j] + c * padded[6, j] + d * padded[7, j]
 
 
-def outer_products(vectors: np.ndarray) -> np.ndarray:
-    """Each row's outer product with itself, as a packed lower triangle."""
+def outer_products(vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Each row's outer product with itself, times its weight, as a packed lower triangle."""
+    if weights is not None:
+        vectors = vectors * np.sqrt(weights)[:, None].astype(vectors.dtype)
     rank = vectors.shape[1]
     packed = np.empty((len(vectors), rank * (rank + 1) // 2), vectors.dtype)
     _fill_outer_products(np.ascontiguousarray(vectors), packed)

@@ -19,10 +19,12 @@ def project(
     standardised: bool,
     onto: np.ndarray,
     by_row: bool,
+    weights: np.ndarray | None = None,
 ) -> Sums:
     """Residuals @ onto if `by_row`, else residuals.T @ onto.
 
-    The residuals are on the link scale or, if `standardised`, in standard deviations.
+    The residuals are on the link scale or, if `standardised`, in standard deviations. With `weights`, the
+    same sums are taken of their squares.
     """
     if complete.applies(cells, family):
         deviation = np.sqrt(dispersion)[:, None]
@@ -30,22 +32,24 @@ def project(
             return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}
         return {"product": complete.residual_product(cells, design, coefficients, onto, False) / deviation}
     product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
+    squares = np.zeros(len(product.total))
     for cell in cells:
         cell.link(design, coefficients)
         if standardised and not family.quadratic:
             residuals = _standardise(cell, family, dispersion[cell.columns])
         else:
             residuals = family.linearise(cell, dispersion[cell.columns])
-        if by_row:
-            product.add(cell.rows, residuals, onto[cell.columns])
-        else:
-            product.add(cell.columns, residuals.T, onto[cell.rows])
-    return {"product": product.total}
+        kept, summed = (cell.rows, cell.columns) if by_row else (cell.columns, cell.rows)
+        residuals = residuals if by_row else residuals.T
+        product.add(kept, residuals, onto[summed])
+        if weights is not None:
+            squares[kept] += np.square(residuals, out=residuals) @ weights[summed]
+    return {"product": product.total} | ({} if weights is None else {"squares": squares})
 
 
 def narrowed(sums: Sums, *, dtype: np.dtype) -> Sums:
     """The finished product in the working precision, to halve what the driver holds."""
-    return {"product": sums["product"].astype(dtype, copy=False)}
+    return sums | {"product": sums["product"].astype(dtype, copy=False)}
 
 
 def _standardise(cell: Cell, family: Family, dispersion: np.ndarray) -> np.ndarray:

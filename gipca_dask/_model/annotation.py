@@ -17,6 +17,7 @@ from gipca_dask._sources.labels import likely_mismatch, match_labels
 def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
     """Add the results to an AnnData or a MuData, in place, matching samples and features by label.
 
+    `obsm["gipca_embedding"]` has the embedding, for neighbours and clusters.
     `obsm["X_gipca"]` has the joint scores, and `obsm["X_gipca_<source>"]` a source's individual scores; they
     are NaN for samples that have none. `varm["gipca"]` has the joint loadings of all features, and
     `varm["gipca_<source>"]` a source's individual loadings; they are 0 for features that were not fitted.
@@ -75,6 +76,8 @@ def _rows_in_modality(own: pd.Index, wanted: pd.Index, modality: str) -> np.ndar
 def _write_scores(model: Decomposition, data: Any, sources: list[str], key: str) -> None:
     rows = _find(_labels(model.joint_scores), as_labels(data.obs_names))
     data.obsm[f"X_{key}"] = _take(model.joint_scores, rows, np.nan)
+    if model.format_version > 1:
+        data.obsm[f"{key}_embedding"] = _take(model.embedding, rows, np.nan)
     for name in sources:
         _put(data.obsm, f"X_{key}_{name}", _take(model[name]["individual_scores"], rows, np.nan))
 

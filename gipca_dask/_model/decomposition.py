@@ -42,6 +42,33 @@ class Decomposition:
         return self._root["joint_scores"]
 
     @property
+    def embedding(self) -> xr.DataArray:
+        """(sample, dimension), with no NaN: the coordinates for neighbours, UMAP and clustering.
+
+        It holds what each source shows by itself, with absent sources predicted and shared structure counted
+        double. The dimensions are principal axes, strongest first.
+        """
+        self._needs_format_2("an embedding")
+        return self._root["embedding"]
+
+    @property
+    def sharing(self) -> xr.DataArray:
+        """(source, component): whether the source takes part in the joint component."""
+        self._needs_format_2("a record of which sources share each component")
+        values = np.array([node["sharing"].values for node in layout.source_nodes(self._nodes).values()])
+        coords = {"source": np.array(self.sources, dtype=object), "component": self._root["component"]}
+        return xr.DataArray(values, coords, ("source", "component"), name="sharing")
+
+    @property
+    def format_version(self) -> int:
+        """Of the model's store. A model of format 1 lacks `embedding`, `sharing` and what rests on them."""
+        return layout.format_version(self._nodes)
+
+    def _needs_format_2(self, what: str) -> None:
+        if self.format_version < 2:
+            raise InputError(f"This model was fitted by an earlier release, without {what}. Fit it again.")
+
+    @property
     def covariates(self) -> xr.DataArray | None:
         """The centred columns that each source's `covariate_effects` multiply."""
         return self._root.get("covariates")
@@ -105,7 +132,7 @@ class Decomposition:
 
     @property
     def rank_path(self) -> pd.DataFrame | None:
-        """The candidates of the rank search, or None if all ranks were given."""
+        """The evidence for each rank, or the candidates of a search; None if all ranks were given."""
         node = self._nodes.get("/rank_path")
         return None if node is None else layout.path_table(node, self.sources)
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,29 @@ from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.imputation.calibration import Rules
-from gipca_dask._solver.imputation.predictors import Encoder, Predictors
+from gipca_dask._solver.imputation.completion import Completed
+from gipca_dask._solver.imputation.embedding import embed
 from gipca_dask._solver.imputation.recalibration import Lines
+from gipca_dask._solver.imputation.rules import Rules
+from gipca_dask._solver.own_fits.own_fit import OwnModel
 from gipca_dask._solver.problem import Problem
-from gipca_dask._solver.ranks.selection import Selection
+from gipca_dask._solver.ranks.space import Selection
 from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
 
-_ENCODER_DIMS = {
-    "basis": ("feature", "axis"),
-    "shift": ("fixed", "axis"),
-    "own_precision": ("factor", "other_factor"),
-    "own_axes": ("factor", "own_axis"),
-    "landmarks": ("landmark", "axis"),
-    "bandwidth": (),
-    "whitening": ("centre_and_landmark", "landmark"),
+_OWN_DIMS = {
+    "coefficients": ("feature", "fixed_and_axis"),
+    "dispersion": ("feature",),
+    "copies": ("feature",),
+    "precision": ("axis", "other_axis"),
 }
 _RULES_DIMS = {
     "sources": ("rule", "source"),
     "weights": ("rule", "predictor", "axis"),
-    "sensitivity": ("feature",),
-    "to_scores": ("axis", "factor"),
+    "landmarks": ("landmark", "any_axis"),
+    "bandwidths": ("rule",),
+    "worth": ("rule",),
 }
 _LINES_DIMS = dict.fromkeys(("intercept", "slope", "spread"), ("feature", "rule")) | {"explained": ("rule",)}
 
@@ -57,8 +58,10 @@ def node_names(names: list[str]) -> dict[str, str]:
 
 def build(study: Study, problem: Problem, found: Estimate, selection: Selection | None) -> Nodes:
     """Everything but the labels of the samples and features."""
-    factors, history = found.factors, found.state.history
-    log_likelihood = float(history["log_likelihood"][-1])
+    factors, history, log_likelihood = found.fitted.factors, found.fitted.history, found.log_likelihood
+    maps = {"embedding": (("any_axis", "dimension"), found.embedding_axes)}
+    if found.fitted.mapping is not None:
+        maps["scores"] = (("fixed_and_any_axis", "score"), found.fitted.mapping)
     nodes = {
         "/": xr.Dataset(
             coords={"component": _numbers(factors.ranks.joint)},
@@ -66,7 +69,7 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
                 "sources": study.names,
                 "log_likelihood": log_likelihood,
                 "bic": quality.bic(problem, factors.ranks, log_likelihood),
-                "converged": found.state.converged,
+                "converged": found.fitted.converged,
                 "covariate_coding": study.covariates.coding,
             },
         ),
@@ -74,28 +77,27 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
             {name: ("sweep", history[name].copy()) for name in ("log_likelihood", "objective", "settled")},
             {"sweep": _numbers(len(history))},
         ),
-        "/prior": xr.Dataset(
-            {
-                "precision": (("score", "other_score"), found.score_precision),
-                "centre": (("fixed", "score"), found.score_centre),
-            }
-        ),
+        "/maps": xr.Dataset(maps),
     }
     if selection:
         nodes["/rank_path"] = path_node(selection)
     for k, node in enumerate(node_names(study.names).values()):
-        nodes[f"/sources/{node}"] = _source_node(study, factors, found.explained[k], k)
-        profile, rules = problem.profiles[k], found.rules[k]
+        source, profile = _source_node(study, factors, found.explained[k], k), problem.profiles[k]
+        nodes[f"/sources/{node}"] = source.assign(sharing=("component", found.sharing[k]))
         nodes[f"/imputation/{node}"] = xr.Dataset(
             {
                 "null": (("feature", "fixed"), profile.null),
                 "null_dispersion": ("feature", profile.null_dispersion),
+                "to_scores": (("axis", "factor"), found.to_scores[k]),
+                "errors": (("axis", "other_axis"), found.own[k].errors),
+                "basis": (("feature", "axis"), found.own[k].unshrunk_loadings),
             }
-            | _variables(found.encoders[k], _ENCODER_DIMS)
-            | _variables(rules, _RULES_DIMS)
-            | _variables(rules.lines, _LINES_DIMS)
+            | _variables(found.own[k].model, _OWN_DIMS)
+            | _variables(found.completed.rules[k], _RULES_DIMS)
+            | _variables(found.lines[k], _LINES_DIMS)
         )
-    return with_samples(nodes, study, problem.data, factors.scores, found.predictors)
+    nodes = with_scores(nodes, study, problem.data, factors.scores)
+    return with_own_scores(nodes, found.completed)
 
 
 def _source_node(study: Study, factors: Factors, explained: np.ndarray, k: int) -> xr.Dataset:
@@ -118,17 +120,17 @@ def _source_node(study: Study, factors: Factors, explained: np.ndarray, k: int) 
     return xr.Dataset(variables, coords, {"name": source.name, "family": source.family})
 
 
-def with_samples(
-    nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray, predictors: Predictors
-) -> Nodes:
-    """Add to the parameters all that belongs to a set of samples."""
+def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray) -> Nodes:
+    """Add a set of samples to the parameters. The nodes take `scores` over, and do not copy them."""
     nodes, ranks = dict(nodes), read_ranks(nodes)
-    nodes["/"] = nodes["/"].assign(joint_scores=(("sample", "component"), scores[:, : ranks.joint].copy()))
+    nodes["/"] = nodes["/"].assign(joint_scores=(("sample", "component"), scores[:, : ranks.joint]))
     if study.covariates.coding:
         nodes["/"] = nodes["/"].assign(covariates=(("sample", "covariate"), study.covariates.values))
     for k, node in enumerate(node_names(study.names).values()):
-        view, source, observed = data.sources[k], study.sources[k], predictors.present[:, k]
-        individual = np.where(observed[:, None], scores[:, ranks.own(k)], np.nan)
+        view, source, individual = data.sources[k], study.sources[k], scores[:, ranks.own(k)]
+        observed = np.zeros(data.samples, bool)
+        observed[view.samples] = True
+        individual[~observed] = np.nan
         variables = {
             "individual_scores": (("sample", "individual_component"), individual),
             "observed": ("sample", observed),
@@ -147,19 +149,48 @@ def with_samples(
                     np.where(observed | (attrs[role] == "sample"), by_sample, np.nan),
                 )
         nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign(variables).assign_attrs(attrs)
-
-        rules, absent = read_rules(nodes[f"/imputation/{node}"]), np.flatnonzero(~observed)
-        chosen, predicted = rules.apply(predictors, absent)
-        # With no sample to impute, trust is that of a sample which has all the other sources.
-        sources = predictors.present[~observed & predictors.present.any(axis=1)]
-        if not len(sources):
-            sources = np.arange(len(data.sources))[None] != k
-        nodes[f"/imputation/{node}"] = nodes[f"/imputation/{node}"].assign(
-            absent_rule=("absent", chosen),
-            absent_scores=(("absent", "axis"), predicted),
-            trust=rules.trust(sources),
-        )
     return nodes
+
+
+def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
+    """Add what the samples' own scores give: their embedding, and predicted scores in absent sources."""
+    nodes, present = dict(nodes), completed.signals.present
+    embedding = embed(completed, nodes["/maps"]["embedding"].values, nodes["/"]["joint_scores"].dtype)
+    nodes["/"] = nodes["/"].assign(embedding=(("sample", "dimension"), embedding))
+    nodes["/"] = nodes["/"].assign_coords(dimension=_numbers(embedding.shape[1]))
+    for k, node in enumerate(node_names(nodes["/"].attrs["sources"]).values()):
+        path, choose = f"/imputation/{node}", completed.rules[k].choose
+        nodes[path] = with_absent(nodes[path], present, k, choose, completed.predicted.scores[k])
+    return nodes
+
+
+def with_absent(
+    imputation: xr.Dataset,
+    present: np.ndarray,
+    k: int,
+    choose: Callable[[np.ndarray], np.ndarray],
+    predicted: np.ndarray,
+) -> xr.Dataset:
+    """Source k's imputation, for the samples that lack it. `choose` gives the rules for sets of sources."""
+    lines, absent = read_lines(imputation), present[~present[:, k]]
+    chosen = lines.worthwhile(choose(absent))
+    # With no sample to impute, trust is that of a sample which has all the other sources.
+    judged = chosen[absent.any(axis=1)] if absent.any() else choose(np.arange(present.shape[1])[None] != k)
+    return imputation.assign(
+        absent_rule=("absent", chosen),
+        absent_scores=(("absent", "axis"), predicted),
+        trust=lines.trust(judged),
+    )
+
+
+def format_version(nodes: Nodes) -> int:
+    """A model of format 1 stays one when it is saved again, or given new samples."""
+    return 2 if "/maps" in nodes else 1
+
+
+def presence(nodes: Nodes) -> np.ndarray:
+    """(sample, source)"""
+    return np.column_stack([node["observed"].values for node in source_nodes(nodes).values()])
 
 
 def without_samples(nodes: Nodes) -> Nodes:
@@ -199,13 +230,24 @@ def read_dispersion(source: xr.Dataset) -> np.ndarray:
     return source["dispersion"].values if "dispersion" in source else np.ones(source.sizes["feature"])
 
 
-def read_encoder(imputation: xr.Dataset) -> Encoder:
-    return Encoder(**{name: imputation[name].values for name in _ENCODER_DIMS})
+def read_own_model(imputation: xr.Dataset) -> OwnModel:
+    return OwnModel(**{name: imputation[name].values for name in _OWN_DIMS})
 
 
 def read_rules(imputation: xr.Dataset) -> Rules:
-    lines = Lines(**{name: imputation[name].values for name in _LINES_DIMS})
-    return Rules(**{name: imputation[name].values for name in _RULES_DIMS}, lines=lines)
+    return Rules(**{name: imputation[name].values for name in _RULES_DIMS})
+
+
+def read_lines(imputation: xr.Dataset) -> Lines:
+    return Lines(**{name: imputation[name].values for name in _LINES_DIMS})
+
+
+def read_axes(imputation: xr.Dataset) -> np.ndarray:
+    """(feature, axis): what turns `absent_scores` into link-scale values."""
+    basis = imputation["basis"].values
+    return (
+        basis / imputation["sensitivity"].values[:, None] if "sensitivity" in imputation else basis
+    )  # format 1
 
 
 def path_node(selection: Selection) -> xr.Dataset:

@@ -94,7 +94,7 @@ class Model(Decomposition):
         return Model(*transform(self._nodes, sources, covariates, client))
 
     def annotate(self, data: Any, *, key: str = "gipca") -> None:
-        """Write the scores to `obsm` and the loadings to `varm` of an AnnData or a MuData."""
+        """Write the embedding and scores to `obsm`, and the loadings to `varm` of an AnnData or a MuData."""
         write_back(self, data, key=key)
 
     def save(
@@ -102,7 +102,11 @@ class Model(Decomposition):
     ) -> None:
         """One Zarr store, which `load` and `xarray.open_datatree` open. It holds none of the data."""
         write_model(
-            xr.DataTree.from_dict(self._nodes), path, overwrite=overwrite, storage_options=storage_options
+            xr.DataTree.from_dict(self._nodes),
+            path,
+            version=self.format_version,
+            overwrite=overwrite,
+            storage_options=storage_options,
         )
 
     def summary(self) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Placing new samples in a fitted model."""
 
 import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +13,10 @@ from gipca_dask._model import layout
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.new_sources import by_name, open_new
+from gipca_dask._model.placing import place
 from gipca_dask._model.reach import beyond_reach, reach_of
 from gipca_dask._passes.executor import open_executor
-from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.imputation.calibration import NO_TRUST
-from gipca_dask._solver.imputation.new_samples import place
+from gipca_dask._solver.imputation.recalibration import NO_TRUST
 from gipca_dask._sources.alignment import align_samples
 from gipca_dask._sources.covariates import code_covariates
 from gipca_dask._sources.opened import OpenedSource
@@ -31,7 +29,7 @@ if TYPE_CHECKING:
 def transform(
     nodes: Nodes, sources: Any, covariates: Any, client: "Client | None"
 ) -> tuple[Nodes, dict[str, OpenedSource]]:
-    fitted, imputation = layout.source_nodes(nodes), list(layout.source_nodes(nodes, "imputation").values())
+    fitted = layout.source_nodes(nodes)
     given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
     for name, source in by_name(sources, fitted).items():
         check_name(name, list(fitted))
@@ -45,38 +43,17 @@ def transform(
         code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
     )
 
-    def present(arrays: Any) -> list[np.ndarray]:
-        return [values[used] for values, used in zip(arrays, columns.values(), strict=True)]
-
-    ranks, fixed = layout.read_ranks(nodes), study.covariates.fixed
-    factors = Factors(
-        ranks,
-        fixed @ nodes["/prior"]["centre"].values,
-        present(map(layout.read_coefficients, fitted.values())),
-        present(map(layout.read_dispersion, fitted.values())),
-    )
-    null = Factors(
-        Ranks(0, (0,) * len(fitted)),
-        fixed[:, :0],
-        present(node["null"].values for node in imputation),
-        present(node["null_dispersion"].values for node in imputation),
-    )
-    bases = present(node["basis"].values for node in imputation)
-    encoders = [
-        replace(layout.read_encoder(node), basis=basis) for node, basis in zip(imputation, bases, strict=True)
-    ]
+    ranks = layout.read_ranks(nodes)
     with open_executor(client) as executor:
-        data, totals = study.survey(executor, fixed.shape[1] + ranks.total)
-        scores, predictors = place(data, fixed, factors, null, encoders, nodes["/prior"]["precision"].values)
-
-    placed = layout.with_samples(layout.without_samples(nodes), study, data, scores, predictors)
+        data, totals = study.survey(executor, study.covariates.fixed.shape[1] + ranks.total)
+        placed = place(layout.without_samples(nodes), study, data, list(columns.values()))
     provenance = nodes["/"].attrs["provenance"]
     origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
     reach = reach_of(nodes)
     messages = [
         *study.cautions(),
         *beyond_reach(reach, placed, study, totals),
-        *_cautions(placed, predictors.present),
+        *_cautions(placed, layout.presence(placed)),
     ]
     placed["/"] = placed["/"].assign_attrs(
         provenance={**provenance, "fingerprint": digest(origin)}, warnings=messages, reach=reach

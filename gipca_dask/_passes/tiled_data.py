@@ -82,6 +82,7 @@ class SourceView:
     mask: Mask | None = None
     dtype: np.dtype = np.dtype(np.float64)  # of the elementwise work and the products
     complete: bool = False  # known to have every entry of these rows
+    copies: np.ndarray | None = None  # for each feature, how many of the features say the same
 
     @property
     def family(self) -> Family:

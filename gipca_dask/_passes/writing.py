@@ -24,6 +24,7 @@ from gipca_dask._io.stores.result_store import (
     write_chunk,
 )
 from gipca_dask._passes.executor import Executor, Graph, open_executor
+from gipca_dask._progress import Progress
 
 logger = logging.getLogger("gipca_dask")
 
@@ -64,11 +65,13 @@ def write_zarr(
             logger.info("Resuming %s: %d of %d chunks are there", draft.name, len(done), len(chunks.all))
         to_do = sorted(set(chunks.all) - set(done))
         size = max(math.ceil(len(to_do) / _BATCHES), _CHUNKS_PER_THREAD * executor.resources.threads)
-        for start in range(0, len(to_do), size):
-            chunks.apply(write_chunk, to_do[start : start + size])
-            stop.made_progress = True
-            count = len(done) + min(start + size, len(to_do))
-            logger.info("Writing %s: %d of %d chunks", draft.name, count, len(chunks.all))
+        with Progress("chunks", len(to_do)) as progress:
+            for start in range(0, len(to_do), size):
+                chunks.apply(write_chunk, to_do[start : start + size])
+                stop.made_progress = True
+                count = len(done) + min(start + size, len(to_do))
+                logger.info("Writing %s: %d of %d chunks", draft.name, count, len(chunks.all))
+                progress.advance(steps=len(to_do[start : start + size]))
     store.publish()
 
 

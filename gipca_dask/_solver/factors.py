@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
+from gipca_dask._io.matrices.views import spans
+
+BAND = 8192  # rows at a time, so that the driver never copies all the scores
 
 
 class Ranks(NamedTuple):
@@ -73,3 +76,28 @@ def unpack(name: str, record: Record) -> list[np.ndarray]:
     while (key := f"{name}_{len(arrays)}") in record:
         arrays.append(record[key])
     return arrays
+
+
+def nest(name: str, record: Record) -> Record:
+    return {f"{name}_{key}": values for key, values in record.items()}
+
+
+def part_of(name: str, record: Record) -> Record:
+    return {key[len(name) + 1 :]: values for key, values in record.items() if key.startswith(f"{name}_")}
+
+
+def gram(values: np.ndarray) -> np.ndarray:
+    """valuesᵀ values in double precision, without a double-precision copy of the whole."""
+    total = np.zeros((values.shape[1],) * 2)
+    for rows in spans(len(values), BAND):
+        part = values[rows].astype(np.float64, copy=False)
+        total += part.T @ part
+    return total
+
+
+def times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """values @ matrix, worked in double precision and kept in that of `values`."""
+    product = np.empty((len(values), matrix.shape[1]), values.dtype)
+    for rows in spans(len(values), BAND):
+        product[rows] = values[rows] @ matrix
+    return product

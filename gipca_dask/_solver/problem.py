@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels.families import Family
-from gipca_dask._passes.tiled_data import Job, TiledData
-from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
+from gipca_dask._solver.factors import BAND, Factors, Ranks
 
 # Values this many times their noise leave single precision too few digits to converge with.
 _SINGLE_PRECISION_RANGE = 3000
+_FEW_ENTRIES = 100_000
+_MANY_SCORES = 4_000_000
 
 
 @dataclass(frozen=True)
 class Settings:
-    tol: float
+    tol: float | None  # None leaves it to the estimator
     max_iter: int
     seed: int
 
@@ -34,6 +37,7 @@ class Profile:
     null_dispersion: np.ndarray
     null_information: np.ndarray  # the mean Fisher information in an entry
     sensitivity: np.ndarray  # of the linearised data to θ
+    quasi: bool = False  # a Poisson or binomial feature counts less where it is overdispersed
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -64,8 +68,26 @@ class Problem:
         return sum(profile.counts.sum() for profile in self.profiles)
 
     @property
+    def is_small(self) -> bool:
+        """A pass then takes milliseconds, so there is no reason to stop one short of full precision."""
+        return self.entries < _FEW_ENTRIES
+
+    @property
+    def null_log_likelihood(self) -> float:
+        total = 0.0
+        for profile in self.profiles:
+            total += profile.constants[:, 0].sum() - profile.null_loss.sum()
+            if profile.family.quadratic:
+                total -= profile.counts @ np.log(2 * np.pi * profile.null_dispersion) / 2
+        return float(total)
+
+    @property
     def sources(self) -> range:
         return range(len(self.profiles))
+
+    def score_type(self, rank: int) -> np.dtype:
+        """The scores are the most that the driver holds, so very many are kept in single precision."""
+        return np.dtype(np.float32 if self.data.samples * rank > _MANY_SCORES else np.float64)
 
     def null_factors(self) -> Factors:
         return Factors(
@@ -93,15 +115,46 @@ class Problem:
         kept = np.unique(np.concatenate(picks))
         return replace(self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept]), kept
 
+    def alone(self, source: int) -> "Problem":
+        """One source, with its own rows as the samples."""
+        view = self.data.sources[source]
+        data = replace(
+            self.data, sources=[replace(view, samples=np.arange(len(view.rows)))], samples=len(view.rows)
+        )
+        fixed, keys = self.fixed[view.samples], self.keys[view.samples]
+        return Problem(data, fixed, keys, [self.profiles[source]], self.shrinkage)
+
+    def weights(self, factors: Factors, source: int) -> np.ndarray:
+        return feature_weights(self.data.sources[source], factors.dispersions[source])
+
     def design(self, factors: Factors, source: int) -> np.ndarray:
         return design(self.data, self.fixed, factors, source)
+
+
+def overdispersion(family: Family, dispersion: np.ndarray) -> np.ndarray:
+    """For a family with no dispersion of its own, `dispersion` is the quasi-likelihood's factor φ ≥ 1."""
+    return np.ones_like(dispersion) if family.has_dispersion else dispersion
+
+
+def distinct_shares(view: SourceView) -> np.ndarray:
+    """1 / the number of a feature's copies, so that together they count once."""
+    return np.ones(view.features) if view.copies is None else 1 / view.copies
+
+
+def feature_weights(view: SourceView, dispersion: np.ndarray) -> np.ndarray:
+    """What multiplies each feature's log-likelihood in the objective."""
+    return distinct_shares(view) / overdispersion(view.family, dispersion)
 
 
 def design(data: TiledData, fixed: np.ndarray, factors: Factors, source: int) -> np.ndarray:
     """What multiplies a source's coefficients, for the rows that it has."""
     samples = data.sources[source].samples
-    scores = factors.scores.take(samples, axis=0).take(factors.ranks.components(source), axis=1)
-    return np.hstack([fixed[samples], scores])
+    components = factors.ranks.components(source)
+    rows = np.empty((len(samples), fixed.shape[1] + len(components)), factors.scores.dtype)
+    for band in spans(len(samples), BAND):
+        rows[band, : fixed.shape[1]] = fixed[samples[band]]
+        rows[band, fixed.shape[1] :] = factors.scores.take(samples[band], axis=0).take(components, axis=1)
+    return rows
 
 
 def model_job(
@@ -117,4 +170,4 @@ def model_job(
         "coefficients": factors.coefficients[source].astype(dtype),
         "dispersion": factors.dispersions[source],
     }
-    return Job(function, {"design": rows.astype(dtype)}, by_column, options)
+    return Job(function, {"design": rows.astype(dtype, copy=False)}, by_column, options)

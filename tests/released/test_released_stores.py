@@ -50,7 +50,11 @@ def test_a_checkpoint_of_version_1_resumes(stage, tmp_path, caplog):
     with caplog.at_level("INFO", "gipca_dask"):
         model = gd.fit(sources, None, {"protein": 1, "rna": 0}, covariates=batch, checkpoint=tmp_path / name)
     assert "Resuming from" in caplog.text
-    np.testing.assert_allclose(model.joint_scores, gd.load(tmp_path / "model").joint_scores, atol=1e-3)
+    if stage == "finished":
+        expected = gd.load(tmp_path / "model")
+    else:  # it ends at today's estimate
+        expected = gd.fit(sources, None, {"protein": 1, "rna": 0}, covariates=batch)
+    np.testing.assert_allclose(model.joint_scores, expected.joint_scores, atol=1e-3)
 
 
 def test_data_keep_the_checksums_that_version_1_gave_them():
@@ -61,4 +65,7 @@ def test_data_keep_the_checksums_that_version_1_gave_them():
         "a": gd.Source(hits, "binomial", trials=numbers % 7, offset=numbers % 5 / 8),
         "b": gd.Source(-(numbers % 13), "gaussian", offset=np.arange(40) / 4),
     }
-    assert gd.fit(sources, 0, 0).provenance["fingerprint"] == "798e35dd7c74c69185774b25f5bcbeba"
+    assert (
+        gd.fit(sources, 0, 0, tol=1e-6, max_rank=20).provenance["fingerprint"]
+        == "798e35dd7c74c69185774b25f5bcbeba"
+    )

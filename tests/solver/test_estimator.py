@@ -100,11 +100,14 @@ def test_the_likelihood_reaches_that_of_the_authors_code(case, public_data):
     assert_never_falls(model)
 
 
-def test_a_tolerance_of_zero_runs_every_sweep_and_warns():
+@pytest.mark.parametrize("shrinkage", [True, False])
+def test_a_tolerance_of_zero_runs_every_sweep_and_warns(shrinkage):
     with pytest.warns(gd.ConvergenceWarning, match="7 sweeps"):
-        model = gd.fit(gd.simulate(2).sources, 2, 2, tol=0, max_iter=7)
+        model = gd.fit(gd.simulate(2).sources, 2, 2, tol=0, max_iter=7, shrinkage=shrinkage)
     assert model.history.index.tolist() == list(range(1, 8)) and not model.converged
-    assert model.history["log_likelihood"].iloc[-1] == model.log_likelihood
+    # With shrinkage the sweeps fit each source alone, and with more axes than the split keeps.
+    last = model.history["log_likelihood"].iloc[-1]
+    assert last > model.log_likelihood if shrinkage else last == model.log_likelihood
 
 
 def test_the_result_does_not_depend_on_the_start():
@@ -115,7 +118,7 @@ def test_the_result_does_not_depend_on_the_start():
 
 def test_unequal_sources_do_not_crawl():
     """The binomial source has twenty times the information: two blocks alone take about 40 sweeps."""
-    model = gd.fit(gd.simulate(3, missing=0.15).sources, 2, 2, tol=1e-8)
+    model = gd.fit(gd.simulate(3, missing=0.15).sources, 2, 2, tol=1e-8, shrinkage=False)
     assert model.converged and len(model.history) < 20
 
 

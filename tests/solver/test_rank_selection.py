@@ -69,7 +69,7 @@ def test_many_components_of_equal_strength_are_found():
     assert ranks(gd.select_ranks({"x": gd.Source(x, "gaussian")})) == (0, 14)
 
 
-def test_the_default_unites_components_that_bic_keeps_apart():
+def test_the_default_finds_what_sources_share_imperfectly_and_bic_does_not():
     random = np.random.default_rng(3)
     common = random.normal(size=(150, 1))
     sources = {}
@@ -77,7 +77,7 @@ def test_the_default_unites_components_that_bic_keeps_apart():
         signal = low_rank(random, 150, 300, scale=1, scores=common + 0.4 * random.normal(size=(150, 1)))
         sources[name] = gd.Source(signal + random.normal(size=signal.shape), "gaussian")
     assert ranks(gd.select_ranks(sources)) == (0, 1, 1)
-    assert ranks(gd.fit(sources)) == (1, 0, 0)
+    assert ranks(gd.fit(sources)) == (1, 1, 1)  # each source's deviation from the joint score is its own
 
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])

@@ -18,15 +18,20 @@ from gipca_dask._io.stores.outputs import MARKER, ROOT, StoreDraft, is_unfinishe
 from gipca_dask._io.stores.target import Target
 from gipca_dask._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TIME_ZONE = "gipca_time_zone"
 
 
 def write_model(
-    tree: xr.DataTree, location: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
+    tree: xr.DataTree,
+    location: Location,
+    *,
+    version: int = FORMAT_VERSION,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
 ) -> None:
     nodes = {node.path: storable(node.to_dataset(inherit=False)) for node in tree.subtree}
-    nodes["/"].attrs[MARKER] = {"kind": "model", "format_version": FORMAT_VERSION, "complete": True}
+    nodes["/"].attrs[MARKER] = {"kind": "model", "format_version": version, "complete": True}
     files: dict[str, Any] = {}
     with consolidating():
         xr.DataTree.from_dict(nodes).to_zarr(
@@ -58,10 +63,10 @@ def _check_marker(target: Target) -> None:
         if not target.exists():
             raise InputError(f"There is no model at {target.name}: it does not exist.")
         raise InputError(f"{target.name} is not a model saved by gipca-dask, or its {ROOT} is damaged.")
-    if marker.get("format_version") != FORMAT_VERSION:
+    if marker.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The model {target.name} has format version {marker.get('format_version')}, and gipca-dask "
-            f"{__version__} reads version {FORMAT_VERSION}. Upgrade gipca-dask."
+            f"{__version__} reads versions up to {FORMAT_VERSION}. Upgrade gipca-dask."
         )
     if not marker.get("complete"):
         raise InputError(f"{target.name} is incomplete: its writing was cut short. Run that command again.")

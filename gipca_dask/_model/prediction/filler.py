@@ -59,7 +59,7 @@ class Filler:
     def __init__(
         self, nodes: Nodes, name: str, source: Any, trials: Any, offset: Any, storage_options: StorageOptions
     ) -> None:
-        self._root = nodes["/"]
+        self._root, self._format_version = nodes["/"], layout.format_version(nodes)
         check_name(name, self._root.attrs["sources"])
         self._name, self._source, self._storage_options = name, source, storage_options
         self._fitted = layout.source_nodes(nodes)[name]
@@ -109,8 +109,17 @@ class Filler:
     def _recipe(self, missing: str) -> Recipe:
         check_choice("missing", missing, ("calibrated", "joint"))
         has_offset = "offset" in self._fitted.attrs
+        calibrated = missing == "calibrated"
+        # A model of format 1 goes on giving the rates that it gave.
+        shares = (
+            calibrated and self._fitted.attrs.get("offset") == "library_size" and self._format_version > 1
+        )
         return Recipe(
-            self._family, missing == "calibrated", as_counts="trials" in self._given, has_offset=has_offset
+            self._family,
+            calibrated,
+            as_counts="trials" in self._given,
+            has_offset=has_offset,
+            as_shares=shares,
         )
 
     def _lookups(self, roles: list[str]) -> dict[str, list[Lookup]]:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
+from scipy import special
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels import intervals
@@ -59,30 +60,32 @@ class Recipe:
     link: bool = False
     as_counts: bool = False  # a binomial's proportions are multiplied by the trials
     has_offset: bool = False
+    as_shares: bool = False  # an absent sample's rates are scaled to sum to 1
     level: float | None = None  # make the two ends of an interval
 
 
 def parts_of(
     root: xr.Dataset, source: xr.Dataset, imputation: xr.Dataset, recipe: Recipe
 ) -> tuple[Rows, Columns, Recipe]:
-    observed, rules = source["observed"].values, layout.read_rules(imputation)
-    scores = np.hstack([root["joint_scores"].values, np.nan_to_num(source["individual_scores"].values)])
-    principal = imputation["absent_scores"].values
+    observed, lines = source["observed"].values, layout.read_lines(imputation)
+    covariates = [root["covariates"].values] if "covariates" in root else []
+    scores = [root["joint_scores"].values, source["individual_scores"].values]
+    design = np.hstack([np.ones((len(observed), 1)), *covariates, *scores], dtype=scores[0].dtype)
+    first_score, principal = imputation.sizes["fixed"], imputation["absent_scores"].values
+    design[~observed, first_score + root.sizes["component"] :] = 0
     if recipe.calibrated and recipe.link and not recipe.family.quadratic:
         # The rules aim at the mean, which lies above the typical θ. The model's loadings give θ itself.
-        scores[~observed] = principal @ rules.to_scores
-        recipe = replace(recipe, calibrated=False)
-    covariates = [root["covariates"].values] if "covariates" in root else []
-    design = np.hstack([np.ones((len(scores), 1)), *covariates, scores])
+        design[~observed, first_score:] = principal @ imputation["to_scores"].values
+        recipe = replace(recipe, calibrated=False, as_shares=False)
     columns = Columns(
         layout.read_coefficients(source),
         layout.read_dispersion(source),
         imputation["null"].values,
         imputation["null_dispersion"].values,
-        imputation["basis"].values / rules.sensitivity[:, None],
-        rules.lines.intercept,
-        rules.lines.slope,
-        rules.lines.spread,
+        layout.read_axes(imputation),
+        lines.intercept,
+        lines.slope,
+        lines.spread,
     )
     return Rows(design, observed, imputation["absent_rule"].values, principal), columns, recipe
 
@@ -103,12 +106,17 @@ def lazy_tiles(
             key = (f"{label}-{name}", index)
             graph[key] = DataNode(key, whole.part(span))
     ends = () if recipe.level is None else (0,)
+    every_column = [TaskRef((f"columns-{name}", j)) for j in range(len(across))]
     for i, row_span in enumerate(down):
+        band, totals = TaskRef((f"rows-{name}", i)), None
+        if recipe.as_shares:
+            totals = TaskRef(key := (f"totals-{name}", i))
+            graph[key] = Task(key, _log_totals, band, *every_column)
         for j, column_span in enumerate(across):
             parts = {
                 role: [each.part(row_span, column_span) for each in found] for role, found in lookups.items()
             }
-            inputs = TaskRef((f"rows-{name}", i)), TaskRef((f"columns-{name}", j))
+            inputs = band, every_column[j], totals
             graph[name, *ends, i, j] = Task((name, *ends, i, j), _tile, *inputs, recipe, parts)
     chunks = [tuple(span.stop - span.start for span in bands) for bands in (down, across)]
     return da.Array(graph, name, (*((2,) for _ in ends), *chunks), dtype=float)
@@ -118,13 +126,24 @@ def family_of(source: xr.Dataset) -> Family:
     return FAMILIES[source.attrs["family"]]
 
 
-def _tile(rows: Rows, columns: Columns, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> np.ndarray:
-    family, absent = recipe.family, ~rows.observed
-    theta = rows.design @ columns.coefficients.T
+def _calibrated(rows: Rows, columns: Columns) -> np.ndarray:
+    """θ = null model + intercept + slope · predicted signal, by each absent sample's rule."""
+    fixed = rows.design[~rows.observed, : columns.null.shape[1]] @ columns.null.T
+    signal = rows.principal @ columns.loadings.T
+    return fixed + columns.intercept.T[rows.rules] + columns.slope.T[rows.rules] * signal
+
+
+def _log_totals(rows: Rows, *bands: Columns) -> np.ndarray:
+    """log Σ exp θ over all the features, for each absent sample."""
+    return special.logsumexp([special.logsumexp(_calibrated(rows, band), axis=1) for band in bands], axis=0)
+
+
+def _tile(
+    rows: Rows, columns: Columns, totals: np.ndarray | None, recipe: Recipe, lookups: dict[str, list[Lookup]]
+) -> np.ndarray:
+    family, theta = recipe.family, rows.design @ columns.coefficients.T
     if recipe.calibrated:
-        fixed = rows.design[absent, : columns.null.shape[1]] @ columns.null.T
-        signal = rows.principal @ columns.loadings.T
-        theta[absent] = fixed + columns.intercept.T[rows.rules] + columns.slope.T[rows.rules] * signal
+        theta[~rows.observed] = _calibrated(rows, columns) - (0 if totals is None else totals[:, None])
     x, trials, offset = (
         _first_known(lookups.get(role, []), theta.shape) for role in ("x", "trials", "offset")
     )

@@ -63,11 +63,11 @@ def pose(
     keys: np.ndarray,
     rules: list[str | float],
     shrinkage: bool,
-    tol: float,
+    tol: float | None,
 ) -> Problem:
     sums = [totals.by_feature[k] for k in range(len(data.sources))]
     large = sum(part["count"].sum() for part in sums) >= _SINGLE_PRECISION_ENTRIES
-    single = large and not 0 < tol < _SINGLE_PRECISION_TOLERANCE
+    single = large and not 0 < (tol or 0) < _SINGLE_PRECISION_TOLERANCE
     data = _in_precision(
         data, [single and _counts_are_small(*pair) for pair in zip(data.sources, sums, strict=True)]
     )
@@ -95,7 +95,7 @@ def pose(
     return Problem(_in_precision(data, narrow), fixed, keys, profiles, shrinkage)
 
 
-def pose_part(problem: Problem, data: TiledData, tol: float) -> Problem:
+def pose_part(problem: Problem, data: TiledData, tol: float | None) -> Problem:
     """The same problem on a subsample of its rows or entries."""
     rules = [profile.dispersion_rule for profile in problem.profiles]
     return pose(

@@ -8,11 +8,13 @@ import numpy as np
 
 from gipca_dask._solver.estimation.priors import Priors
 from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.problem import Problem, Profile
+from gipca_dask._solver.problem import Problem, Profile, distinct_shares, overdispersion
 
 # Each feature's estimate is pulled towards its source's by this many imagined samples.
 _PRIOR_SAMPLES = 1.0
 _SMALLEST_NOISE_SHARE = 1e-8
+# A Poisson deviance averages up to this much for means near 1, with no overdispersion.
+_SMALL_COUNT_EXCESS = 1.15
 _SIZES = (1e-3, 1e4)
 
 
@@ -35,6 +37,12 @@ def sizes(moments: np.ndarray, absorbed: np.ndarray | float, rule: str | float) 
     return 1 / np.clip(spread, 1 / _SIZES[1], 1 / _SIZES[0])
 
 
+def quasi_factors(deviance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """φ = deviance / degrees of freedom, by feature; 1 where chance or small counts could explain it."""
+    ratio = deviance / np.maximum(freedom, 1)
+    return np.maximum(ratio / (_SMALL_COUNT_EXCESS + np.sqrt(2 / np.maximum(freedom, 1))), 1)
+
+
 def reestimate(
     problem: Problem, factors: Factors, priors: Priors, losses: list[np.ndarray], moments: list[np.ndarray]
 ) -> tuple[list[np.ndarray], float]:
@@ -42,10 +50,14 @@ def reestimate(
     updated, change = list(factors.dispersions), 0.0
     for k, (leverage, coefficients) in enumerate(absorbed_shares(problem, factors, priors)):
         profile, old = problem.profiles[k], factors.dispersions[k]
-        if not profile.estimates_dispersion:
+        if not profile.estimates_dispersion and not profile.quasi:
             continue
         freedom = np.maximum(profile.counts - coefficients, profile.counts / 10)
-        if profile.family.quadratic:
+        if profile.quasi:
+            deviance = 2 * (losses[k] - profile.constants[:, 1])
+            updated[k] = quasi_factors(deviance + freedom * leverage * old, freedom)
+            ratios = updated[k] / old
+        elif profile.family.quadratic:
             updated[k] = _variances(profile, (2 * losses[k] + freedom * leverage) * old, freedom)
             ratios = updated[k] / old
         else:
@@ -63,8 +75,12 @@ def absorbed_shares(problem: Problem, factors: Factors, priors: Priors) -> list[
     ranks, information = factors.ranks, priors.on_scores.copy()
     weighted = []
     for k, profile in enumerate(problem.profiles):
-        weighted.append(factors.loadings(k) * np.sqrt(profile.information(factors.dispersions[k]))[:, None])
-        information[np.ix_(ranks.components(k), ranks.components(k))] += weighted[k].T @ weighted[k]
+        dispersion, distinct = factors.dispersions[k], distinct_shares(problem.data.sources[k])
+        each = profile.information(dispersion) / overdispersion(profile.family, dispersion)
+        weighted.append(factors.loadings(k) * np.sqrt(each)[:, None])
+        information[np.ix_(ranks.components(k), ranks.components(k))] += (
+            weighted[k].T * distinct
+        ) @ weighted[k]
     covariance = _inverse(information)
     shares = []
     for k, loadings in enumerate(weighted):

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._io.matrices.views import spans
+from gipca_dask._solver.factors import BAND, Factors, Ranks
 from gipca_dask._solver.problem import Problem
 
 
@@ -25,19 +26,23 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 
 def centre(fixed: np.ndarray, factors: Factors) -> Factors:
     """Move whatever the means and covariates can explain of the scores into their coefficients."""
-    shift = regress(fixed.T @ fixed, fixed.T @ factors.scores)
+    shift = regress(fixed.T @ fixed, fixed.T.astype(factors.scores.dtype) @ factors.scores)
     coefficients = [values.copy() for values in factors.coefficients]
     for k, values in enumerate(coefficients):
         values[:, : factors.fixed] += factors.loadings(k) @ shift[:, factors.ranks.components(k)].T
-    return replace(factors, scores=factors.scores - fixed @ shift, coefficients=coefficients)
+    scores = np.empty_like(factors.scores)
+    for rows in spans(len(scores), BAND):
+        scores[rows] = factors.scores[rows] - fixed[rows] @ shift
+    return replace(factors, scores=scores, coefficients=coefficients)
 
 
 def identify(problem: Problem, factors: Factors) -> Factors:
+    """Regress each U_k on U_0 over its own samples, then write U_0 Vᵀ and each U_k A_kᵀ as an SVD."""
     if len(problem.profiles) == 1 and factors.ranks.individual[0] and factors.ranks.joint:
         # With nothing to share them with, the joint components are simply the leading ones.
         pooled = identify(problem, replace(factors, ranks=Ranks(factors.ranks.total, (0,))))
         return replace(pooled, ranks=factors.ranks)
-    factors = centre(problem.fixed, factors)
+    factors = centre(problem.fixed, replace(factors, scores=factors.scores.astype(float, copy=False)))
     ranks, fixed, scores, coefficients = factors.ranks, factors.fixed, factors.scores, factors.coefficients
     joint, own = slice(fixed, fixed + ranks.joint), slice(fixed + ranks.joint, None)
     units = [
@@ -50,11 +55,11 @@ def identify(problem: Problem, factors: Factors) -> Factors:
         overlap = regress(shared[view.samples], individual[view.samples])
         individual -= shared @ overlap
         coefficients[k][:, : own.start] += coefficients[k][:, own] @ overlap.T
-        rotation, loadings = _principal_axes(individual[view.samples], coefficients[k][:, own] * units[k])
+        rotation, loadings = principal_axes(individual[view.samples], coefficients[k][:, own] * units[k])
         individual[:], coefficients[k][:, own] = individual @ rotation, loadings / units[k]
 
     stacked = np.vstack([values[:, joint] * unit for values, unit in zip(coefficients, units, strict=True)])
-    rotation, loadings = _principal_axes(scores[:, : ranks.joint], stacked)
+    rotation, loadings = principal_axes(scores[:, : ranks.joint], stacked)
     scores[:, : ranks.joint] = scores[:, : ranks.joint] @ rotation
     edges = np.cumsum([len(unit) for unit in units])[:-1]
     for values, part, unit in zip(coefficients, np.split(loadings, edges), units, strict=True):
@@ -62,7 +67,7 @@ def identify(problem: Problem, factors: Factors) -> Factors:
     return factors
 
 
-def _principal_axes(scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def principal_axes(scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The SVD of scores @ loadings.T: the matrix that rotates the scores, and the orthonormal loadings."""
     if not scores.shape[1]:
         return np.zeros((0, 0)), loadings
@@ -74,6 +79,8 @@ def _principal_axes(scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarra
 
 def leading_signs(loadings: np.ndarray) -> np.ndarray:
     """Signs that make each column's largest entry positive. Rounding does not decide between near ties."""
+    if not loadings.size:
+        return np.ones(loadings.shape[1])
     size = np.abs(loadings)
     first = np.argmax(size >= 0.999 * size.max(axis=0), axis=0)
     return np.where(loadings[first, np.arange(loadings.shape[1])] < 0, -1.0, 1.0)

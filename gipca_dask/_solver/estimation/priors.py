@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.factors import Factors, gram
+from gipca_dask._solver.problem import Problem, distinct_shares, overdispersion
 
 # A component far weaker than the noise is divided by 1 + this. Above 8, a component could vanish, and the
 # objective of a single one would no longer be concave.
-_WEAK_SHRINKAGE = 3.0
+WEAK_SHRINKAGE = 3.0
 
 
 @dataclass(frozen=True)
@@ -29,22 +29,29 @@ class Priors:
 
 
 def learn(problem: Problem, factors: Factors) -> Priors:
-    ranks, gram = factors.ranks, factors.scores.T @ factors.scores
-    penalty, on_scores = 0.0, np.zeros_like(gram)
+    """The penalty (m/2) Σ log(1 + c s²/m) over the singular values s of U Vᵀ, and its tangents.
+
+    c = 3 × the typical information in an entry. The tangents are (rank, rank) precisions.
+    """
+    ranks, products = factors.ranks, gram(factors.scores)
+    penalty, on_scores = 0.0, np.zeros_like(products)
     on_source_scores, on_loadings, effective_ranks = [], [], []
     for k, profile in enumerate(problem.profiles):
         places = np.ix_(ranks.components(k), ranks.components(k))
         if not problem.shrinkage:
-            on_source_scores.append(np.zeros_like(gram[places]))
-            on_loadings.append(np.zeros_like(gram[places]))
-            effective_ranks.append(float(len(gram[places])))
+            on_source_scores.append(np.zeros_like(products[places]))
+            on_loadings.append(np.zeros_like(products[places]))
+            effective_ranks.append(float(len(products[places])))
             continue
         view, loadings = problem.data.sources[k], factors.loadings(k)
-        size = len(view.rows) + view.features
-        typical = 1.0 if profile.family.quadratic else np.mean(np.sqrt(profile.null_information)) ** 2
-        slope = _WEAK_SHRINKAGE * typical * len(view.rows) / problem.data.samples
-        scores_root = _root(gram[places])
-        loadings_root = _root(loadings.T @ (loadings * profile.metric(factors.dispersions[k])[:, None]))
+        dispersion, shares = factors.dispersions[k], distinct_shares(view)
+        size, typical = len(view.rows) + shares.sum(), 1.0
+        if not profile.family.quadratic:
+            information = profile.null_information / overdispersion(profile.family, dispersion)
+            typical = np.average(np.sqrt(information), weights=shares) ** 2
+        slope = WEAK_SHRINKAGE * typical * len(view.rows) / problem.data.samples
+        scores_root = _root(products[places])
+        loadings_root = _root(loadings.T @ (loadings * (shares * profile.metric(dispersion))[:, None]))
         left, singular, right = np.linalg.svd(scores_root.T @ loadings_root)
         strength = slope * singular**2 / size
         weights = slope / (1 + strength)
@@ -52,11 +59,11 @@ def learn(problem: Problem, factors: Factors) -> Priors:
         on_loadings.append((scores_root @ left * weights) @ (scores_root @ left).T)
         on_source_scores.append((loadings_root @ right.T * weights) @ (loadings_root @ right.T).T)
         on_scores[places] += on_source_scores[-1]
-        effective_ranks.append(float(np.sum((1 + strength) / (1 + strength + _WEAK_SHRINKAGE))))
+        effective_ranks.append(float(np.sum((1 + strength) / (1 + strength + WEAK_SHRINKAGE))))
     return Priors(float(penalty), on_scores, on_source_scores, on_loadings, effective_ranks)
 
 
-def _root(gram: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    values, axes = np.linalg.eigh(gram / scale / scale[:, None])
+def _root(matrix: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    values, axes = np.linalg.eigh(matrix / scale / scale[:, None])
     return axes * np.sqrt(np.maximum(values, 0)) * scale[:, None]

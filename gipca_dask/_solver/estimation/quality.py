@@ -11,22 +11,16 @@ from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.problem import Problem, model_job
 
 
-def factor_parameters(problem: Problem, ranks: Ranks) -> list[tuple[int, int]]:
-    """For each matrix of scores or loadings: its free parameters, and the entries that bear on each."""
+def parameter_count(problem: Problem, ranks: Ranks) -> int:
+    """The paper's count, with F(m, r) = (m − 1) + … + (m − r) for each matrix of scores or loadings."""
 
     def orthogonal(length: int, rank: int) -> int:
         return sum(max(length - taken, 0) for taken in range(1, rank + 1))
 
-    samples, features = problem.data.samples, sum(view.features for view in problem.data.sources)
-    groups = [(orthogonal(samples, ranks.joint), features), (orthogonal(features, ranks.joint), samples)]
+    features = sum(view.features for view in problem.data.sources)
+    count = orthogonal(problem.data.samples, ranks.joint) + orthogonal(features, ranks.joint)
     for view, rank in zip(problem.data.sources, ranks.individual, strict=True):
-        groups.append((orthogonal(len(view.rows) - ranks.joint, rank), view.features))
-        groups.append((orthogonal(view.features, rank), len(view.rows)))
-    return groups
-
-
-def parameter_count(problem: Problem, ranks: Ranks) -> int:
-    count = sum(free for free, _ in factor_parameters(problem, ranks))
+        count += orthogonal(len(view.rows) - ranks.joint, rank) + orthogonal(view.features, rank)
     for view, profile in zip(problem.data.sources, problem.profiles, strict=True):
         count += view.features * problem.fixed.shape[1]
         if profile.estimates_dispersion:
@@ -50,11 +44,18 @@ def explained(problem: Problem, state: State, factors: Factors) -> list[np.ndarr
         deviance = null_loss - perfect
         negligible = deviance <= 1e-9 * problem.profiles[k].counts.sum()
         total = 0.0 if negligible else (null_loss - state.losses[k].sum()) / deviance
-        scores = problem.design(factors, k)[:, factors.fixed :]
         information = problem.profiles[k].information(factors.dispersions[k])
-        energies = scores.var(axis=0) * (information @ factors.loadings(k) ** 2)
+        energies = _variances(problem, factors, k) * (information @ factors.loadings(k) ** 2)
         shares.append(total * energies / max(energies.sum(), 1e-300))
     return shares
+
+
+def _variances(problem: Problem, factors: Factors, k: int) -> np.ndarray:
+    """Of each score that source k loads on, over its samples."""
+    samples = problem.data.sources[k].samples
+    return np.array(
+        [factors.scores[samples, index].var(dtype=float) for index in factors.ranks.components(k)]
+    )
 
 
 def _null_losses(problem: Problem, factors: Factors) -> list[float]:
@@ -95,8 +96,10 @@ def depth_spread(problem: Problem, factors: Factors, k: int) -> np.ndarray:
     Zeros, unless the components between them can mimic sequencing depth.
     """
     weights = np.sqrt(np.minimum(problem.profiles[k].null_information, 1))
-    loadings, scores = factors.loadings(k) * weights[:, None], problem.design(factors, k)[:, factors.fixed :]
+    loadings = factors.loadings(k) * weights[:, None]
     mimic = loadings @ np.linalg.lstsq(loadings, weights, rcond=None)[0]
     if loadings.shape[0] < 4 * loadings.shape[1] or mimic @ mimic < 0.7 * (weights @ weights):
-        return np.zeros(scores.shape[1])
-    return scores.std(axis=0) * np.abs(weights @ loadings) / max(weights @ weights, 1e-300)
+        return np.zeros(loadings.shape[1])
+    return (
+        np.sqrt(_variances(problem, factors, k)) * np.abs(weights @ loadings) / max(weights @ weights, 1e-300)
+    )

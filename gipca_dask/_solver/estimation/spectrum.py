@@ -1,32 +1,18 @@
 """Each source's leading principal components, by a randomised SVD that reads the data in passes."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.views import spans
+from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.projection import narrowed, project
 from gipca_dask._passes.tiled_data import Job, TiledData
 from gipca_dask._solver.estimation.identify import leading_signs, regress
-from gipca_dask._solver.factors import Factors, pack, unpack
+from gipca_dask._solver.factors import BAND, Factors, gram
 from gipca_dask._solver.problem import Problem, design, model_job
 
 _POWER_ITERATIONS = 2
-_BAND = 8192  # rows at a time, so that the scores are never copied whole
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """scores = residuals @ basis - fixed @ shift. Their columns are orthogonal, and longest first."""
-
-    basis: np.ndarray
-    shift: np.ndarray
-    scores: np.ndarray
-
-    @property
-    def energies(self) -> np.ndarray:
-        return np.einsum("ij,ij->j", self.scores, self.scores, dtype=np.float64)
 
 
 def decompose(
@@ -37,8 +23,11 @@ def decompose(
     seed: int,
     standardised: bool = False,
     sample: tuple[Problem, Factors] | None = None,
-) -> dict[int, Spectrum]:
-    """The spectra of some sources' residuals from `factors`. A `sample` of the rows may find the axes."""
+) -> dict[int, np.ndarray]:
+    """The principal scores (rows, rank) of some sources' residuals from `factors`, longest first.
+
+    A `sample` of the rows may find the axes.
+    """
     part, part_factors = sample or (problem, factors)
     views = part.data.sources
     bases = {}
@@ -47,20 +36,20 @@ def decompose(
         bases[k] = np.random.default_rng([seed, k]).standard_normal(shape, dtype=np.float32)
     for _ in range(_POWER_ITERATIONS):
         products = multiply(part.data, part.fixed, part_factors, bases, standardised)
-        left = {k: _orthonormal(_centred(part, k, values)[0]) for k, values in products.items()}
+        left = {k: orthonormal(centred(part, k, values)) for k, values in products.items()}
         products = multiply(part.data, part.fixed, part_factors, left, standardised, by_row=False)
-        bases = {k: _orthonormal(values) for k, values in products.items()}
+        bases = {k: orthonormal(values) for k, values in products.items()}
     spectra = {}
     for k, basis in bases.items():
         # These scores are the most that the driver holds: take one source at a time, and make no copy.
-        values, shift = _centred(
+        values = centred(
             problem, k, multiply(problem.data, problem.fixed, factors, {k: basis}, standardised)[k]
         )
-        rotation = np.linalg.eigh(_gram(values))[1][:, ::-1]
+        rotation = np.linalg.eigh(gram(values))[1][:, ::-1]
         rotation = (rotation * leading_signs(basis @ rotation)).astype(values.dtype)
-        for rows in spans(len(values), _BAND):
+        for rows in spans(len(values), BAND):
             values[rows] = values[rows] @ rotation
-        spectra[k] = Spectrum(basis @ rotation, shift @ rotation, values)
+        spectra[k] = values
     return spectra
 
 
@@ -72,51 +61,64 @@ def multiply(
     standardised: bool = False,
     by_row: bool = True,
 ) -> dict[int, np.ndarray]:
-    jobs = {}
-    for k, matrix in thin.items():
-        dtype, rows = data.sources[k].dtype, design(data, fixed, factors, k)
-        job = model_job(project, dtype, rows, factors, k, standardised=standardised, by_row=by_row)
-        onto = {"onto": np.ascontiguousarray(matrix, dtype)}
-        if by_row:
-            jobs[k] = Job(project, job.by_row, {**job.by_column, **onto}, job.whole)
-        else:
-            jobs[k] = Job(project, {**job.by_row, **onto}, job.by_column, job.whole)
-    finishes = {k: Job(narrowed, whole={"dtype": data.sources[k].dtype}) for k in jobs}
-    results = (data.by_row if by_row else data.by_feature)(jobs, finishes)
-    return {k: sums["product"] for k, sums in results.items()}
+    """For each source in `thin`: residuals @ thin if `by_row`, else residualsᵀ @ thin."""
+    return {
+        k: products(data, fixed, factors, k, matrix, by_row, None, standardised)["product"]
+        for k, matrix in thin.items()
+    }
 
 
-def _centred(problem: Problem, source: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def products(
+    data: TiledData,
+    fixed: np.ndarray,
+    factors: Factors,
+    k: int,
+    thin: np.ndarray,
+    by_row: bool,
+    weights: np.ndarray | None,
+    standardised: bool = False,
+) -> Sums:
+    """One source's "product". With `weights`, which go with `thin`'s rows, also its weighted "squares"."""
+    dtype, rows = data.sources[k].dtype, design(data, fixed, factors, k)
+    job = model_job(project, dtype, rows, factors, k, standardised=standardised, by_row=by_row)
+    onto = {"onto": np.ascontiguousarray(thin, dtype)} | (
+        {} if weights is None else {"weights": weights.astype(dtype)}
+    )
+    job = (
+        replace(job, by_column={**job.by_column, **onto})
+        if by_row
+        else replace(job, by_row={**job.by_row, **onto})
+    )
+    return (data.by_row if by_row else data.by_feature)({k: job}, {k: Job(narrowed, whole={"dtype": dtype})})[
+        k
+    ]
+
+
+def centred(problem: Problem, source: int, values: np.ndarray) -> np.ndarray:
+    """Less the mean and what the covariates explain, in place."""
     fixed = problem.fixed[problem.data.sources[source].samples]
     shift = regress(fixed.T @ fixed, fixed.T.astype(values.dtype) @ values)
     values = np.require(values, requirements="W")
-    for rows in spans(len(values), _BAND):
+    for rows in spans(len(values), BAND):
         values[rows] -= (fixed[rows] @ shift).astype(values.dtype)
-    return values, shift
+    return values
 
 
-def _gram(values: np.ndarray) -> np.ndarray:
-    """In double precision, without a double-precision copy of the whole."""
-    gram = np.zeros((values.shape[1],) * 2)
-    for rows in spans(len(values), _BAND):
-        part = values[rows].astype(np.float64, copy=False)
-        gram += part.T @ part
-    return gram
+def orthonormal(values: np.ndarray) -> np.ndarray:
+    return whitened(values)[0]
 
 
-def _orthonormal(values: np.ndarray) -> np.ndarray:
-    """A basis from the Gram matrix, which is far quicker than QR. Axes lost in rounding become zeros."""
-    energies, axes = np.linalg.eigh(_gram(values))
+def whitened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis values @ W, made in place, and W. Axes lost in rounding become zeros.
+
+    W comes from the Gram matrix, which is far quicker than QR.
+    """
+    energies, axes = np.linalg.eigh(gram(values))
     real = energies > max(1e-13 * energies[-1], 1e-300)
-    return values @ (axes * real / np.sqrt(np.where(real, energies, 1))).astype(values.dtype)
-
-
-def to_record(spectra: list[Spectrum]) -> Record:
-    record: Record = {}
-    for name in ("basis", "shift", "scores"):
-        record |= pack(name, [getattr(spectrum, name) for spectrum in spectra])
-    return record
-
-
-def from_record(record: Record) -> list[Spectrum]:
-    return list(map(Spectrum, unpack("basis", record), unpack("shift", record), unpack("scores", record)))
+    whitening, values = (
+        axes * real / np.sqrt(np.where(real, energies, 1)),
+        np.require(values, requirements="W"),
+    )
+    for rows in spans(len(values), BAND):
+        values[rows] = values[rows] @ whitening.astype(values.dtype)
+    return values, whitening

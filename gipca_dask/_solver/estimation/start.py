@@ -6,19 +6,13 @@ import numpy as np
 
 from gipca_dask._solver.estimation import priors
 from gipca_dask._solver.estimation.identify import centre, regress
-from gipca_dask._solver.estimation.spectrum import Spectrum
 from gipca_dask._solver.estimation.steps import step_features
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.problem import Problem
 
 
-def from_spectra(problem: Problem, spectra: list[Spectrum], ranks: Ranks, seed: int) -> Factors:
-    leading = [s.scores[:, : len(ranks.components(k))].astype(float) for k, s in enumerate(spectra)]
-    return from_directions(problem, problem.null_factors(), leading, ranks, seed)
-
-
 def from_directions(
-    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int
+    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int, exact: bool = True
 ) -> Factors:
     """Split each source's leading directions into joint and individual scores, keeping `earlier`'s fit."""
     views = problem.data.sources
@@ -40,7 +34,13 @@ def from_directions(
     for _ in range(2 if curved else 0):
         precisions = gentle_priors(problem, factors)
         results = step_features(
-            problem.data, problem.fixed, factors, precisions=precisions, sources=curved, with_loss=False
+            problem.data,
+            problem.fixed,
+            factors,
+            precisions=precisions,
+            sources=curved,
+            with_loss=False,
+            exact=exact,
         )
         moved = [
             values + results[k]["step"] if k in curved else values

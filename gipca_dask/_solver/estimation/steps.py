@@ -6,21 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from gipca_dask._kernels import glm, newton
+from gipca_dask._kernels.curvature import Groups
 from gipca_dask._kernels.glm import Sums
-from gipca_dask._passes.tiled_data import Job, TiledData
-from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.problem import design, model_job
+from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
+from gipca_dask._solver.factors import Factors, gram
+from gipca_dask._solver.problem import design, feature_weights, model_job, overdispersion
 
 # Curvature that is added to a step but not to the objective. It slows to a halt the coefficients whose
 # maximum lies at infinity, such as the mean of a feature that is always 0.
 _JITTER = 1e-8
 _MOST_STEPS = 100
+_GROUPED_RANK = 10
+_GROUPED_ENTRIES = 250_000
 
 
 def row_job(data: TiledData, fixed: np.ndarray, factors: Factors, source: int) -> Job:
-    rows = design(data, fixed, factors, source)
-    return model_job(
-        glm.row_statistics, data.sources[source].dtype, rows, factors, source, fixed=factors.fixed
+    view, rows = data.sources[source], design(data, fixed, factors, source)
+    job = model_job(glm.row_statistics, view.dtype, rows, factors, source, fixed=factors.fixed)
+    return replace(
+        job, by_column={**job.by_column, "weights": feature_weights(view, factors.dispersions[source])}
     )
 
 
@@ -30,26 +34,44 @@ def step_samples(
     factors: Factors,
     *,
     precision: np.ndarray,
-    pull: np.ndarray,
+    centre: np.ndarray | None = None,
     relaxation: float = 1.0,
+    typical: list[np.ndarray] | None = None,
 ) -> Sums:
-    """Each sample's step for all its scores. The prior has curvature `precision` and gradient `pull`."""
+    """Each sample's step (H + precision)⁻¹ (gradient − precision (u − centre)) for all its scores u.
+
+    The steps are (samples, total rank). Given each feature's `typical` information, the Hessians of a lone
+    source may be approximate.
+    """
     components = [factors.ranks.components(k) for k in range(len(data.sources))]
-    jobs, reaches = {}, []
+    jobs, reaches, patterns = {}, [], None
     ridge = precision.copy()
     for k, view in enumerate(data.sources):
         reach = None
         if len(components[k]) and len(view.rows):
-            jobs[k] = row_job(data, fixed, factors, k)
+            jobs[k], loadings = row_job(data, fixed, factors, k), factors.loadings(k)
+            weights = jobs[k].by_column["weights"]
+            alone = len(data.sources) == 1 and len(view.rows) == data.samples
+            if alone and _shares_hessian(view):
+                ridge += loadings.T @ (loadings * (weights / factors.dispersions[k])[:, None])
+                jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
+            elif alone and typical is not None and is_worth_grouping(loadings.shape, len(view.rows)):
+                groups = Groups.of(loadings, typical[k] * weights)
+                groups = replace(groups, lengths=groups.lengths * weights)
+                jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=False)
             if not view.family.quadratic:
-                reach = newton.Reach.of(factors.loadings(k), components[k])
-                ridge[components[k], components[k]] += _JITTER * np.mean(factors.loadings(k) ** 2, axis=0)
+                reach = newton.Reach.of(loadings, components[k])
+                ridge[components[k], components[k]] += _JITTER * np.mean(loadings**2, axis=0)
         reaches.append(reach)
+    excess = factors.scores if centre is None else factors.scores - centre
     if not jobs:
-        return {"step": np.zeros_like(pull), "promise": np.zeros(len(pull))}
+        return {"step": np.zeros_like(excess), "promise": np.zeros(len(excess))}
     options = {"ridge": ridge, "components": components, "reaches": reaches, "relaxation": relaxation}
-    options["precision"] = min(data.sources[k].dtype for k in jobs)
-    return data.by_sample(jobs, Job(newton.row_steps, by_row={"pull": pull}, whole=options))
+    options |= {"precision": min(data.sources[k].dtype for k in jobs), "patterns": patterns}
+    found = data.by_sample(
+        jobs, Job(newton.row_steps, {"excess": excess}, whole=options | {"prior": precision})
+    )
+    return found | {"step": np.require(found["step"], requirements="W")}
 
 
 def step_features(
@@ -62,8 +84,12 @@ def step_features(
     inspect: Iterable[int] = (),
     relaxation: float = 1.0,
     with_loss: bool = True,
+    exact: bool = True,
 ) -> dict[int, Sums]:
-    """Each feature's step for all its coefficients, and its loss before the step."""
+    """Each feature's Newton step for all its coefficients, (features, fixed + rank), and its loss before it.
+
+    The loadings have a Gaussian prior with the source's entry of `precisions`, in the source's metric.
+    """
     jobs, finishes = {}, {}
     for k in range(len(data.sources)) if sources is None else sources:
         view, rows = data.sources[k], design(data, fixed, factors, k)
@@ -73,18 +99,58 @@ def step_features(
         ridge = np.zeros((rows.shape[1],) * 2)
         if precisions is not None:
             ridge[factors.fixed :, factors.fixed :] = precisions[k]
-        scale = 1 / factors.dispersions[k] if view.family.quadratic else np.ones(view.features)
+        dispersion, reach, patterns = factors.dispersions[k], None, None
+        scale = 1 / dispersion if view.family.quadratic else overdispersion(view.family, dispersion)
         pull = -(factors.coefficients[k] @ ridge) * scale[:, None]
-        reach = None
+        if _shares_hessian(view):
+            ridge += gram(rows)
+            jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
+        elif not exact and is_worth_grouping(rows.shape, view.features):
+            jobs[k], patterns = _grouped(jobs[k], Groups.of(rows, _depths(view)), view.dtype, by_row=True)
         if not view.family.quadratic:
             reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
-            ridge += np.diag(_JITTER * np.einsum("ij,ij->j", rows, rows) / len(rows))
+            ridge += np.diag(_JITTER * np.sum(reach.root**2, axis=1) / len(rows))
+        options = {"ridge": ridge, "reach": reach, "relaxation": relaxation, "patterns": patterns}
         finishes[k] = Job(
             newton.column_steps,
             by_column={"pull": pull, "ridge_scale": scale},
-            whole={"ridge": ridge, "reach": reach, "relaxation": relaxation, "precision": view.dtype},
+            whole=options | {"precision": view.dtype},
         )
     return data.by_feature(jobs, finishes)
+
+
+def is_worth_grouping(vectors: tuple[int, ...], systems: int) -> bool:
+    """Whether exact Hessians, from (count, rank) vectors for each of the systems, would dominate a pass."""
+    count, rank = vectors
+    return rank >= _GROUPED_RANK and count > 8 * rank and systems > 48 and count * systems > _GROUPED_ENTRIES
+
+
+def _shares_hessian(view: SourceView) -> bool:
+    return view.family.quadratic and view.complete and not view.mask and view.stored.offset is None
+
+
+def _grouped(
+    job: Job, groups: Groups | None, dtype: np.dtype, by_row: bool = False
+) -> tuple[Job, np.ndarray]:
+    """The job that totals its weights by group, and the groups' patterns. No groups means no Hessians."""
+    if groups is None:
+        return replace(job, whole={**job.whole, "groups": 0}), np.zeros((0, 0))
+    # Leverages are tiny, and the weights of a Gaussian may be too: keep their products within float32.
+    unit = groups.lengths.mean()
+    members = {"labels": groups.labels, "lengths": (groups.lengths / unit).astype(dtype)}
+    rows, columns = (members, {}) if by_row else ({}, members)
+    whole = {**job.whole, "groups": len(groups.patterns)}
+    return Job(
+        job.function, {**job.by_row, **rows}, {**job.by_column, **columns}, whole
+    ), groups.patterns * unit
+
+
+def _depths(view: SourceView) -> np.ndarray:
+    """Each row's typical information, up to a factor."""
+    offset = view.stored.offset
+    if view.family.name == "poisson" and isinstance(offset, np.ndarray):
+        return np.exp(offset[view.rows] - offset[view.rows].max())
+    return np.ones(len(view.rows))
 
 
 def solve_samples(
@@ -92,20 +158,19 @@ def solve_samples(
     fixed: np.ndarray,
     factors: Factors,
     precision: np.ndarray,
-    centre: np.ndarray,
+    centre: np.ndarray | None = None,
     *,
     gain: float,
-    typical: bool = False,
+    average: bool = False,
 ) -> np.ndarray:
-    """The best scores given the loadings and a Gaussian prior.
+    """The scores (samples, total rank) that maximise ℓ − (u − centre)ᵀ precision (u − centre) / 2.
 
-    Ends with a step that promised less than `gain` to every sample, or to the `typical` one.
+    Ends with a step that promised less than `gain` to every sample, or to the `average` one.
     """
     exact = all(view.family.quadratic for view in data.sources if len(view.rows))
     for _ in range(_MOST_STEPS):
-        pull = (centre - factors.scores) @ precision
-        result = step_samples(data, fixed, factors, precision=precision, pull=pull)
+        result = step_samples(data, fixed, factors, precision=precision, centre=centre)
         factors = replace(factors, scores=factors.scores + result["step"])
-        if exact or (np.mean if typical else np.max)(result["promise"]) < gain:
+        if exact or (np.mean if average else np.max)(result["promise"]) < gain:
             break
     return factors.scores

@@ -1,4 +1,4 @@
-"""The last step of calibration: each feature's GLM of its data on the predictions that left them out.
+"""Calibration: each feature's GLM of its data on the predictions that left them out.
 
 It turns a link-scale prediction into a mean. Its residuals give the intervals and the expected accuracy.
 """
@@ -12,6 +12,8 @@ from gipca_dask._kernels.recalibration import recalibration_sums
 from gipca_dask._passes.tiled_data import Job
 from gipca_dask._solver.problem import Problem, Profile, model_job
 
+NO_TRUST = 0.02  # below this share of deviance, an imputation is little better than the means
+LEAST_EXPLAINED = 0.005  # and below this, the means take its place
 _SLOPE_DEVIATION = 0.3  # of a feature's slope about its source's, and of that about 1
 _INTERCEPT_DEVIATION = 2.0  # only features with hardly any counts feel it
 _PASSES = 8
@@ -36,6 +38,13 @@ class Lines:
     slope: np.ndarray
     spread: np.ndarray  # the variance on the link scale beyond the family's own
     explained: np.ndarray
+
+    def trust(self, chosen: np.ndarray) -> float:
+        """The share of deviance expected to be explained under these rules; NaN if there are none."""
+        return float(self.explained[self.worthwhile(chosen)].mean()) if len(self.explained) > 1 else np.nan
+
+    def worthwhile(self, chosen: np.ndarray) -> np.ndarray:
+        return np.where(self.explained[chosen] > LEAST_EXPLAINED, chosen, 0)
 
 
 def fit_lines(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Lines]:

@@ -6,7 +6,6 @@ deviance. The number of moves grows with the number of sources, not with the num
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -21,8 +20,6 @@ Move = tuple[str, Ranks]
 # Energies are rough guides, so a move is tried unless it falls short by this factor.
 _SLACK = 1.6
 _MOST_SPLITS = 3
-UNITE = "unite"
-_UNITED = 0.5  # the least canonical correlation
 
 
 @dataclass(frozen=True)
@@ -31,22 +28,18 @@ class Landscape:
 
     criterion: Bic
     factors: Factors
-    noise: np.ndarray
     fitted: list[np.ndarray]
     individual: list[np.ndarray]
     residual: list[np.ndarray]
 
     @classmethod
-    def of(
-        cls, criterion: Bic, factors: Factors, noise: np.ndarray, residual: list[np.ndarray]
-    ) -> "Landscape":
+    def of(cls, criterion: Bic, factors: Factors, residual: list[np.ndarray]) -> "Landscape":
         problem, own = criterion.problem, slice(factors.ranks.joint, None)
         whole, individual = (
-            [_principal_scores(problem, factors, noise, k, which) for k in problem.sources]
+            [_principal_scores(problem, factors, k, which) for k in problem.sources]
             for which in (slice(None), own)
         )
-        residual = [scores / np.sqrt(unit) for scores, unit in zip(residual, noise, strict=True)]
-        return cls(criterion, factors, noise, whole, individual, residual)
+        return cls(criterion, factors, whole, individual, residual)
 
     @property
     def problem(self) -> Problem:
@@ -61,7 +54,7 @@ class Landscape:
 
     def price(self, samples: int, features: int) -> float:
         """Of a component with so many scores and loadings."""
-        return samples * self.criterion.price(features) + features * self.criterion.price(samples)
+        return (samples + features) * self.criterion.price
 
     def cost(self, k: int) -> float:
         """Of one more individual component."""
@@ -71,7 +64,7 @@ class Landscape:
     def gains(self, k: int) -> np.ndarray:
         """The deviance that the first 0, 1, 2, … residual components would remove together."""
         profile, energies = self.problem.profiles[k], np.cumsum([0, *_energies(self.residual[k])])
-        if not profile.estimates_dispersion and self.noise[k] == 1:
+        if not profile.estimates_dispersion:
             return energies
         # The estimated noise falls with every component, which raises the worth of the next.
         entries = max(profile.counts.sum(), 1)
@@ -105,12 +98,12 @@ def screened_moves(land: Landscape, room: np.ndarray) -> Iterator[Move]:
     yield from _splits(land)
 
 
-def joint_is_shared(problem: Problem, factors: Factors, noise: np.ndarray) -> bool:
+def joint_is_shared(problem: Problem, factors: Factors) -> bool:
     """Whether, leaving out any one source, the others still load above the noise on every joint direction."""
     if not factors.ranks.joint:
         return True
     clear = []
-    for energy, view in zip(_joint_energies(problem, factors, noise), problem.data.sources, strict=True):
+    for energy, view in zip(_joint_energies(problem, factors), problem.data.sources, strict=True):
         values, axes = np.linalg.eigh(energy / _noise_energy(view.features))
         clear.append((axes * np.where(values > 1, values, 0)) @ axes.T)
     return all(np.linalg.eigvalsh(sum(clear) - own)[0] > 0.5 for own in clear)
@@ -127,27 +120,6 @@ def _wanted(land: Landscape, k: int) -> int:
         # A curved link echoes the missing components in the residuals, so at most double the rank.
         gains = gains[: 1 + max(2, len(land.factors.ranks.components(k)))]
     return int(np.argmax(gains - land.cost(k) * np.arange(len(gains))))
-
-
-def unions(land: Landscape) -> Iterator[Move]:
-    """If two sources' individual scores are far too alike to be unrelated, the move that makes one joint.
-
-    The weaker source keeps its component too, unless the two have most of their variance in common.
-    """
-    views, best, members = land.problem.data.sources, _UNITED, None
-    for pair in combinations(np.flatnonzero(land.factors.ranks.individual).tolist(), 2):
-        _, *rows = np.intersect1d(views[pair[0]].samples, views[pair[1]].samples, return_indices=True)
-        scores = [land.individual[k][shared] for k, shared in zip(pair, rows, strict=True)]
-        chance = sum(np.sqrt(part.shape[1]) for part in scores) / np.sqrt(max(len(rows[0]), 1))
-        if 1.5 * chance >= 1:
-            continue
-        first, second = (np.linalg.qr(part - part.mean(axis=0))[0] for part in scores)
-        correlation = np.linalg.norm(first.T @ second, 2)
-        if correlation > max(best, 1.5 * chance):
-            stronger = pair[int(np.argmax([np.sum(part**2) for part in scores]))]
-            best, members = float(correlation), pair if correlation**2 > 0.5 else stronger
-    if members is not None:
-        yield UNITE, land.factors.ranks.shifted(1, -np.isin(np.arange(len(views)), members).astype(int))
 
 
 def _merges(land: Landscape) -> Iterator[Move]:
@@ -184,7 +156,7 @@ def _joint_additions(land: Landscape) -> Iterator[Move]:
         own = np.zeros((problem.data.samples, ranks.individual[k]))
         own[view.samples] = _unit(land.individual[k])
         echo = np.vstack([land.residual[j].T @ own[other.samples] for j, other in enumerate(views) if j != k])
-        cost = land.criterion.price(problem.data.samples) * (features - view.features)
+        cost = land.criterion.price * (features - view.features)
         if echo.size and _SLACK * np.linalg.norm(echo, 2) ** 2 > cost:
             yield "merge", ranks.shifted(1, -(np.arange(len(views)) == k).astype(int))
 
@@ -193,7 +165,7 @@ def _splits(land: Landscape) -> Iterator[Move]:
     """A joint component becomes an individual one in each source that loads on it enough, maybe in none."""
     if not land.factors.ranks.joint:
         return
-    energies = _joint_energies(land.problem, land.factors, land.noise)
+    energies = _joint_energies(land.problem, land.factors)
     costs = np.array([land.cost(k) for k in land.problem.sources])
     relative = [energy / cost for energy, cost in zip(energies, costs, strict=True)]
     # The direction that is weakest overall, and those that are weakest without each source.
@@ -207,27 +179,25 @@ def _splits(land: Landscape) -> Iterator[Move]:
     yield "drop joint", land.factors.ranks.shifted(-1, 0)
 
 
-def _joint_energies(problem: Problem, factors: Factors, noise: np.ndarray) -> list[np.ndarray]:
+def _joint_energies(problem: Problem, factors: Factors) -> list[np.ndarray]:
     """Each source's energy as a quadratic form on orthonormal joint directions."""
     joint = slice(factors.ranks.joint)
     lengths = triangle(factors.scores[:, joint])
-    roots = [_weighted_loadings(problem, factors, noise, k)[:, joint] @ lengths.T for k in problem.sources]
+    roots = [_weighted_loadings(problem, factors, k)[:, joint] @ lengths.T for k in problem.sources]
     return [
         root.T @ root * len(view.rows) / problem.data.samples
         for root, view in zip(roots, problem.data.sources, strict=True)
     ]
 
 
-def _weighted_loadings(problem: Problem, factors: Factors, noise: np.ndarray, k: int) -> np.ndarray:
-    information = problem.profiles[k].information(factors.dispersions[k]) / noise[k]
+def _weighted_loadings(problem: Problem, factors: Factors, k: int) -> np.ndarray:
+    information = problem.profiles[k].information(factors.dispersions[k])
     return factors.loadings(k) * np.sqrt(information)[:, None]
 
 
-def _principal_scores(
-    problem: Problem, factors: Factors, noise: np.ndarray, k: int, which: slice
-) -> np.ndarray:
+def _principal_scores(problem: Problem, factors: Factors, k: int, which: slice) -> np.ndarray:
     scores = problem.design(factors, k)[:, factors.fixed :][:, which]
-    root = triangle(_weighted_loadings(problem, factors, noise, k)[:, which])
+    root = triangle(_weighted_loadings(problem, factors, k)[:, which])
     left, singular, _ = np.linalg.svd((scores - scores.mean(axis=0)) @ root.T, full_matrices=False)
     return left * singular
 

@@ -1,12 +1,12 @@
-"""The stepwise search for ranks. Every candidate starts from the best fit so far.
+"""The stepwise search for the ranks that minimise BIC or cross-validation.
 
-Large data are searched on a small subsample first, and the result is then revised on a larger one.
+Every candidate starts from the best fit so far. Large data are searched on a small subsample first, and the
+result is then revised on a larger one.
 """
 
 import json
 import logging
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,77 +14,24 @@ from gipca_dask._checkpoints.journal import Journal, Record
 from gipca_dask._solver.estimation import ascent, priors, spectrum, start
 from gipca_dask._solver.estimation.ascent import State
 from gipca_dask._solver.estimation.identify import centre, identify
+from gipca_dask._solver.estimation.pace import Pace
 from gipca_dask._solver.estimation.steps import solve_samples
-from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.factors import Factors, Ranks, nest, part_of
 from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks import moves
 from gipca_dask._solver.ranks.criteria import Bic, criterion_on
-from gipca_dask._solver.ranks.shape import Shape
+from gipca_dask._solver.ranks.space import Selection, Space, Step
 
 log = logging.getLogger("gipca_dask")
 
 SUBSAMPLES = (2_000, 20_000)
 _RESIDUAL_AXES = 16
 _MOST_SWEEPS = 40
+_PACE = Pace(0, _MOST_SWEEPS)
 # A candidate has converged when a sweep gains this share of the price of one score vector.
 _SMALL_GAIN = 0.004
 # It is given up when so many sweeps like its last would not catch up with the best.
 _PATIENCE = 12
-
-
-@dataclass(frozen=True)
-class Space:
-    given: list[int | None]  # the joint rank, then the individual ones; None where it is to be found
-    cap: int
-    shape: Shape
-
-    @property
-    def least(self) -> Ranks:
-        return Ranks(self.given[0] or 0, tuple(rank or 0 for rank in self.given[1:]))
-
-    def keeping_given(self, ranks: Ranks) -> Ranks:
-        pairs = zip((ranks.joint, *ranks.individual), self.given, strict=True)
-        joint, *individual = (rank if given is None else given for rank, given in pairs)
-        return Ranks(joint, tuple(individual))
-
-    def allows(self, ranks: Ranks) -> bool:
-        pairs = zip((ranks.joint, *ranks.individual), self.given, strict=True)
-        within = all(0 <= rank <= self.cap if given is None else rank == given for rank, given in pairs)
-        shared = len(ranks.individual) > 1 or ranks.joint == self.least.joint
-        return within and shared and self.shape.objection(ranks) is None and self._leaves_noise(ranks)
-
-    def _leaves_noise(self, ranks: Ranks) -> bool:
-        """A source whose own components reproduce it exactly has no noise left to judge them by."""
-        sizes = zip(
-            ranks.individual, self.least.individual, self.shape.features, self.shape.rows, strict=True
-        )
-        return all(
-            rank == least or rank < min(features, (rows - ranks.joint) / 2)
-            for rank, least, features, rows in sizes
-        )
-
-    def room(self, ranks: Ranks) -> np.ndarray:
-        room = np.zeros(len(ranks.individual), int)
-        for k, rank in enumerate(ranks.individual):
-            while self.allows(
-                Ranks(ranks.joint, (*ranks.individual[:k], rank + room[k] + 1, *ranks.individual[k + 1 :]))
-            ):
-                room[k] += 1
-        return room
-
-
-class Step(NamedTuple):
-    ranks: Ranks
-    move: str
-    criterion: float
-    accepted: bool
-    samples: int
-
-
-@dataclass(frozen=True)
-class Selection:
-    ranks: Ranks
-    path: list[Step]
 
 
 @dataclass(frozen=True)
@@ -101,19 +48,14 @@ class _Progress:
     def to_record(self) -> Record:
         record = {"outline": np.array(json.dumps([self.stage, self.path, self.best_step, self.tried]))}
         for name, factors in (("base", self.base), ("best", self.best)):
-            record |= {
-                f"{name}_{key}": values for key, values in (factors.to_record() if factors else {}).items()
-            }
+            record |= nest(name, factors.to_record() if factors else {})
         return record
 
     @classmethod
     def from_record(cls, record: Record) -> "_Progress":
         stage, steps, best_step, tried = json.loads(str(record["outline"]))
         path = [Step(Ranks(joint, tuple(individual)), *rest) for (joint, individual), *rest in steps]
-        parts = [
-            {key[5:]: values for key, values in record.items() if key[:4] == name}
-            for name in ("base", "best")
-        ]
+        parts = [part_of(name, record) for name in ("base", "best")]
         base, best = (Factors.from_record(part) if part else None for part in parts)
         return cls(stage, path, base, best, best_step, tried)
 
@@ -127,8 +69,7 @@ def select(
     sizes = SUBSAMPLES if most_rows > 2 * SUBSAMPLES[0] else SUBSAMPLES[-1:]
     while progress.stage < len(sizes):
         judge = criterion_on(problem, sizes[progress.stage], criterion, settings.seed, settings.tol)
-        unite = criterion == "auto" and trades and progress.stage == len(sizes) - 1
-        progress = _Search(judge, space, trades, unite, settings.seed, journal).run(progress)
+        progress = _Search(judge, space, trades, settings.seed, journal).run(progress)
         progress = _Progress(progress.stage + 1, progress.path, progress.best)
         journal.record("search", progress.to_record())
     assert progress.base is not None
@@ -140,7 +81,6 @@ class _Search:
     criterion: Bic
     space: Space
     trades: bool
-    unite: bool
     seed: int
     journal: Journal
 
@@ -182,27 +122,23 @@ class _Search:
             )
         precision = priors.learn(problem, earlier).on_scores * problem.data.samples / len(earlier.scores)
         factors = replace(earlier, scores=np.zeros((problem.data.samples, earlier.ranks.total)))
-        scores = solve_samples(
-            problem.data, problem.fixed, factors, precision, factors.scores, gain=1.0, typical=True
-        )
+        scores = solve_samples(problem.data, problem.fixed, factors, precision, gain=1.0, average=True)
         return centre(problem.fixed, replace(factors, scores=scores))
 
     def _survey(self, factors: Factors, axes: int) -> moves.Landscape:
         sizes = dict.fromkeys(self.problem.sources, axes)
         spectra = spectrum.decompose(self.problem, factors, sizes, seed=self.seed, standardised=True)
-        residual = [found.scores.astype(float) for found in spectra.values()]
-        return moves.Landscape.of(self.criterion, factors, self.criterion.noise(factors), residual)
+        residual = [scores.astype(float) for scores in spectra.values()]
+        return moves.Landscape.of(self.criterion, factors, residual)
 
     def _moves(self, landscape: moves.Landscape, progress: _Progress) -> list[moves.Move]:
-        """The round's moves in order. Uniting comes last, and nothing else may follow to undo it."""
+        """The round's moves in order."""
         ranks, samples = landscape.factors.ranks, self.problem.data.samples
         steps = [
             step for step in progress.path[: len(progress.path) - progress.tried] if step.samples == samples
         ]
         if not self.trades:
             proposals = list(moves.paper_moves(ranks))
-        elif any(step.move == moves.UNITE and step.accepted for step in steps):
-            proposals = []
         else:
             proposals = _in_the_light_of(
                 steps, ranks, list(moves.screened_moves(landscape, self.space.room(ranks)))
@@ -215,20 +151,17 @@ class _Search:
             for candidate in dict.fromkeys(c for _, c in proposals)
             if candidate in fresh
         ]
-        ordered += moves.unions(landscape) if self.unite else ()
         return [(move, candidate) for move, candidate in ordered if self.space.allows(candidate)]
 
     def _try(self, progress: _Progress, move: str, warm: Factors) -> _Progress:
         bar = np.inf
-        if progress.best is not None and move != moves.UNITE:
+        if progress.best is not None:
             bar = progress.path[progress.best_step].criterion + self.criterion.handicap(progress.best.ranks)
         bar -= self.criterion.handicap(warm.ranks)
         state, value = self._fit(warm, bar, len(progress.path))
         factors = identify(self.problem, state.factors)
         grows = progress.best is not None and self.trades and factors.ranks.joint > progress.best.ranks.joint
-        better = value < bar and (
-            not grows or moves.joint_is_shared(self.problem, factors, self.criterion.noise(state))
-        )
+        better = value < bar and (not grows or moves.joint_is_shared(self.problem, factors))
         log.info("ranks %s: criterion %.8g%s", factors.ranks, value, ", kept" * bool(better))
         step = Step(factors.ranks, move, value, progress.best is None, self.problem.data.samples)
         progress = replace(progress, path=[*progress.path, step], tried=progress.tried + 1)
@@ -238,8 +171,8 @@ class _Search:
         """Sweep until the candidate has converged, or has no hope of passing the bar."""
         record = self.journal.recall("candidate")
         resumed = record is not None and int(record["number"]) == number
-        state = State.from_record(record) if record and resumed else ascent.begin(self.problem, warm)
-        later = ascent.sweeps(self.problem, state, tol=0, max_iter=_MOST_SWEEPS)
+        state = State.from_record(record) if record and resumed else ascent.begin(self.problem, warm, _PACE)
+        later = ascent.sweeps(self.problem, state, _PACE)
         while not self._is_decided(state, bar):
             state = next(later)
             self.journal.record("candidate", state.to_record() | {"number": np.array(number)})
@@ -250,11 +183,11 @@ class _Search:
         if len(likelihoods) < 2 or len(likelihoods) == _MOST_SWEEPS:
             return len(likelihoods) == _MOST_SWEEPS
         gain, samples = 2 * abs(likelihoods[-1] - likelihoods[-2]), self.problem.data.samples
-        if gain / self.criterion.noise(state).min() < _SMALL_GAIN * self.criterion.price(samples) * samples:
+        if gain < _SMALL_GAIN * self.criterion.price * samples:
             return True
         return (
             len(likelihoods) > 2
-            and self.criterion.value(state) - _PATIENCE * self.criterion.movement(state) * gain > bar
+            and self.criterion.value(state) - _PATIENCE * self.criterion.movement * gain > bar
         )
 
 

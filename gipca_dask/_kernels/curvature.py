@@ -1,0 +1,97 @@
+"""Hessians whose cost does not grow with the square of the rank.
+
+A GLM's Hessian is H = Σ_j w_j z_j z_jᵀ over the vectors z_j of the other side. Vectors that lie close
+together get nearly proportional weights, so a pass need only total the weights of each group of them:
+
+    H ≈ Σ_g (Σ_{j∈g} w_j h_j) · P_g,    P_g = Σ_{j∈g} t_j z_j z_jᵀ / Σ_{j∈g} t_j h_j
+
+t_j is the vector's typical weight, and h_j its squared length in the metric that whitens Σ t_j z_j z_jᵀ. The
+result is positive semi-definite, has the exact trace in that metric, and is exact where w is proportional to
+t within each group.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gipca_dask._kernels.elementary import compiled
+
+_BAND = 16_384
+_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Groups:
+    labels: np.ndarray  # vector
+    lengths: np.ndarray  # vector: h
+    patterns: np.ndarray  # group, packed triangle: P
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, typical: np.ndarray) -> "Groups":
+        """k-means from both ends of each principal axis, for `vectors` (count, rank): 2 · rank + 1 groups."""
+        count, rank = vectors.shape
+        bands = [slice(start, start + _BAND) for start in range(0, count, _BAND)]
+        gram = sum(vectors[band].T @ (vectors[band] * typical[band, None]) for band in bands)
+        values, axes = np.linalg.eigh(gram)
+        whitening = axes / np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-300)
+        whitened = np.concatenate([(vectors[band] @ whitening).astype(np.float32) for band in bands])
+        lengths = np.einsum("ij,ij->i", whitened, whitened).astype(float) + 1e-30
+        masses = typical * lengths
+        radius = np.sqrt(masses @ lengths / max(masses.sum(), 1e-300) / rank)
+        centres = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank)]) * radius
+        for _ in range(_ROUNDS):
+            labels = _nearest(whitened, centres, bands)
+            totals = np.zeros_like(centres)
+            _add_by_label(whitened, labels, masses.astype(np.float32), totals)
+            centres = totals / (np.bincount(labels, masses, len(centres))[:, None] + 1e-300)
+        labels, triangle = _nearest(whitened, centres, bands), np.tril_indices(rank)
+        patterns = np.zeros((len(centres), len(triangle[0])))
+        order = np.argsort(labels, kind="stable")
+        for label, members in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
+            part = vectors[members] * np.sqrt(typical[members, None])
+            patterns[label] = (part.T @ part)[triangle] / (masses[members].sum() + 1e-300)
+        return cls(labels, lengths, patterns)
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray, bands: list[slice]) -> np.ndarray:
+    centres = centres.astype(points.dtype)
+    halves = np.einsum("ij,ij->i", centres, centres) / 2
+    found = [np.argmax(points[band] @ centres.T - halves, axis=1) for band in bands]
+    return np.concatenate(found).astype(np.uint16)
+
+
+@compiled
+def _add_by_label(values: np.ndarray, labels: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
+    for i in range(values.shape[0]):
+        total, row, factor = totals[labels[i]], values[i], factors[i]
+        for j in range(len(row)):
+            total[j] += factor * row[j]
+
+
+def add_row_groups(weight: np.ndarray, labels: np.ndarray, lengths: np.ndarray, totals: np.ndarray) -> None:
+    """totals[column, g] += Σ weight[i, column] · lengths[i] over the rows i of group g."""
+    sums = np.zeros(totals.shape[::-1], weight.dtype)
+    _add_by_label(weight, labels, lengths, sums)
+    totals += sums.T
+
+
+@compiled
+def add_column_groups(
+    weight: np.ndarray, labels: np.ndarray, lengths: np.ndarray, totals: np.ndarray
+) -> None:
+    """totals[row, g] += Σ weight[row, j] · lengths[j] over the columns j of group g."""
+    height, groups = totals.shape
+    sums = np.zeros((4, groups), weight.dtype)
+    for i in range(0, height, 4):  # four rows at once, so that the additions need not wait for each other
+        last = height - 1
+        a, b, c, d = weight[i], weight[min(i + 1, last)], weight[min(i + 2, last)], weight[min(i + 3, last)]
+        sums[:] = 0
+        for j in range(len(labels)):
+            label, length = labels[j], lengths[j]
+            sums[0, label] += a[j] * length
+            sums[1, label] += b[j] * length
+            sums[2, label] += c[j] * length
+            sums[3, label] += d[j] * length
+        for row in range(min(4, height - i)):
+            for label in range(groups):
+                totals[i + row, label] += sums[row, label]

@@ -1,0 +1,85 @@
+"""New samples' scores, embedding and imputation, from a model's stored parameters."""
+
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from gipca_dask._model import layout
+from gipca_dask._model.layout import Nodes
+from gipca_dask._passes.tiled_data import TiledData
+from gipca_dask._solver.estimation.steps import solve_samples
+from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.imputation import version_1
+from gipca_dask._solver.imputation.completion import Completed
+from gipca_dask._solver.imputation.new_samples import own_scores
+from gipca_dask._solver.splitting.finish import project
+from gipca_dask._sources.study import Study
+
+
+def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]) -> Nodes:
+    """`columns` are, for each source, the places in the model of the features that `data` has."""
+    if layout.format_version(nodes) == 1:
+        return _place_in_version_1(nodes, study, data, columns)
+    imputations, fixed = list(layout.source_nodes(nodes, "imputation").values()), study.covariates.fixed
+    models = [
+        layout.read_own_model(node.isel(feature=used))
+        for node, used in zip(imputations, columns, strict=True)
+    ]
+    completed = Completed.of(own_scores(data, fixed, models), [*map(layout.read_rules, imputations)])
+    if "scores" in nodes["/maps"]:
+        scores = project(completed, fixed, nodes["/maps"]["scores"].values, np.dtype(float))
+    else:  # the paper's estimator, which has no prior
+        rank = layout.read_ranks(nodes).total
+        start, flat = np.zeros((data.samples, rank)), np.zeros((rank, rank))
+        scores = _most_likely(nodes, data, fixed, columns, flat, start).scores
+    return layout.with_own_scores(layout.with_scores(nodes, study, data, scores), completed)
+
+
+def _most_likely(
+    nodes: Nodes,
+    data: TiledData,
+    fixed: np.ndarray,
+    columns: list[np.ndarray],
+    precision: np.ndarray,
+    centre: np.ndarray,
+) -> Factors:
+    """The model with the scores that maximise the joint likelihood under a Gaussian prior."""
+    fitted = layout.source_nodes(nodes).values()
+    coefficients, dispersions = (
+        _of_features(map(read, fitted), columns)
+        for read in (layout.read_coefficients, layout.read_dispersion)
+    )
+    factors = Factors(layout.read_ranks(nodes), centre, coefficients, dispersions)
+    return replace(factors, scores=solve_samples(data, fixed, factors, precision, centre, gain=1e-8))
+
+
+def _of_features(arrays: Iterable[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:
+    return [values[used] for values, used in zip(arrays, columns, strict=True)]
+
+
+def _place_in_version_1(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]) -> Nodes:
+    fixed, prior = study.covariates.fixed, nodes["/prior"]
+    factors = _most_likely(
+        nodes, data, fixed, columns, prior["precision"].values, fixed @ prior["centre"].values
+    )
+    imputations = layout.source_nodes(nodes, "imputation").values()
+    used = [node.isel(feature=places) for node, places in zip(imputations, columns, strict=True)]
+    null = Factors(
+        Ranks(0, (0,) * len(used)),
+        fixed[:, :0],
+        [node["null"].values for node in used],
+        [node["null_dispersion"].values for node in used],
+    )
+    names = [field.name for field in fields(version_1.Encoder)]
+    encoders = [version_1.Encoder(*(node[name].values for name in names)) for node in used]
+    predictors = version_1.Predictors(data, fixed, factors, null, encoders)
+    nodes = layout.with_scores(nodes, study, data, factors.scores)
+    present = layout.presence(nodes)
+    for k, (name, node) in enumerate(zip(layout.node_names(study.names).values(), imputations, strict=True)):
+        choose = partial(version_1.choose, node["sources"].values, node["explained"].values)
+        absent = np.flatnonzero(~present[:, k])
+        predicted = predictors.predict(node["weights"].values, choose(present[absent]), absent)
+        nodes[f"/imputation/{name}"] = layout.with_absent(node, present, k, choose, predicted)
+    return nodes

@@ -1,0 +1,1 @@
+"""Each source fitted alone, with every component that stands above its noise."""

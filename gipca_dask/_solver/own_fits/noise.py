@@ -1,0 +1,56 @@
+"""Where the spectrum of noise ends, and so how many components stand above it."""
+
+import numpy as np
+
+_BINS = 64
+_GRID = 1 - np.geomspace(0.999, 0.001, 120)
+
+
+def plain_edge(rows: float, features: float) -> float:
+    """The largest squared singular value of unit noise, which it passes about once in a hundred times.
+
+    (√n + √p)², plus one unit of the Tracy–Widom scale (Johnstone, 2001).
+    """
+    return float((np.sqrt(rows) + np.sqrt(features)) ** 2 * _margin(rows, features))
+
+
+def _margin(rows: float, features: float) -> float:
+    return float(1 + (rows**-0.5 + features**-0.5) ** (1 / 3) / (np.sqrt(rows) + np.sqrt(features)))
+
+
+def edge(rows: float, variances: np.ndarray, shares: np.ndarray) -> float:
+    """The same for independent columns with unequal `variances` d, each counted `shares` times.
+
+    min over 0 < v < 1 / max d of  n / v + Σ_j d_j / (1 − v d_j)  (Dobriban and Owen, 2019).
+    """
+    largest = variances.max(initial=0)
+    if largest <= 0:
+        return 0.0
+    bins = np.minimum((variances / largest * _BINS).astype(int), _BINS - 1)
+    counts = np.bincount(bins, shares, _BINS)
+    levels = np.bincount(bins, shares * variances / largest, _BINS) / np.maximum(counts, 1e-300)
+    values = rows / _GRID + (levels / (1 - _GRID[:, None] * levels)) @ counts
+    return float(largest * values.min() * _margin(rows, shares.sum()))
+
+
+def count_above(
+    loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray, freedom: int
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of leading components above the edge, each one's ratio to it, and the noise's variances.
+
+    `loadings` (features, axes) are the columns' products with unit scores, and `squares` their sums of
+    squares. Component s + 1 is held against the edge of what the first s leave: column j then has the
+    variance residual_j / ((freedom − s)(1 − h_j)), where h_j is its leverage on those s.
+    """
+    energies, ratios = shares @ loadings**2, np.zeros(loadings.shape[1])
+    residual, leverage, rank = squares.astype(float), np.zeros(len(squares)), None
+    noise = variances = residual / max(freedom, 1)
+    for s, energy in enumerate(energies[: max(freedom, 0)]):
+        variances = np.maximum(residual, 0) / (freedom - s) / np.maximum(1 - leverage, 0.05)
+        if energy > 1e-10 * energies[0]:
+            ratios[s] = energy / max(edge(freedom - s, variances, shares), 1e-12 * energy)
+        if rank is None:
+            noise, rank = variances, None if ratios[s] > 1 else s
+        residual = residual - loadings[:, s] ** 2
+        leverage = leverage + loadings[:, s] ** 2 / max(energy, 1e-300)
+    return int(np.sum(ratios > 1)) if rank is None else rank, ratios, noise

@@ -1,0 +1,101 @@
+"""A first look at one source: a randomised SVD of its data, made roughly linear and of even noise.
+
+Counts enter as log(1 + x) and proportions as empirical logits, less the null model's. Columns are scaled to
+unit variance. So are the rows of counts and proportions, whose noise depends on their depth.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gipca_dask._kernels.glm import Sums
+from gipca_dask._solver.estimation import spectrum
+from gipca_dask._solver.estimation.identify import leading_signs
+from gipca_dask._solver.own_fits import copies, noise
+from gipca_dask._solver.problem import Problem
+
+_SKETCH = 48  # random vectors, enough to tell a copy from a close relative
+_MANY_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Scree:
+    scores: np.ndarray  # row, axis: orthogonal but for the rows' scaling, the strongest first
+    rank: int  # how many of them stand above the noise
+    ratios: np.ndarray  # axis: its energy over the edge of the noise
+    noise_shares: np.ndarray  # feature: the share of its variance that those leave
+    copies: np.ndarray | None
+
+
+def take_scree(problem: Problem, axes: int, seed: int) -> Scree:
+    """Of a problem with one source: the SVD of R C X S, in six reads, or eight if the source is small.
+
+    X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
+    """
+    view, profile = problem.data.sources[0], problem.profiles[0]
+    rows, even = len(view.rows), np.ones(len(view.rows))
+    axes, random = max(1, min(axes, view.features, rows)), np.random.default_rng(seed)
+    # All starts from the features, so that nothing depends on the samples' names or order.
+    first = _products(problem, random.standard_normal((view.features, axes), np.float32), True, None)[
+        "product"
+    ]
+    probes = np.empty((rows, _SKETCH), view.dtype)
+    probes[np.argsort(first[:, 0])] = random.standard_normal(probes.shape, np.float32)
+    first = np.hstack([spectrum.orthonormal(spectrum.centred(problem, 0, first)), probes])
+    sketch, squares = _by_feature(problem, first, even, with_squares=True)
+    del first, probes
+    varies = (profile.null_loss - profile.constants[:, 1] > 1e-3) & (squares > 1e-9)
+    scale = np.where(varies, np.sqrt(rows / np.maximum(squares, 1e-9)), 0)[:, None]
+    multiples = copies.count_copies(sketch[:, axes:] * scale) if rows > _SKETCH else None
+    shares = varies / (1 if multiples is None else multiples)
+    roots = np.sqrt(shares)[:, None]
+
+    right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
+    rounds = 1 if axes == min(view.features, rows) else 2 if rows * view.features > _MANY_ENTRIES else 3
+    for done in range(1, rounds + 1):
+        weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
+        found = _products(problem, right * scale * roots, True, weights)
+        if weights is not None:
+            row_scale = (found["squares"] / (found["squares"].mean() or 1) + 0.05) ** -0.5
+        left = spectrum.centred(problem, 0, found.pop("product"))
+        left *= row_scale[:, None].astype(left.dtype)
+        left, whitening = spectrum.whitened(left)
+        loadings, squares = _by_feature(problem, left, row_scale, with_squares=done == rounds)
+        loadings = loadings * scale
+        # In tall data the noise's eigenvalues are all alike, and taking half of them off speeds the
+        # iteration.
+        level = max(rows * shares.sum() - np.sum((loadings * roots) ** 2), 0) / (shares.sum() + 1)
+        right = spectrum.orthonormal(
+            loadings * roots - (rows > view.features) * level / 2 * right @ whitening
+        )
+
+    energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
+    rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])
+    squares, freedom = squares * scale[:, 0] ** 2, rows - problem.fixed.shape[1]
+    rank, ratios, variances = noise.count_above(loadings @ rotation, squares, shares, freedom)
+    left /= row_scale[:, None].astype(left.dtype)
+    scores = left @ (rotation * np.sqrt(np.maximum(energies[::-1], 0))).astype(left.dtype)
+    noise_shares = np.where(varies, np.minimum(variances * freedom / np.maximum(squares, 1e-300), 1), 1)
+    return Scree(scores, rank, ratios, noise_shares, multiples)
+
+
+def _products(problem: Problem, thin: np.ndarray, by_row: bool, weights: np.ndarray | None) -> Sums:
+    return spectrum.products(problem.data, problem.fixed, problem.null_factors(), 0, thin, by_row, weights)
+
+
+def _by_feature(
+    problem: Problem, left: np.ndarray, row_scale: np.ndarray, *, with_squares: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """(R C X)ᵀ left; and, if asked or known anyway, each column's weighted sum of squares about its mean."""
+    profile, weights = problem.profiles[0], row_scale**2
+    thin = np.empty((len(left), left.shape[1] + 1), left.dtype)
+    np.multiply(left, row_scale[:, None], out=thin[:, 1:], casting="unsafe")
+    spectrum.centred(problem, 0, thin[:, 1:])
+    thin[:, 0] = weights
+    found = _products(
+        problem, thin, False, weights if with_squares and not profile.family.quadratic else None
+    )
+    squares = 2 * profile.null_loss
+    if "squares" in found:
+        squares = found["squares"] - found["product"][:, 0].astype(float) ** 2 / weights.sum()
+    return found["product"][:, 1:], squares

@@ -1,0 +1,137 @@
+"""A lone source's rank and starting values: from its scree and, if it is large, from a subsample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gipca_dask._checkpoints.journal import Record
+from gipca_dask._solver.estimation import ascent, priors, spectrum, start
+from gipca_dask._solver.estimation.baseline import pose_part
+from gipca_dask._solver.estimation.identify import centre, regress
+from gipca_dask._solver.estimation.pace import PAPER_TOLERANCE, Pace
+from gipca_dask._solver.estimation.steps import step_samples
+from gipca_dask._solver.factors import Factors, Ranks, times
+from gipca_dask._solver.own_fits.scree import Scree, take_scree
+from gipca_dask._solver.problem import Problem, Settings
+
+WARM_ROWS = 5000
+_WARM_SHARE = 0.05
+_WARM_SWEEPS = 25
+_QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
+_OVERSAMPLING = 10
+# Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
+_SPARE_AXES, _FEW_SPARE_AXES, _SHARP_FROM = 8, 2, 1000
+
+
+@dataclass(frozen=True)
+class Aim:
+    least: int  # components
+    most: int
+    final: bool = False  # the fit is the user's model itself, so the family's likelihood stays as it is
+
+
+@dataclass(frozen=True)
+class Start:
+    above_noise: int
+    copies: np.ndarray
+    warm: bool  # the loadings and dispersions were fitted to a subsample
+
+    def pace(self, problem: Problem, aim: Aim, settings: Settings) -> Pace:
+        pace = Pace(settings.tol, settings.max_iter, exact=False)
+        if not aim.final:
+            pace = replace(pace, settled_change=0.05, settling_sweeps=5)
+        elif settings.tol is None and problem.entries < _QUICK_ENTRIES:
+            pace = replace(pace, tol=PAPER_TOLERANCE)
+        return replace(pace, settling_sweeps=2 if aim.final else 1) if self.warm else pace
+
+    def to_record(self) -> Record:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Start":
+        return cls(int(record["above_noise"]), record["copies"], bool(record["warm"]))
+
+
+def posed(problem: Problem, aim: Aim, copies: np.ndarray) -> Problem:
+    """Copies count once, and overdispersed features less. A Gaussian keeps its scree's variances."""
+    view, profile = problem.data.sources[0], problem.profiles[0]
+    profile = replace(profile, quasi=not aim.final and not profile.family.has_dispersion)
+    if profile.family.quadratic and not aim.final:
+        profile = replace(profile, dispersion_rule=1.0)
+    data = problem.data.with_sources([replace(view, copies=copies)])
+    return replace(problem, data=data, profiles=[profile], shrinkage=True)
+
+
+def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, Factors]:
+    view = problem.data.sources[0]
+    if not aim.most:
+        return problem, Start(0, np.ones(view.features), False), problem.null_factors()
+    wanted = max(WARM_ROWS, int(_WARM_SHARE * len(view.rows)))
+    warm = len(view.rows) >= 3 * wanted
+    # Only a search for components needs every row: a rare kind of sample may be absent from a subsample.
+    seen, kept = _subsample(problem, wanted) if warm and aim.final else (problem, None)
+    scree = take_scree(seen, aim.most + _OVERSAMPLING, seed)
+    began = Start(scree.rank, np.ones(view.features) if scree.copies is None else scree.copies, warm)
+    rank, dispersion = _rank(problem, aim, began), _dispersion(problem, aim, scree)
+    leading = scree.scores[:, :rank]
+    del scree
+    if warm and kept is None:
+        seen, kept = _subsample(replace(problem, keys=problem.keys / _novelty(leading)), wanted)
+        leading = leading[kept]
+    problem, seen = (posed(each, aim, began.copies) for each in (problem, seen))
+    null = replace(seen.null_factors(), dispersions=[dispersion])
+    factors = start.from_directions(seen, null, [leading.astype(float)], Ranks(0, (rank,)), seed, exact=False)
+    if kept is None:
+        return problem, began, factors
+    pace = replace(began, warm=False).pace(problem, aim, Settings(None, _WARM_SWEEPS, seed))
+    for state in ascent.sweeps(seen, ascent.begin(seen, factors, pace), pace):
+        factors = state.factors
+    return problem, began, _extended(problem, seen, kept, factors)
+
+
+def _rank(problem: Problem, aim: Aim, began: Start) -> int:
+    rows, distinct = problem.data.samples, round(float(np.sum(1 / began.copies)))
+    spare = _SPARE_AXES if min(rows, distinct) <= _SHARP_FROM else _FEW_SPARE_AXES
+    return max(aim.least, min(began.above_noise + spare, aim.most, distinct, rows - problem.fixed.shape[1]))
+
+
+def _dispersion(problem: Problem, aim: Aim, scree: Scree) -> np.ndarray:
+    """A Gaussian feature's noise: what the components above the edge leave, but near the typical share."""
+    profile = problem.profiles[0]
+    if aim.final or not (profile.family.quadratic and profile.estimates_dispersion):
+        return profile.null_dispersion
+    shares = np.maximum(scree.noise_shares, max(np.median(scree.noise_shares) / 10, 1e-8))
+    if profile.dispersion_rule == "source":
+        shares = np.full_like(shares, np.average(shares, weights=profile.null_loss + 1e-300))
+    return profile.null_dispersion * shares
+
+
+def _novelty(scores: np.ndarray) -> np.ndarray:
+    """At least 1; more for a sample that carries far more than its share of the components."""
+    energies = np.einsum("ij,ij->j", scores, scores, dtype=float) + 1e-300
+    leverage = np.einsum("ij,ij,j->i", scores, scores, (1 / energies).astype(scores.dtype))
+    return np.maximum(leverage / (leverage.mean() + 1e-300) - 1, 1)
+
+
+def _subsample(problem: Problem, rows: int) -> tuple[Problem, np.ndarray]:
+    part, kept = problem.subsample(rows)
+    return pose_part(part, part.data, None), kept
+
+
+def _extended(problem: Problem, part: Problem, kept: np.ndarray, factors: Factors) -> Factors:
+    """Scores for all rows: a linear guess that is calibrated on the subsample, then a Newton step."""
+    profile = problem.profiles[0]
+    information = profile.information(factors.dispersions[0])
+    onto = factors.loadings(0) * (information * problem.weights(factors, 0) / profile.sensitivity)[:, None]
+    guess = spectrum.multiply(problem.data, problem.fixed, problem.null_factors(), {0: onto})[0]
+    guess = spectrum.centred(problem, 0, guess)
+    line = regress(np.hstack([part.fixed, guess[kept]]), factors.scores)
+    scores = times(guess, line[factors.fixed :]).astype(problem.score_type(factors.ranks.total), copy=False)
+    scores += line[0].astype(scores.dtype)
+    scores[kept] = factors.scores
+    factors = replace(factors, scores=scores)
+    precision = priors.learn(problem, factors).on_scores
+    scores += step_samples(problem.data, problem.fixed, factors, precision=precision, typical=[information])[
+        "step"
+    ]
+    return centre(problem.fixed, factors)

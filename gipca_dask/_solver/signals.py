@@ -1,0 +1,44 @@
+"""Each source's own scores: all that the split, the embedding and the imputation know of the samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Signals:
+    """A source's scores are centred and orthogonal, and their variances sum to at most 1."""
+
+    scores: list[np.ndarray]  # for each source: its rows, its axes
+    rows: np.ndarray  # sample, source: the sample's row there, or -1
+
+    @classmethod
+    def of(cls, scores: list[np.ndarray], samples: list[np.ndarray], count: int) -> "Signals":
+        rows = np.full((count, len(scores)), -1, np.int32)
+        for k, own in enumerate(samples):
+            rows[own, k] = np.arange(len(own))
+        return cls(scores, rows)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        return self.rows >= 0
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each source lies in `side_by_side`."""
+        edges = np.cumsum([0, *(part.shape[1] for part in self.scores)]).tolist()
+        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The source of each column of `side_by_side`."""
+        return np.repeat(np.arange(len(self.scores)), [part.shape[1] for part in self.scores])
+
+    def side_by_side(self, samples: np.ndarray | slice) -> np.ndarray:
+        """(samples, all axes), with 0 where a sample lacks a source."""
+        rows = self.rows[samples]
+        values = np.zeros((len(rows), len(self.owners)))
+        for own, scores, columns in zip(rows.T, self.scores, self.columns, strict=True):
+            values[own >= 0, columns] = scores[own[own >= 0]]
+        return values

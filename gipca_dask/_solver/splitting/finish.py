@@ -1,0 +1,102 @@
+"""The split's loadings, dispersions and likelihood, and its identifiable form."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gipca_dask._io.matrices.views import spans
+from gipca_dask._solver.estimation import ascent, dispersion, priors
+from gipca_dask._solver.estimation.ascent import HISTORY, State
+from gipca_dask._solver.estimation.identify import leading_signs, principal_axes, regress
+from gipca_dask._solver.estimation.pace import Pace
+from gipca_dask._solver.factors import BAND, Factors, Ranks
+from gipca_dask._solver.imputation.completion import Completed
+from gipca_dask._solver.own_fits.own_fit import OwnModel
+from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.splitting.split import Frame, Split
+
+_MOST_PASSES = 20
+_SETTLED_CHANGE = 0.05
+
+
+def project(
+    completed: Completed,
+    fixed: np.ndarray,
+    mapping: np.ndarray,
+    dtype: np.dtype,
+    samples: np.ndarray | None = None,
+) -> np.ndarray:
+    """F @ mapping, for some samples or for all."""
+    samples = np.arange(len(fixed)) if samples is None else samples
+    scores = np.empty((len(samples), mapping.shape[1]), dtype)
+    for band in spans(len(samples), BAND):
+        scores[band] = completed.rows(fixed, samples[band]) @ mapping
+    return scores
+
+
+def refit(
+    alone: Problem, own: OwnModel, frame: Frame, k: int, mapping: np.ndarray, scores: np.ndarray
+) -> State:
+    """Source k's coefficients and dispersions, given its joint and individual `scores` = F @ mapping.
+
+    They start where they keep most of its own fit, and take Newton steps for as long as those pay. The state
+    keeps no scores.
+    """
+    rows = frame.by_source[k]
+    kept = regress(rows @ np.hstack([frame.fixed, mapping]), rows @ np.hstack([frame.fixed, frame.own[k]]))
+    factors = Factors(Ranks(0, (scores.shape[1],)), scores, [own.coefficients @ kept.T], [own.dispersion])
+    if not scores.shape[1]:
+        factors = alone.null_factors()
+    state, pace = (
+        State(factors, [], [], [], [alone.profiles[0].constants], np.zeros(0, HISTORY)),
+        Pace(None, 1),
+    )
+    for done in range(1, _MOST_PASSES + 1):
+        problem = alone.in_enough_precision(state.factors.dispersions)
+        learned = priors.learn(problem, state.factors)
+        state, promise = ascent.evaluate(problem, state, learned.on_loadings, 1.0, exact=False, resized=True)
+        spread, change = dispersion.reestimate(problem, state.factors, learned, state.losses, state.moments)
+        flat = promise < 3 * pace.least_gain(problem, ascent.log_likelihood(problem, state))
+        if done == _MOST_PASSES or (flat and (change < _SETTLED_CHANGE or done > 3)):
+            break
+        moved = [state.factors.coefficients[0] + state.steps[0]]
+        state = replace(state, factors=replace(state.factors, coefficients=moved, dispersions=spread))
+    return replace(state, factors=replace(state.factors, scores=scores[:0].copy()))
+
+
+@dataclass(frozen=True)
+class Identified:
+    mapping: np.ndarray  # F @ mapping are all the scores: the joint ones, then each source's own
+    coefficients: list[np.ndarray]
+
+
+def identified(
+    problem: Problem, frame: Frame, split: Split, fitted: list[Factors], *, orthogonal: bool
+) -> Identified:
+    """Unit loadings, with scores that carry their size, largest first. No fitted value changes.
+
+    Individual parts become SVDs. So does the joint part if it must be `orthogonal`. Otherwise it keeps its
+    axes, each of which has its own strength of correlation and its own sources.
+    """
+    fixed, rank = frame.fixed.shape[1], split.joint.shape[1]
+    joint, own = slice(fixed, fixed + rank), slice(fixed + rank, None)
+    coefficients = [factors.coefficients[0].copy() for factors in fitted]
+    units = [
+        np.sqrt(p.metric(f.dispersions[0]))[:, None] for p, f in zip(problem.profiles, fitted, strict=True)
+    ]
+    individual = []
+    for rows, axes, values, unit in zip(frame.by_source, split.individual, coefficients, units, strict=True):
+        rotation, loadings = principal_axes(rows @ axes, values[:, own] * unit)
+        values[:, own] = loadings / unit
+        individual.append(axes @ rotation)
+    stacked = np.vstack([values[:, joint] * unit for values, unit in zip(coefficients, units, strict=True)])
+    if orthogonal:
+        rotation, loadings = principal_axes(frame.whole @ split.joint, stacked)
+    else:
+        lengths = (np.linalg.norm(stacked, axis=0) + 1e-300) * leading_signs(stacked)
+        order = np.argsort(-np.abs(lengths), kind="stable")
+        rotation, loadings = np.diag(lengths)[:, order], (stacked / lengths)[:, order]
+    edges = np.cumsum([len(unit) for unit in units])[:-1]
+    for values, part, unit in zip(coefficients, np.split(loadings, edges), units, strict=True):
+        values[:, joint] = part / unit
+    return Identified(np.hstack([split.joint @ rotation, *individual]), coefficients)
