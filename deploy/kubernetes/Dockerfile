@@ -6,9 +6,12 @@ COPY pyproject.toml README.md LICENSE* /source/
 COPY gipca_dask /source/gipca_dask
 RUN pip install --no-cache-dir "/source[${EXTRAS}]" && rm -r /source
 
+# Compile the kernels once, and not in every pod. Numba reads a cache only if it can also write there, and a
+# cluster may run the image as any user.
+ENV NUMBA_CACHE_DIR=/var/cache/gipca
+RUN gipca warm-up --quiet && chmod -R a+rwX "$NUMBA_CACHE_DIR"
+
 RUN useradd --create-home --uid 1000 gipca
 USER 1000
 WORKDIR /home/gipca
-# This user cannot write beside the installed package, where Numba would keep the compiled kernels.
-ENV NUMBA_CACHE_DIR=/tmp/numba
 CMD ["gipca", "--help"]
