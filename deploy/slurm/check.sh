@@ -53,24 +53,26 @@ TOML
 gipca fit job.toml --out uninterrupted.zarr >uninterrupted.log 2>&1
 
 echo "${SECONDS}s: one allocation: signalled, requeued and resumed"
-job=$(sbatch --parsable --ntasks 2 --mem-per-cpu 1G --output allocation.log \
-    "$recipes/one_allocation.sbatch" job.toml --checkpoint allocation --out allocation.zarr)
+sed 's/^#SBATCH --mem-per-cpu=.*/#SBATCH --mem=2G/' "$recipes/one_allocation.sbatch" >by_node.sbatch
+job=$(sbatch --parsable --ntasks 2 --output allocation.log \
+    by_node.sbatch job.toml --checkpoint allocation --out allocation.zarr)
 await has_swept allocation
 scancel --batch --signal USR1 "$job"
 await has_ended "$job"
 grep "Stopped by SIGUSR1" allocation.log
+grep -m 1 "Memory: *1.00 GiB" allocation.log
 grep "Resuming from .*ascent" allocation.log
 scontrol show job "$job" | grep -zP "(?s)JobState=COMPLETED.*Restarts=1 " >/dev/null
 
-echo "${SECONDS}s: dask-jobqueue: all the workers' jobs cancelled in mid-fit"
+echo "${SECONDS}s: dask-jobqueue: the workers' job of two cores cancelled in mid-fit"
 timeout 300 python "$recipes/with_jobqueue.py" job.toml --checkpoint jobqueue --out jobqueue.zarr \
-    --jobs 2 --cores 1 --memory 1GB --interface lo >jobqueue.log 2>&1 &
+    --jobs 1 --cores 2 --memory 2GB --interface lo >jobqueue.log 2>&1 &
 driver=$!
 await has_swept jobqueue
 scancel --name dask-worker
 wait "$driver"
 driver=''
-(($(find dask-logs -name '*.err' | wc -l) > 2))
+(($(find dask-logs -name '*.err' | wc -l) == 2))
 
 python - <<'PYTHON'
 import numpy as np

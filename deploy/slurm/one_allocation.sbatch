@@ -3,7 +3,7 @@
 #
 #     sbatch deploy/slurm/one_allocation.sbatch job.toml
 #
-# Each task is a worker. Options given to sbatch override these.
+# Each task is a worker. Options given to sbatch override these. To use --mem, replace --mem-per-cpu here.
 #SBATCH --job-name=gipca
 #SBATCH --ntasks=16
 #SBATCH --mem-per-cpu=4G
@@ -25,8 +25,15 @@ else
     listen=()
 fi
 threads=${SLURM_CPUS_PER_TASK:-1}
-memory=auto
-if [[ -n ${SLURM_MEM_PER_CPU:-} ]]; then memory=$((SLURM_MEM_PER_CPU * threads))MiB; fi
+# Dask's own guess divides by the cores that a worker sees, which under CPU binding are only its own.
+most_tasks_on_a_node=$(tr , '\n' <<<"$SLURM_TASKS_PER_NODE" | cut -d '(' -f 1 | sort -n | tail -n 1)
+if ((${SLURM_MEM_PER_CPU:-0})); then
+    memory=$((SLURM_MEM_PER_CPU * threads))MiB
+elif ((${SLURM_MEM_PER_NODE:-0})); then
+    memory=$((SLURM_MEM_PER_NODE / most_tasks_on_a_node))MiB
+else # Dask takes this as a share of the node's memory
+    memory=$(LC_ALL=C awk "BEGIN { printf \"%.4f\", 1 / $most_tasks_on_a_node }")
+fi
 
 driver='' signal=''
 pass_on() {

@@ -7,8 +7,33 @@ import argparse
 import signal
 import subprocess
 import sys
+import time
 
 from dask_jobqueue import SLURMCluster
+
+GRACE_SECONDS = 15  # for a nanny to restart a job's only worker
+
+
+async def names_of_workers(cluster: SLURMCluster) -> set[str]:
+    """On the cluster's own thread, which changes them."""
+    return cluster.observed
+
+
+def keep_jobs_running(cluster: SLURMCluster, jobs: int, driver: subprocess.Popen) -> None:
+    """Replace each job whose workers have all gone. Dask's `adapt` does that only for jobs of one worker."""
+    last_seen: dict[str, float] = {}
+    cluster.scale(jobs=jobs)
+    while driver.poll() is None:
+        time.sleep(0.5)
+        connected = cluster.sync(names_of_workers, cluster)
+        for job, specification in list(cluster.worker_spec.items()):
+            if any(job + suffix in connected for suffix in specification.get("group", [""])):
+                last_seen[job] = time.monotonic()
+            elif job in last_seen and time.monotonic() - last_seen[job] > GRACE_SECONDS:
+                print(f"The job {job} has ended: submitting another", file=sys.stderr)
+                del last_seen[job]
+                cluster.sync(cluster.scale_down, [job])
+                cluster.scale(jobs=jobs)
 
 
 def main() -> int:
@@ -37,12 +62,14 @@ def main() -> int:
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
-        # Unlike `scale`, this submits a new job for each one that ends.
-        cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)
         command = [sys.executable, "-m", "gipca_dask", "fit", *for_gipca]
         with subprocess.Popen([*command, "--scheduler", cluster.scheduler_address]) as driver:
             for stop in (signal.SIGTERM, signal.SIGUSR1):
                 signal.signal(stop, lambda number, _: driver.send_signal(number))
+            try:
+                keep_jobs_running(cluster, options.jobs, driver)
+            finally:
+                driver.terminate()  # if it still runs, nobody would replace its workers
             return driver.wait()
 
 
