@@ -74,11 +74,11 @@ def _results(arguments: argparse.Namespace, names: list[str], countdown: Countdo
     results = Results(arguments, countdown)
     if arguments.out is not None:
         results.add_model(arguments.out)
-    elif not arguments.dry_run:
-        raise InputError("Say where to save the model: --out model.zarr, or `model` under [output] in a job.")
     results.add_tables(names)
     if arguments.report is not None:
         results.add_report(arguments.report, arguments.metadata)
     elif arguments.metadata is not None:
         raise InputError("--metadata is for the report: add --report. For fixed effects, use --covariates.")
+    if results.is_empty and not arguments.dry_run:
+        raise InputError("Say where to save the model: --out model.zarr, or `model` under [output] in a job.")
     return results

@@ -49,6 +49,10 @@ class Results:
         self._storage = storage_options(arguments)
         self._outputs: list[_Output] = []
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._outputs
+
     def add_model(self, location: str) -> None:
         def save(model: "Model", _client: "Client | None") -> None:
             model.save(location, overwrite=self._arguments.overwrite, storage_options=self._storage)
