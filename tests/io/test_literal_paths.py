@@ -1,17 +1,13 @@
 """A path that looks like a pattern names itself, and never its neighbours."""
 
-import fsspec
 import numpy as np
 import pytest
 import xarray as xr
 
 import gipca_dask as gd
+from gipca_dask._checkpoints.checkpoint import open_checkpoint
 from gipca_dask._io.locations import Place
-
-
-def contents(url, options):
-    files, path = fsspec.url_to_fs(url, use_listings_cache=False, **options)
-    return {name: files.cat_file(name) for name in files.find(path)}
+from gipca_dask._io.stores.model_store import read_model, write_model
 
 
 @pytest.fixture(params=["s3", "disk"])
@@ -19,29 +15,34 @@ def root(request, tmp_path):
     return request.getfixturevalue("bucket") if request.param == "s3" else (str(tmp_path), {})
 
 
-@pytest.mark.parametrize("pattern", ["run[1]", "run*"])
 @pytest.mark.slow
-def test_writing_and_replacing_leave_what_the_path_would_match(root, pattern):
+def test_writing_and_replacing_leave_what_the_path_would_match(root):
     url, options = root
-    sources = gd.simulate(1, samples=30, features=8).sources
+    private, pattern = {"storage_options": options}, "r?n[1]*"
     zeros = xr.DataArray(np.zeros((3, 2)), dims=("sample", "feature"))
+    model = xr.DataTree(xr.Dataset({"scores": zeros}))
 
     def write_all(folder, **overwrite):
-        private = {"storage_options": options}
-        model = gd.fit(sources, 1, 0, tol=0.1, checkpoint=f"{folder}/state", **private)
-        model.save(f"{folder}/model.zarr", **overwrite, **private)
+        with open_checkpoint(f"{folder}/state", {}, **private) as journal:
+            for _ in range(2):  # from the third on, a record replaces one
+                journal.record("ascent", {"scores": zeros.values})
+        write_model(model, f"{folder}/model.zarr", **overwrite, **private)
         gd.write(zeros, f"{folder}/zeros.zarr", **overwrite, **private)
         gd.write(zeros, f"{folder}/zeros.csv", **overwrite, **private)
-        return model
+        gd.convert(zeros, f"{folder}/source.zarr", "gaussian", **overwrite, **private)
 
-    write_all(f"{url}/run1")
-    before = contents(f"{url}/run1", options)
     write_all(f"{url}/{pattern}")
-    model = write_all(f"{url}/{pattern}", overwrite=True)
-    assert contents(f"{url}/run1", options) == before
-    loaded = gd.load(f"{url}/{pattern}/model.zarr", storage_options=options)
-    xr.testing.assert_equal(loaded.joint_scores, model.joint_scores)
-    assert not [name for name in contents(f"{url}/{pattern}", options) if ".partial" in name]
+    # The neighbour has a file for each that is about to be replaced.
+    files, path = Place.of(url, options).resolve()
+    first = files.find(f"{path}/{pattern}")
+    twins = [name.replace(pattern, "run1") for name in first]
+    files.pipe(dict.fromkeys(twins, b"another's"))
+    write_all(f"{url}/{pattern}", overwrite=True)
+    sizes = {name: found["size"] for name, found in files.find(f"{path}/run1", detail=True).items()}
+    assert sizes == dict.fromkeys(twins, len(b"another's"))
+    xr.testing.assert_equal(read_model(f"{url}/{pattern}/model.zarr", **private), model)
+    second = files.find(f"{path}/{pattern}")
+    assert len(second) == len(first) and not [name for name in second if ".partial" in name]
 
 
 def test_zarr_deletes_only_its_own_chunks(bucket):
