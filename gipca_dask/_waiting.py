@@ -16,7 +16,7 @@ log = logging.getLogger("gipca_dask")
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_CHECKS = 0.2
-_SECONDS_BEFORE_NOTICE = 15.0  # doubled after each notice
+_SECONDS_BEFORE_NOTICE = 10.0  # doubled after each notice
 _LONGEST_SILENCE = 300.0
 _GRACE_SECONDS = 10.0  # for the record in hand to be saved; Kubernetes kills after 30
 

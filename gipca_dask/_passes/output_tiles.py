@@ -5,7 +5,7 @@ from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 _MOST_ENTRIES, _FEWEST_ENTRIES = 2_000_000, 125_000
 _PAUSING_SHARE = 0.8  # of its memory, at which Dask pauses a worker
 # A task's peak: the tile, its temporaries in float64, and the copies that Zarr makes of a chunk.
-_BYTES_PER_ENTRY = {False: 64, True: 160}
+_BYTES_PER_ENTRY = {False: 64, True: 200}
 
 
 def output_tile_entries(resources: Resources, *, intervals: bool) -> int:
