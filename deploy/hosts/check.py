@@ -124,9 +124,9 @@ class Site:
         return {family: gd.Source(data / family, family) for family in FAMILIES}
 
     def sweeps(self, run: str) -> int:
-        """How many the checkpoint has recorded."""
+        """How many the checkpoint has recorded, after its record of the start."""
         names = [path.rpartition("/")[2].split(".") for path in self.bucket.find(f"study/{run}/state")]
-        return max((int(name[1]) for name in names if name[0] == "ascent"), default=0)
+        return max((int(name[1]) - 1 for name in names if name[0] == "ascent"), default=0)
 
     def tasks_so_far(self) -> int:
         return self.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)

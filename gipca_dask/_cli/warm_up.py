@@ -12,6 +12,8 @@ logger = logging.getLogger("gipca_dask")
 
 # Fits of two million entries or more work in single precision.
 _SHAPES = {"double": (80, 12), "single": (1000, 240)}
+# Large sources of high rank get approximate Hessians, from kernels of their own.
+_HIGH_RANK, _HIGH_RANK_SHAPES = 10, {"double": (1100, 1000), "single": (2000, 1000)}
 
 
 def add_parser(subparsers: Any) -> None:
@@ -25,8 +27,11 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(_arguments: argparse.Namespace) -> None:
+    import numpy as np
+
     from gipca_dask._errors import GipcaWarning
     from gipca_dask._fitting.fit import fit, select_ranks
+    from gipca_dask._sources.source import Source
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GipcaWarning)
@@ -38,6 +43,8 @@ def run(_arguments: argparse.Namespace) -> None:
                 model.interval(name)[{"sample": slice(2), "feature": slice(2)}].compute()
             model.transform(sources)
             select_ranks(sources, None, 0, criterion="cv", max_rank=1, max_iter=1)
+            counts = np.random.default_rng(0).poisson(1, _HIGH_RANK_SHAPES[precision])
+            fit({"counts": Source(counts, "poisson")}, _HIGH_RANK, 0, max_iter=1)
     print("The kernels are compiled.")
 
 

@@ -122,7 +122,7 @@ def _repeats_much(graph: dict[Any, Any], blocks: list[Any]) -> bool:
     for block in blocks:
         seen, to_visit = {block}, [block]
         while to_visit:
-            task = graph.get(to_visit.pop())
+            task: Any = graph.get(to_visit.pop())
             needed = set() if isinstance(task, Future) else get_dependencies(graph, task=task) - seen
             seen |= needed
             to_visit += needed
