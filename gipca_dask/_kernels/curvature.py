@@ -28,12 +28,13 @@ class Groups:
 
     @classmethod
     def of(cls, vectors: np.ndarray, typical: np.ndarray) -> "Groups":
-        """k-means from both ends of each principal axis, for `vectors` (count, rank): 2 · rank + 1 groups."""
+        """k-means from both ends of each whitened axis, for `vectors` (count, rank): 2 · rank + 1 groups."""
         count, rank = vectors.shape
         bands = [slice(start, start + _BAND) for start in range(0, count, _BAND)]
         gram = sum(vectors[band].T @ (vectors[band] * typical[band, None]) for band in bands)
         values, axes = np.linalg.eigh(gram)
-        whitening = axes / np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-300)
+        # Turned back, since rounding alone decides the axes of vectors that are already white.
+        whitening = axes / np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-300) @ axes.T
         whitened = np.concatenate([(vectors[band] @ whitening).astype(np.float32) for band in bands])
         lengths = np.einsum("ij,ij->i", whitened, whitened).astype(float) + 1e-30
         masses = typical * lengths
