@@ -9,7 +9,7 @@ import numpy as np
 from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.products import low_rank
 
-CELL_ENTRIES = 1 << 18
+CELL_ENTRIES = 1 << 17
 
 
 @dataclass(slots=True)
@@ -26,8 +26,17 @@ class Cell:
 
     def link(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Set `theta` from the whole block's factors."""
-        low_rank(design[self.rows], coefficients[self.columns], self.theta)
-        if self.offset is not None:
+        left, right = design[self.rows], coefficients[self.columns]
+        by_row = self.offset is not None and self.offset.shape[1] == 1
+        if (
+            self.offset is not None and by_row
+        ):  # one more column in the product is cheaper than a pass over the cell
+            left, right = (
+                np.hstack([left, self.offset]),
+                np.hstack([right, np.ones((len(right), 1), right.dtype)]),
+            )
+        low_rank(left, right, self.theta)
+        if self.offset is not None and not by_row:
             self.theta += self.offset
         return self.theta
 
@@ -61,13 +70,15 @@ def densify(
     out: np.ndarray,
 ) -> None:
     """Fill a cell from sorted CSR rows. `cursors` advance, ready for the cell to the right."""
-    out[:] = 0
+    flat = out.ravel()
+    for index in range(len(flat)):
+        flat[index] = 0
     stop = first + out.shape[1]
     for i in range(out.shape[0]):
-        at = cursors[i]
-        while at < ends[i] and indices[at] < stop:
-            out[i, indices[at] - first] = values[at]
-            at += 1
+        at, end, row = np.uint64(cursors[i]), np.uint64(ends[i]), out[i]  # unsigned: no test for wrapping
+        while at < end and indices[at] < stop:
+            row[np.uint64(indices[at] - first)] = values[at]
+            at += np.uint64(1)
         cursors[i] = at
 
 

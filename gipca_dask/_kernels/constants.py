@@ -26,7 +26,7 @@ def _log_factorial_and_x_log_x(value: float) -> tuple[float, float]:
 def poisson(x: np.ndarray, sums: np.ndarray) -> None:
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            if x[i, j] >= 0:
+            if x[i, j] > 0:
                 log_factorial, x_log_x = _log_factorial_and_x_log_x(x[i, j])
                 sums[0, j] -= log_factorial
                 sums[1, j] += x[i, j] - x_log_x
@@ -36,7 +36,13 @@ def poisson(x: np.ndarray, sums: np.ndarray) -> None:
 def binomial(x: np.ndarray, trials: np.ndarray, sums: np.ndarray) -> None:
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            if 0 <= x[i, j] <= trials[i, j]:
+            count, total = x[i, j], trials[i, j]
+            if 0 <= count <= total < len(_WHOLE) and int(count) == count and int(total) == total:
+                k, n = np.uint32(count), np.uint32(total)
+                rest = np.uint32(n - k)
+                sums[0, j] += _LOG_FACTORIAL[n] - _LOG_FACTORIAL[k] - _LOG_FACTORIAL[rest]
+                sums[1, j] += _X_LOG_X[n] - _X_LOG_X[k] - _X_LOG_X[rest]
+            elif 0 <= count <= total:
                 every = _log_factorial_and_x_log_x(trials[i, j])
                 hits = _log_factorial_and_x_log_x(x[i, j])
                 misses = _log_factorial_and_x_log_x(trials[i, j] - x[i, j])

@@ -81,7 +81,7 @@ def column_steps(
     steps = solve(hessian, gradient, ridge, ridge_scale, precision, patterns)
     change = reach.largest_change(steps) if reach else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
-    return rest | _shorten(steps, gradient, change, relaxation)
+    return rest | {"change": change} | _shorten(steps, gradient, change, relaxation)
 
 
 def row_steps(

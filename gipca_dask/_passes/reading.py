@@ -115,9 +115,19 @@ def load(request: tuple[Block, np.ndarray | None]) -> Block:
 
 
 def _narrowed(values: Values) -> Values:
-    """NumPy's default integers are slow to turn into floats, and every pass would do it."""
-    wide = isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.dtype.itemsize == 8
-    return values.astype(smallest_dtype(values)) if wide else values
+    """Whole numbers in their smallest type, row by row, as every pass would otherwise pay to convert them.
+
+    A DataFrame holds them as 8 bytes, column by column, so the copy is small beside it.
+    """
+    if not isinstance(values, np.ndarray) or values.dtype.itemsize < 4:
+        return values
+    corner = values[:8, :8]
+    if (
+        np.array_equal(corner, np.rint(corner))
+        and (dtype := smallest_dtype(values)).itemsize < values.itemsize
+    ):
+        return values.astype(dtype, order="C")
+    return values
 
 
 def tile_places(bands: list[slice], width: int) -> list[tuple[int, int]]:

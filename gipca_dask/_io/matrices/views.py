@@ -20,7 +20,8 @@ def spans(length: int, step: int) -> list[slice]:
 
 def as_index(places: np.ndarray) -> np.ndarray | slice:
     """Consecutive places as a slice, which is far quicker to index with."""
-    return slice(places[0], places[-1] + 1) if np.all(np.diff(places) == 1) else places
+    consecutive = places[-1] - places[0] == len(places) - 1 and (places[1:] > places[:-1]).all()
+    return slice(places[0], places[-1] + 1) if consecutive else places
 
 
 def tiles(matrix: Matrix) -> Iterator[tuple[slice, slice]]:

@@ -80,9 +80,9 @@ def pose(
         dispersions.append(np.full(view.features, float(rule) if known else 1.0))
     start = Factors(Ranks(0, (0,) * len(sums)), np.zeros((data.samples, 0)), coefficients, dispersions)
     spared = {
-        k: {"loss": squares / dispersions[k] / 2, "constants": part["constants"]}
+        k: {"loss": loss / dispersions[k], "constants": part["constants"]}
         for k, (view, part) in enumerate(zip(data.sources, sums, strict=True))
-        if fixed.shape[1] == 1 and (squares := _centred_squares(view, part)) is not None
+        if fixed.shape[1] == 1 and (loss := _loss_from_totals(view, part, coefficients[k][:, 0])) is not None
     }
     null, results = fit_null(data, fixed, start, [k for k in range(len(sums)) if k not in spared], rules)
     results |= spared
@@ -137,12 +137,19 @@ def fit_null(
     return null, results
 
 
-def _centred_squares(view: SourceView, sums: Sums) -> np.ndarray | None:
-    """A Gaussian source's, from its totals, which spares a pass. None if large means cancel the digits."""
-    if not view.family.quadratic or view.stored.offset is not None:
+def _loss_from_totals(view: SourceView, sums: Sums, means: np.ndarray) -> np.ndarray | None:
+    """The null model's loss at a dispersion of 1, where the totals give it, which spares a pass.
+
+    Σn · log(1 + exp θ) − Σx · θ for a binomial, and Σ(x − mean)² / 2 for a Gaussian, unless large means
+    cancel the digits.
+    """
+    if view.stored.offset is not None or view.family.is_count:
         return None
+    if view.family.has_trials:
+        misses = np.maximum(sums["trials"] - sums["total"], 0)
+        return sums["total"] * np.logaddexp(0, -means) + misses * np.logaddexp(0, means)
     squares = sums["squares"] - sums["total"] ** 2 / np.maximum(sums["count"], 1)
-    return squares if np.all(sums["squares"] <= 1e4 * squares) else None
+    return squares / 2 if np.all(sums["squares"] <= 1e4 * squares) else None
 
 
 def _would_gain(view: SourceView, promise: np.ndarray, size: np.ndarray | int, done: int) -> bool:

@@ -47,6 +47,8 @@ def from_directions(
             for k, values in enumerate(factors.coefficients)
         ]
         factors = replace(factors, coefficients=moved)
+        if not exact and all(np.median(results[k]["change"]) < 1.5 for k in curved):
+            break
     return factors
 
 

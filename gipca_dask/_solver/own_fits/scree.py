@@ -27,10 +27,11 @@ class Scree:
     copies: np.ndarray | None
 
 
-def take_scree(problem: Problem, axes: int, seed: int) -> Scree:
+def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     """Of a problem with one source: the SVD of R C X S, in six reads, or eight if the source is small.
 
     X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
+    A `rough` scree, which need only give a start, saves two reads.
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
     rows, even = len(view.rows), np.ones(len(view.rows))
@@ -51,7 +52,8 @@ def take_scree(problem: Problem, axes: int, seed: int) -> Scree:
     roots = np.sqrt(shares)[:, None]
 
     right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
-    rounds = 1 if axes == min(view.features, rows) else 2 if rows * view.features > _MANY_ENTRIES else 3
+    rounds = (1 if rough else 2) if rows * view.features > _MANY_ENTRIES else 3
+    rounds = 1 if axes == min(view.features, rows) else rounds
     for done in range(1, rounds + 1):
         weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
         found = _products(problem, right * scale * roots, True, weights)

@@ -70,7 +70,7 @@ def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, F
     warm = len(view.rows) >= 3 * wanted
     # Only a search for components needs every row: a rare kind of sample may be absent from a subsample.
     seen, kept = _subsample(problem, wanted) if warm and aim.final else (problem, None)
-    scree = take_scree(seen, aim.most + _OVERSAMPLING, seed)
+    scree = take_scree(seen, aim.most + _OVERSAMPLING, seed, rough=aim.final)
     began = Start(scree.rank, np.ones(view.features) if scree.copies is None else scree.copies, warm)
     rank, dispersion = _rank(problem, aim, began), _dispersion(problem, aim, scree)
     leading = scree.scores[:, :rank]
