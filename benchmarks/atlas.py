@@ -36,7 +36,7 @@ def blood_cells(cells, seed=0):
 def write_marrow_cells(folder, cells, rare_every=2000, seed=0):
     """Genes and proteins as two Zarr arrays; 30% of the cells lack proteins. Returns which cells are rare.
 
-    A rare cell is an ordinary one in which twenty genes of middling abundance are raised thirty-fold.
+    The rare cells all follow one real cell, with twenty genes of middling abundance raised tenfold.
     """
     import zarr
 
@@ -44,7 +44,7 @@ def write_marrow_cells(folder, cells, rare_every=2000, seed=0):
     by_abundance = np.argsort(rates["rna"].mean(axis=0))
     markers = random.choice(by_abundance[len(by_abundance) // 2 : -100], 20, replace=False)
     boost = np.zeros(len(by_abundance), np.float32)
-    boost[markers] = 30 * rates["rna"].mean(axis=0)[markers] / rates["rna"].sum(axis=1).mean()
+    boost[markers] = 9 * rates["rna"].mean(axis=0)[markers] / rates["rna"].sum(axis=1).mean()
     arrays = {
         name: zarr.create_array(
             folder / f"{name}.zarr",
@@ -55,8 +55,10 @@ def write_marrow_cells(folder, cells, rare_every=2000, seed=0):
         for (name, values), dtype in zip(rates.items(), ("uint16", "float32"), strict=True)
     }
     rare = np.arange(cells) % rare_every == 7
+    typical = np.argsort(rates["rna"].sum(axis=1))[len(rates["rna"]) // 2]
     for start in range(0, cells, _BATCH):
         rows, parents = slice(start, start + _BATCH), random.integers(len(rates["rna"]), size=_BATCH)
+        parents[rare[rows]] = typical
         genes = rates["rna"][parents]
         genes[rare[rows]] += genes[rare[rows]].sum(axis=1, keepdims=True) * boost
         arrays["rna"][rows] = random.poisson(genes)

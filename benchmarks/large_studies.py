@@ -2,8 +2,8 @@
 
     GIPCA_DATA=FOLDER python benchmarks/large_studies.py [--quick] [--only ROW ...]
 
-Each side runs on one core, after a small fit has loaded the compiled kernels; only `million` uses two workers.
-`genotypes` needs plink2 on the PATH, and `release` this repository's history.
+Each side runs on one core, after a small fit has loaded the compiled kernels; only `million` uses two
+workers. `genotypes` needs plink2 on the PATH, and `release` this repository's history.
 """
 
 import argparse
@@ -141,7 +141,7 @@ def million(folder, cells):
     seconds, worker, driver, purity, ranks, sweeps = runs[1]
     detail = (
         f"{seconds:.0f} s against {runs[0][0]:.0f} s; ranks {ranks}, {sweeps} sweeps; peaks: worker "
-        f"{worker / 1e9:.2f} GB, driver {driver / 1e9:.2f} GB; {purity:.1%} of a rare cell's 15 neighbours are rare"
+        f"{worker / 1e9:.2f} GB, driver {driver / 1e9:.2f} GB; {purity:.1%} of rare cells' neighbours are rare"
     )
     return (
         f"{cells:,} cells, no options",

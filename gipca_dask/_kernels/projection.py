@@ -26,7 +26,7 @@ def project(
     The residuals are on the link scale or, if `standardised`, in standard deviations. With `weights`, the
     same sums are taken of their squares.
     """
-    if complete.applies(cells, family):
+    if complete.applies(cells, family) and weights is None:
         deviation = np.sqrt(dispersion)[:, None]
         if by_row:
             return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}

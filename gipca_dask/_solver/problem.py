@@ -113,7 +113,10 @@ class Problem:
         if all(len(view.samples) <= rows for view in self.data.sources):
             return self, np.arange(self.data.samples)
         kept = np.unique(np.concatenate(picks))
-        return replace(self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept]), kept
+        return self.of_samples(kept), kept
+
+    def of_samples(self, kept: np.ndarray) -> "Problem":
+        return replace(self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept])
 
     def alone(self, source: int) -> "Problem":
         """One source, with its own rows as the samples."""

@@ -28,7 +28,7 @@ class Scree:
 
 
 def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
-    """Of a problem with one source: the SVD of R C X S, in six reads, or eight if the source is small.
+    """Of a problem with one source: the SVD of R C X S, in six or eight reads.
 
     X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
     A `rough` scree, which need only give a start, saves two reads.
@@ -52,7 +52,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     roots = np.sqrt(shares)[:, None]
 
     right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
-    rounds = (1 if rough else 2) if rows * view.features > _MANY_ENTRIES else 3
+    tall = rows > 4 * view.features > 8 * axes
+    rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough else 2 + tall
     rounds = 1 if axes == min(view.features, rows) else rounds
     for done in range(1, rounds + 1):
         weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
@@ -62,23 +63,31 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
         left = spectrum.centred(problem, 0, found.pop("product"))
         left *= row_scale[:, None].astype(left.dtype)
         left, whitening = spectrum.whitened(left)
-        loadings, squares = _by_feature(problem, left, row_scale, with_squares=done == rounds)
-        loadings = loadings * scale
-        # In tall data the noise's eigenvalues are all alike, and taking half of them off speeds the
-        # iteration.
-        level = max(rows * shares.sum() - np.sum((loadings * roots) ** 2), 0) / (shares.sum() + 1)
-        right = spectrum.orthonormal(
-            loadings * roots - (rows > view.features) * level / 2 * right @ whitening
-        )
+        loadings, squares = _by_feature(problem, left, row_scale, with_squares=tall or done == rounds)
+        loadings, squares = loadings * scale, squares * scale[:, 0] ** 2
+        moved = loadings * roots
+        if tall:
+            moved -= _unique_squares(loadings, squares, shares)[:, None] * (right @ whitening)
+        right = spectrum.orthonormal(moved)
 
     energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
     rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])
-    squares, freedom = squares * scale[:, 0] ** 2, rows - problem.fixed.shape[1]
+    freedom = rows - problem.fixed.shape[1]
     rank, ratios, variances = noise.count_above(loadings @ rotation, squares, shares, freedom)
     left /= row_scale[:, None].astype(left.dtype)
     scores = left @ (rotation * np.sqrt(np.maximum(energies[::-1], 0))).astype(left.dtype)
     noise_shares = np.where(varies, np.minimum(variances * freedom / np.maximum(squares, 1e-300), 1), 1)
     return Scree(scores, rank, ratios, noise_shares, multiples)
+
+
+def _unique_squares(loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each column's noise, residual / (1 − leverage): what it adds to the diagonal of XᵀX.
+
+    In tall data that diagonal dwarfs a weak component. The iteration finds one only with the diagonal taken
+    off.
+    """
+    leverage = np.sum(spectrum.orthonormal(loadings * np.sqrt(shares)[:, None]) ** 2, axis=1)
+    return np.clip((squares - np.sum(loadings**2, axis=1)) / np.maximum(1 - leverage, 0.1), 0, squares)
 
 
 def _products(problem: Problem, thin: np.ndarray, by_row: bool, weights: np.ndarray | None) -> Sums:

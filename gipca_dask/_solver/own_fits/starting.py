@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
-from gipca_dask._solver.estimation import ascent, priors, spectrum, start
-from gipca_dask._solver.estimation.baseline import pose_part
-from gipca_dask._solver.estimation.identify import centre, regress
+from gipca_dask._solver.estimation import start
+from gipca_dask._solver.estimation.identify import centre
 from gipca_dask._solver.estimation.pace import PAPER_TOLERANCE, Pace
-from gipca_dask._solver.estimation.steps import step_samples
-from gipca_dask._solver.factors import Factors, Ranks, times
+from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.own_fits.scree import Scree, take_scree
+from gipca_dask._solver.own_fits.subsample_start import Subsample, rare_kinds, rows_wanted, with_kinds
 from gipca_dask._solver.problem import Problem, Settings
 
-WARM_ROWS = 5000
-_WARM_SHARE = 0.05
-_WARM_SWEEPS = 25
+_SUBSAMPLE_SWEEPS = 25
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
 _OVERSAMPLING = 10
 # Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
@@ -66,27 +63,38 @@ def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, F
     view = problem.data.sources[0]
     if not aim.most:
         return problem, Start(0, np.ones(view.features), False), problem.null_factors()
-    wanted = max(WARM_ROWS, int(_WARM_SHARE * len(view.rows)))
-    warm = len(view.rows) >= 3 * wanted
-    # Only a search for components needs every row: a rare kind of sample may be absent from a subsample.
-    seen, kept = _subsample(problem, wanted) if warm and aim.final else (problem, None)
-    scree = take_scree(seen, aim.most + _OVERSAMPLING, seed, rough=aim.final)
-    began = Start(scree.rank, np.ones(view.features) if scree.copies is None else scree.copies, warm)
+    wanted, order = rows_wanted(len(view.rows)), np.argsort(problem.keys)
+    # A rank that is still open is judged on every row, since more rows show weaker components.
+    seen = Subsample.of(problem, np.sort(order[:wanted])) if wanted and aim.final else None
+    scree = take_scree(seen.problem if seen else problem, aim.most + _OVERSAMPLING, seed, rough=aim.final)
+    copies = np.ones(view.features) if scree.copies is None else scree.copies
+    began = Start(scree.rank, copies, wanted is not None)
     rank, dispersion = _rank(problem, aim, began), _dispersion(problem, aim, scree)
-    leading = scree.scores[:, :rank]
+    leading, problem = scree.scores[:, :rank], posed(problem, aim, copies)
     del scree
-    if warm and kept is None:
-        seen, kept = _subsample(replace(problem, keys=problem.keys / _novelty(leading)), wanted)
-        leading = leading[kept]
-    problem, seen = (posed(each, aim, began.copies) for each in (problem, seen))
-    null = replace(seen.null_factors(), dispersions=[dispersion])
-    factors = start.from_directions(seen, null, [leading.astype(float)], Ranks(0, (rank,)), seed, exact=False)
-    if kept is None:
+    if seen:
+        seen = replace(seen, problem=posed(seen.problem, aim, copies))
+    elif wanted:
+        seen = Subsample.of(problem, np.sort(np.argsort(problem.keys / _novelty(leading))[:wanted]))
+        leading = leading[seen.kept]
+    first = seen.problem if seen else problem
+    null = replace(first.null_factors(), dispersions=[dispersion])
+    factors = start.from_directions(
+        first, null, [leading.astype(float)], Ranks(0, (rank,)), seed, exact=False
+    )
+    if seen is None:
         return problem, began, factors
-    pace = replace(began, warm=False).pace(problem, aim, Settings(None, _WARM_SWEEPS, seed))
-    for state in ascent.sweeps(seen, ascent.begin(seen, factors, pace), pace):
-        factors = state.factors
-    return problem, began, _extended(problem, seen, kept, factors)
+
+    pace = replace(began, warm=False).pace(problem, aim, Settings(None, _SUBSAMPLE_SWEEPS, seed))
+    factors = seen.fit(problem, factors, pace)
+    if not aim.final:
+        worst, kinds = rare_kinds(problem, factors, seed)
+        if count := min(kinds.shape[1], aim.most // 4):
+            seen = Subsample.of(problem, np.union1d(seen.kept, worst))
+            factors = with_kinds(factors, seen.kept, worst, kinds[:, :count], aim.most)
+            factors = seen.fit(problem, centre(seen.problem.fixed, factors), pace)
+            began = replace(began, above_noise=began.above_noise + count)
+    return problem, began, factors
 
 
 def _rank(problem: Problem, aim: Aim, began: Start) -> int:
@@ -111,27 +119,3 @@ def _novelty(scores: np.ndarray) -> np.ndarray:
     energies = np.einsum("ij,ij->j", scores, scores, dtype=float) + 1e-300
     leverage = np.einsum("ij,ij,j->i", scores, scores, (1 / energies).astype(scores.dtype))
     return np.maximum(leverage / (leverage.mean() + 1e-300) - 1, 1)
-
-
-def _subsample(problem: Problem, rows: int) -> tuple[Problem, np.ndarray]:
-    part, kept = problem.subsample(rows)
-    return pose_part(part, part.data, None), kept
-
-
-def _extended(problem: Problem, part: Problem, kept: np.ndarray, factors: Factors) -> Factors:
-    """Scores for all rows: a linear guess that is calibrated on the subsample, then a Newton step."""
-    profile = problem.profiles[0]
-    information = profile.information(factors.dispersions[0])
-    onto = factors.loadings(0) * (information * problem.weights(factors, 0) / profile.sensitivity)[:, None]
-    guess = spectrum.multiply(problem.data, problem.fixed, problem.null_factors(), {0: onto})[0]
-    guess = spectrum.centred(problem, 0, guess)
-    line = regress(np.hstack([part.fixed, guess[kept]]), factors.scores)
-    scores = times(guess, line[factors.fixed :]).astype(problem.score_type(factors.ranks.total), copy=False)
-    scores += line[0].astype(scores.dtype)
-    scores[kept] = factors.scores
-    factors = replace(factors, scores=scores)
-    precision = priors.learn(problem, factors).on_scores
-    scores += step_samples(problem.data, problem.fixed, factors, precision=precision, typical=[information])[
-        "step"
-    ]
-    return centre(problem.fixed, factors)
