@@ -1,12 +1,13 @@
 """Joint and individual components under one naming, and the samples' patterns and order."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._model.decomposition import Decomposition, component_names
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,17 @@ class Component:
         table = model.joint_scores if self.owner is None else model[self.owner]["individual_scores"]
         return table.values[:, self.number - 1]
 
-    def loadings(self, model: Decomposition, source: str) -> np.ndarray:
-        """One per feature. Gaussian ones are in noise standard deviations, so that features compare."""
-        parameters = model[source]
-        table = parameters["joint_loadings" if self.owner is None else "individual_loadings"]
-        values = table.values[:, self.number - 1]
-        if parameters.attrs["family"] == "gaussian" and "dispersion" in parameters:
-            return values / np.sqrt(parameters["dispersion"].values)
-        return values
+    @property
+    def key(self) -> str:
+        """Its name in tables."""
+        return component_names(self.number, self.owner)[-1]
+
+    def place(self, model: Decomposition) -> int:
+        """Its column in a source's weights."""
+        return self.number - 1 + (0 if self.owner is None else model.joint_rank)
+
+    def weights(self, model: Decomposition, source: str) -> np.ndarray:
+        return model.weights(source).values[:, self.place(model)]
 
 
 def components_of(model: Decomposition, source: str | None = None) -> list[Component]:
@@ -46,9 +50,13 @@ def find_component(model: Decomposition, wanted: int | str, source: str | None =
     """By label. A bare number is a joint component; given a source, "individual 1" is one of its own."""
     candidates = components_of(model, source)
     for component in candidates:
-        if component.label in (wanted, f"joint {wanted}", f"{source} {wanted}"):
+        if component.key == wanted or component.label in (wanted, f"joint {wanted}", f"{source} {wanted}"):
             return component
-    choices = ", ".join(repr(component.label) for component in candidates) or "none, as the ranks are 0"
+    ends = {component.owner: component for component in candidates}.values()
+    spans = (
+        f"{Component(1, last.owner).label!r} to " * (last.number > 1) + repr(last.label) for last in ends
+    )
+    choices = ", ".join(spans) or "none, as the ranks are 0"
     raise InputError(f"There is no component {wanted!r}. The components are: {choices}.")
 
 
@@ -57,6 +65,29 @@ def explained_shares(model: Decomposition, source: str) -> tuple[np.ndarray, np.
     shares = np.nan_to_num(model.explained.values[model.sources.index(source)])
     is_joint = model.explained["kind"].values == "joint"
     return shares[is_joint], shares[~is_joint][: model.individual_ranks[source]]
+
+
+def strongest(model: Decomposition, components: list[Component], most: int) -> list[Component]:
+    """Those that explain most, summed over the sources, in their given order."""
+    shares = np.nan_to_num(model.explained.values)
+    rows = {name: slice(k, k + 1) for k, name in enumerate(model.sources)} | {None: slice(None)}
+    ranked = sorted(components, key=lambda one: -shares[rows[one.owner], one.place(model)].sum())
+    kept = set(ranked[:most])
+    return [component for component in components if component in kept]
+
+
+def sharing_groups(model: Decomposition) -> dict[tuple[str, ...], list[int]]:
+    """The numbers of the joint components that each set of sources shares, widest set first."""
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for number, column in enumerate(model.sharing.values.T if model.format_version > 1 else [], 1):
+        groups.setdefault(tuple(compress(model.sources, column)), []).append(number)
+    return dict(sorted(groups.items(), key=lambda item: -len(item[0])))
+
+
+def number_ranges(numbers: list[int]) -> str:
+    """As in "1–3, 7"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
 
 
 def presence_patterns(model: Decomposition) -> tuple[np.ndarray, np.ndarray]:

@@ -10,12 +10,18 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import suggestion
 from gipca_dask._model import layout
+from gipca_dask._model.conclusions.weights import source_weights
 from gipca_dask._model.layout import Nodes
 
 
 def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
     if name not in names:
         raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
+
+
+def component_names(rank: int, owner: str | None = None) -> list[str]:
+    """As every table has them: joint_1, or rna_individual_1."""
+    return [f"{'joint' if owner is None else f'{owner}_individual'}_{number + 1}" for number in range(rank)]
 
 
 class Decomposition:
@@ -40,6 +46,50 @@ class Decomposition:
     @property
     def joint_scores(self) -> xr.DataArray:
         return self._root["joint_scores"]
+
+    def score_table(self) -> pd.DataFrame:
+        """All the scores in one table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each sample, and the columns ``joint_1``, ``joint_2``, …, ``rna_individual_1``, ….
+            Individual scores are NaN where a sample lacks their source.
+        """
+        parts = [self.joint_scores.values, *(self[name]["individual_scores"].values for name in self)]
+        return pd.DataFrame(np.hstack(parts), self._root.indexes["sample"], self._component_index())
+
+    def _component_index(self) -> pd.Index:
+        own = (label for name, rank in self.individual_ranks.items() for label in component_names(rank, name))
+        return pd.Index([*component_names(self.joint_rank), *own], dtype=object, name="component")
+
+    def weights(self, name: str) -> xr.DataArray:
+        """A source's loadings on a scale that compares across features: the one to rank them by.
+
+        A weight is the correlation, on the link scale, between a feature and a component. It does not depend
+        on the feature's units, and a rare count or a noisy feature gets little, however large its loading.
+
+        Parameters
+        ----------
+        name
+            The source.
+
+        Returns
+        -------
+        DataArray
+            (feature, component), between -1 and 1: the joint components, then the source's own, named as in
+            `score_table`.
+        """
+        check_name(name, self.sources)
+        labels = component_names(self.joint_rank) + component_names(self.individual_ranks[name], name)
+        features = layout.source_nodes(self._nodes)[name]["feature"]
+        coords = {"feature": features, "component": np.array(labels, dtype=object)}
+        return xr.DataArray(source_weights(self._nodes, name), coords, ("feature", "component"), "weights")
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether the components come from `rotate`."""
+        return bool(self._root.attrs.get("rotated", False))
 
     @property
     def embedding(self) -> xr.DataArray:

@@ -23,6 +23,7 @@ from gipca_dask._solver.imputation.rules import Rules
 from gipca_dask._solver.own_fits.own_fit import OwnModel
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.space import Selection
+from gipca_dask._solver.uncertainty.evidence import Donors
 from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
@@ -40,6 +41,13 @@ _RULES_DIMS = {
     "bandwidths": ("rule",),
     "worth": ("rule",),
 }
+_DONORS_DIMS = {
+    "places": ("donor",),
+    "fixed": ("donor", "fixed_column"),
+    "scores": ("donor", "axis"),
+    "left_out": ("donor", "rule", "axis"),
+}
+_EVIDENCE_DIMS = {"information": ("feature",), "sketch": ("feature", "probe"), "to_joint": ("axis", "joint")}
 _LINES_DIMS = dict.fromkeys(("intercept", "slope", "spread"), ("feature", "rule")) | {"explained": ("rule",)}
 
 
@@ -96,7 +104,14 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
             | _variables(found.completed.rules[k], _RULES_DIMS)
             | _variables(found.lines[k], _LINES_DIMS)
         )
+        nodes[f"/uncertainty/{node}"] = xr.Dataset(
+            _variables(found.evidence[k], _EVIDENCE_DIMS) | _variables(found.evidence[k].donors, _DONORS_DIMS)
+        )
     nodes = with_scores(nodes, study, problem.data, factors.scores)
+    for node in node_names(study.names).values():  # kept, since new samples take the place of these
+        source, path = nodes[f"/sources/{node}"], f"/uncertainty/{node}"
+        nodes[path] = nodes[path].assign(deviations=("factor", score_deviations(nodes["/"], source)))
+        nodes[path].attrs.update(samples=int(source["observed"].sum()), donors_are_here=True)
     return with_own_scores(nodes, found.completed)
 
 
@@ -183,6 +198,13 @@ def with_absent(
     )
 
 
+def score_deviations(root: xr.Dataset, source: xr.Dataset) -> np.ndarray:
+    """The root mean squares of the joint scores, then of a source's individual scores."""
+    columns = [*root["joint_scores"].values.T, *source["individual_scores"].values.T]
+    known = (column[np.isfinite(column)].astype(float) for column in columns)
+    return np.array([np.sqrt(values @ values / max(len(values), 1)) for values in known])
+
+
 def format_version(nodes: Nodes) -> int:
     """A model of format 1 stays one when it is saved again, or given new samples."""
     return 2 if "/maps" in nodes else 1
@@ -194,7 +216,11 @@ def presence(nodes: Nodes) -> np.ndarray:
 
 
 def without_samples(nodes: Nodes) -> Nodes:
-    return {path: node.drop_dims(["sample", "absent"], errors="ignore") for path, node in nodes.items()}
+    bare = {path: node.drop_dims(["sample", "absent"], errors="ignore") for path, node in nodes.items()}
+    return {
+        path: node.assign_attrs(donors_are_here=False) if "donor" in node.dims else node
+        for path, node in bare.items()
+    }
 
 
 def labelled(nodes: Nodes, study: Study, features: list[pd.Index]) -> Nodes:
@@ -240,6 +266,15 @@ def read_rules(imputation: xr.Dataset) -> Rules:
 
 def read_lines(imputation: xr.Dataset) -> Lines:
     return Lines(**{name: imputation[name].values for name in _LINES_DIMS})
+
+
+def read_donors(uncertainty: xr.Dataset) -> Donors:
+    return Donors(**{name: uncertainty[name].values for name in _DONORS_DIMS})
+
+
+def read_loadings(source: xr.Dataset) -> np.ndarray:
+    """(feature, factor): the joint loadings, then the individual ones."""
+    return np.hstack([source["joint_loadings"].values, source["individual_loadings"].values])
 
 
 def read_axes(imputation: xr.Dataset) -> np.ndarray:

@@ -1,15 +1,28 @@
 """A fitted model."""
 
+import warnings
+from collections.abc import Mapping
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._io.stores.model_store import read_model, write_model
-from gipca_dask._model import summary
+from gipca_dask._model import layout, summary
 from gipca_dask._model.annotation import write_back
-from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._model.conclusions.associations import associate
+from gipca_dask._model.conclusions.enrichment import enrich
+from gipca_dask._model.conclusions.gene_sets import FeatureNames, GeneSets, read_feature_names, read_gene_sets
+from gipca_dask._model.conclusions.rotation import rotated
+from gipca_dask._model.conclusions.score_errors import joint_score_errors
+from gipca_dask._model.conclusions.stability import stability
+from gipca_dask._model.decomposition import Decomposition, check_name
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
 from gipca_dask._sources.opened import OpenedSource
@@ -18,6 +31,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from gipca_dask._plots.plots import Plots
+
+# A source of so few features, such as an outcome, enters multiple imputations with its own values.
+_NARROW = 10
 
 
 class Model(Decomposition):
@@ -83,6 +99,203 @@ class Model(Decomposition):
         """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily."""
         return self._filler(name, None, trials, offset).interval(level)
 
+    def draw(
+        self,
+        name: str,
+        count: int = 20,
+        source: Any = None,
+        *,
+        seed: int = 0,
+        others: Mapping[str, Any] | None = None,
+        trials: Any = None,
+        offset: Any = None,
+    ) -> xr.DataArray:
+        """Multiple imputations of a source, lazily, for analyses that are pooled by Rubin's rules.
+
+        Observed values stay. A sample that lacks the source gets its prediction plus the errors of a similar
+        fitted sample, so its features keep their correlations and the noise of their family. Draws of
+        different sources with the same `seed` belong together. Give the fit an analysis's outcome as a source,
+        or the draws will weaken its relation to the imputed features.
+
+        Parameters
+        ----------
+        name
+            The source.
+        count
+            The number of imputations.
+        source, trials, offset
+            As in `impute`. Where the trials or the offset are unknown, a draw is a probability or a rate.
+        seed
+            The same seed gives the same values, on any cluster.
+        others
+            Sources of up to ten features are read too, as predictors. If the model was saved after a fit from
+            memory, give their data again here, by name.
+
+        Returns
+        -------
+        DataArray
+            (draw, sample, feature), in the units of `impute`. `write` stores it out of core.
+        """
+        self._needs_format_2("what multiple imputation needs")
+        _check_whole(count=(count, 1), seed=(seed, 0))
+        filler = self._filler(name, source, trials, offset)
+        return filler.draw(int(count), int(seed), self._narrow_values(name, others or {}))
+
+    def _narrow_values(self, target: str, given: Mapping[str, Any]) -> dict[int, np.ndarray]:
+        for name in given:
+            check_name(name, self.sources)
+        values: dict[int, np.ndarray] = {}
+        if not self._has_fitted_samples or self[target]["observed"].all():
+            return values
+        for k, (name, node) in enumerate(layout.source_nodes(self._nodes).items()):
+            if name == target or node.sizes["feature"] > _NARROW:
+                continue
+            if name in given or self._can_read(name):
+                filled = self.impute(name, given.get(name))
+                values[k] = np.log1p(filled.values) if "count" in filled.attrs["unit"] else filled.values
+            else:
+                warnings.warn(
+                    f"Source {name!r} was fitted from memory, so the draws know it only by its scores, and "
+                    f"may weaken its relation to {target!r}. Give its data as others={{{name!r}: ...}}.",
+                    GipcaWarning,
+                    stacklevel=3,
+                )
+        return values
+
+    @property
+    def joint_score_errors(self) -> xr.DataArray:
+        """Standard errors of `joint_scores`, in the same shape.
+
+        They count the noise in a typical sample's data, and what it loses by each source that it lacks. They
+        take the loadings as known: `stability` says how firm those are.
+        """
+        self._needs_format_2("what the scores' errors need")
+        return self.joint_scores.copy(data=joint_score_errors(self._nodes)).rename("joint_score_errors")
+
+    def stability(
+        self,
+        refits: int = 6,
+        *,
+        sources: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        client: "Client | None" = None,
+    ) -> xr.DataArray:
+        """How well each component returns when the model is fitted again to random halves of its samples.
+
+        Refits have the fit's options, and are rotated if this model is. Each takes about half the fit's time.
+
+        Parameters
+        ----------
+        refits
+            How many halves to fit.
+        sources
+            By name, the data of sources that the model cannot read: see `impute`.
+        seed
+            Of the halves.
+        client
+            By default the current Dask client, else local threads.
+
+        Returns
+        -------
+        DataArray
+            For each component of `score_table`, from 0 to 1: the absolute correlation of its scores with the
+            closest component of a refit, averaged over the refits. A joint component must return as a joint one.
+        """
+        self._needs_format_2("what stability needs")
+        _check_whole(refits=(refits, 1), seed=(seed, 0))
+        if not self._has_fitted_samples:
+            raise InputError("Stability belongs to the fitted model, and this one holds new samples.")
+        for name in sources or {}:
+            check_name(name, self.sources)
+        opened = [self._filler(name, (sources or {}).get(name), None, None).opened() for name in self]
+        values = stability(self, opened, int(refits), int(seed), client)
+        return xr.DataArray(values, {"component": self._component_index()}, "component", "stability")
+
+    def rotate(self) -> "Model":
+        """The same model, with components that each load on few features.
+
+        The varimax rotation of the `weights` mixes each source's individual components, and joint components
+        that the same sources share. Fitted values, imputations and the embedding stay as they are, and scores
+        stay uncorrelated. Loadings need not stay orthogonal.
+
+        Returns
+        -------
+        Model
+            A new one, which saves, transforms and plots like any other.
+        """
+        self._needs_format_2("a record of which sources share each component")
+        return Model(rotated(self._nodes), self._opened, self._storage_options)
+
+    def associations(self, metadata: Metadata) -> pd.DataFrame:
+        """Test every component against every column of the samples' metadata.
+
+        The tests use ranks, and take the samples as independent, which cells of one donor are not.
+
+        Parameters
+        ----------
+        metadata
+            A DataFrame, a Series, a table's path or a `SampleTable`, matched by sample label. Text, and up to
+            six distinct whole numbers, are groups. Other numbers, and dates, are numeric.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `component` and `column`, by rising `p_value`, with the false discovery rate `fdr`
+            over all rows. `effect` is Spearman's correlation: with the column, or with being in the later of
+            two groups by name. For more groups it is the ranks' correlation ratio, which has no sign.
+            `explained` is its square, adjusted for chance. `highest` is the group with the highest scores,
+            `kind` is "numeric" or "groups", and `samples` counts those with both values. Constants,
+            identifiers and columns of fewer than five values have NaN.
+        """
+        scores = self.score_table()
+        table = align_metadata(
+            metadata.to_frame() if isinstance(metadata, pd.Series) else metadata, scores.index
+        )
+        found = associate(scores.to_numpy(), list(scores.columns), table)
+        return found.sort_values("p_value", kind="stable", ignore_index=True)
+
+    def enrichment(
+        self,
+        gene_sets: GeneSets,
+        source: str | None = None,
+        *,
+        feature_names: FeatureNames | None = None,
+        min_size: int = 5,
+    ) -> pd.DataFrame:
+        """Test whether sets of features have higher, or lower, `weights` than a source's other features.
+
+        The test allows for the correlation between a set's features, which would otherwise make any set of
+        co-regulated genes look enriched in every component.
+
+        Parameters
+        ----------
+        gene_sets
+            The path or URL of a GMT file, or a dict from each set's name to its members.
+        source
+            By default, every source that has features in the sets.
+        feature_names
+            From the features' ids to the names in the sets: a dict, a Series, or a file of two columns.
+            The versions of Ensembl ids are ignored.
+        min_size
+            Sets with fewer of the source's features are not tested.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `source`, `component` and `gene_set`, by rising `p_value`, with the false discovery
+            rate `fdr` over all rows. `effect` is the set's mean weight less that of the other features, and
+            `direction` is "up" or "down" with the component's scores. The set has `size` members, which
+            `matched` so many features; `leading` names the five that go furthest. ``attrs["matched"]`` counts
+            each source's features that are in any set.
+        """
+        self._needs_format_2("the correlations that enrichment needs")
+        _check_whole(min_size=(min_size, 1))
+        if source is not None:
+            check_name(source, self.sources)
+        sets = read_gene_sets(gene_sets, self._storage_options)
+        names = read_feature_names(feature_names, self._storage_options)
+        return enrich(self, sets, self.sources if source is None else [source], names, min_size)
+
     def transform(self, sources: Any, *, covariates: Any = None, client: "Client | None" = None) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.
 
@@ -119,9 +332,26 @@ class Model(Decomposition):
     def _repr_html_(self) -> str:
         return summary.as_html(self.summary())
 
+    @property
+    def _has_fitted_samples(self) -> bool:
+        return all(
+            node.attrs["donors_are_here"] for node in layout.source_nodes(self._nodes, "uncertainty").values()
+        )
+
+    def _can_read(self, name: str) -> bool:
+        return name in self._opened or bool(
+            layout.source_nodes(self._nodes, "imputation")[name].attrs["recipe"]
+        )
+
     def _filler(self, name: str, source: Any, trials: Any, offset: Any) -> Filler:
         source = self._opened.get(name) if source is None else source
         return Filler(self._nodes, name, source, trials, offset, self._storage_options)
+
+
+def _check_whole(**options: tuple[object, int]) -> None:
+    for option, (value, least) in options.items():
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}")
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Model:

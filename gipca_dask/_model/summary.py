@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gipca_dask._model.components import number_ranges, sharing_groups
 from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._sources.alignment import overlap
 from gipca_dask._sources.covariate_coding import described
 
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
+_MOST_GROUPS = 8
 _KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
 
 
@@ -33,6 +35,11 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         "samples": model.joint_scores.sizes["sample"],
         "joint_rank": model.joint_rank,
         "individual_ranks": model.individual_ranks,
+        "sharing": [
+            {"sources": list(names), "components": numbers}
+            for names, numbers in sharing_groups(model).items()
+        ],
+        "rotated": model.is_rotated,
         "log_likelihood": model.log_likelihood,
         "bic": model.bic,
         "converged": model.converged,
@@ -83,7 +90,18 @@ def _headline(summary: dict[str, Any]) -> str:
 def _account(summary: dict[str, Any]) -> list[str]:
     """What was read, beyond the table's numbers of samples and features."""
     sources, lines = summary["sources"], []
+    if summary["rotated"]:
+        lines.append("The components are rotated, so that each loads on few features.")
     if len(sources) > 1:
+        groups = summary["sharing"]
+        for group in groups[:_MOST_GROUPS]:
+            lines.append(
+                f"Shared by {', '.join(group['sources'])}: joint {number_ranges(group['components'])}."
+            )
+        if len(groups) > _MOST_GROUPS:
+            lines.append(
+                f"{len(groups) - _MOST_GROUPS} more sets of sources share the other joint components."
+            )
         sets = (f"{count:,} in {names}" for names, count in summary["overlap"].items())
         lines.append(f"Samples: {'; '.join(sets)}.")
         if bare := [name for name, source in sources.items() if source["paired_by_position"]]:

@@ -66,7 +66,7 @@ def draw_explained(figure: Any, model: Model) -> None:
 
 def draw_loadings(figure: Any, model: Model, source: str, component: Component, top: int | None) -> None:
     axes = figure.subplots()
-    loadings = component.loadings(model, source)
+    loadings = component.weights(model, source)
     features = model[source].get_index("feature")
     shade = JOINT if component.owner is None else INDIVIDUAL
     title = shorten(component.label if component.owner else f"{component.label} in {source}", 38)

@@ -29,7 +29,7 @@ def draw_imputed(
 ) -> None:
     filled = model.impute(name, source).transpose("sample", "feature")
     leading = next(iter(components_of(model, name)), None)
-    scores, loadings = (leading.scores(model), leading.loadings(model, name)) if leading else (None, None)
+    scores, loadings = (leading.scores(model), leading.weights(model, name)) if leading else (None, None)
     rows, row_order = _arrange(filled.get_index("sample"), scores, _MOST_SAMPLES)
     features = filled.get_index("feature")
     columns, column_order = _arrange(features, loadings, _MOST_FEATURES)

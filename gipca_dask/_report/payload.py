@@ -105,7 +105,7 @@ def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
         # A feature's claim is its best rank on any component, so each component keeps its own largest.
         claims = np.full(len(features), most)
         for component in components.values():
-            largest = np.argsort(-np.abs(component.loadings(digest.model, name)), kind="stable")[:most]
+            largest = np.argsort(-np.abs(component.weights(digest.model, name)), kind="stable")[:most]
             claims[largest] = np.minimum(claims[largest], np.arange(most))
         kept = np.sort(np.argsort(claims, kind="stable")[:most])
     positions = numeric_labels(features[kept]) if len(kept) == len(features) else None
@@ -117,7 +117,7 @@ def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
         "isGaussian": digest.model[name].attrs["family"] == "gaussian",
         "isNumeric": positions is not None,
         "loadings": [
-            {"component": place, "values": _packed(component.loadings(digest.model, name)[kept])}
+            {"component": place, "values": _packed(component.weights(digest.model, name)[kept])}
             for place, component in components.items()
         ],
     }

@@ -24,6 +24,7 @@ from gipca_dask._solver.signals import Signals
 from gipca_dask._solver.splitting import finish, shared
 from gipca_dask._solver.splitting.shared import Overlap
 from gipca_dask._solver.splitting.split import Frame, Split, split
+from gipca_dask._solver.uncertainty.evidence import Evidence, gather
 
 log = logging.getLogger("gipca_dask")
 
@@ -62,6 +63,7 @@ class Estimate:
     lines: list[Lines]
     to_scores: list[np.ndarray]  # own axis, component: from a source's own scores to those that it loads on
     embedding_axes: np.ndarray
+    evidence: list[Evidence]
 
 
 @dataclass(frozen=True)
@@ -236,4 +238,7 @@ def _described(problem: Problem, fitted: Fitted, apart: _Apart, selection: Selec
         [lines[k] for k in problem.sources],
         to_scores,
         embedding_axes(completed, np.concatenate([fit.stretches for fit in apart.fits]), kept),
+        gather(
+            apart.part, kept, replace(factors, scores=scores), apart.fits, completed, apart.left_out, weights
+        ),
     )

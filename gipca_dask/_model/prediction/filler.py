@@ -17,11 +17,13 @@ from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._model import layout
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.prediction.draw_plans import plan
+from gipca_dask._model.prediction.draws import Features, Lenders, lazy_draws
 from gipca_dask._model.prediction.known_values import Lookup, given_lookup, places, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import inherited_options
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opened import OpenedSource, take_features
 from gipca_dask._sources.opening import open_source
 from gipca_dask._sources.source import Source
 
@@ -59,6 +61,7 @@ class Filler:
     def __init__(
         self, nodes: Nodes, name: str, source: Any, trials: Any, offset: Any, storage_options: StorageOptions
     ) -> None:
+        self._nodes = nodes
         self._root, self._format_version = nodes["/"], layout.format_version(nodes)
         check_name(name, self._root.attrs["sources"])
         self._name, self._source, self._storage_options = name, source, storage_options
@@ -106,6 +109,36 @@ class Filler:
         }
         return xr.Dataset(bounds, attrs={"level": recipe.level})
 
+    def draw(self, count: int, seed: int, narrow: dict[int, np.ndarray]) -> xr.DataArray:
+        """`narrow` has, by their numbers, the values of the sources that serve as predictors directly."""
+        recipe, lookups = self._recipe("calibrated"), self._lookups(["x", "trials", "offset"])
+        kept = layout.source_nodes(self._nodes, "uncertainty")[self._name]
+        donors, own = layout.read_donors(kept), layout.read_own_model(self._imputation)
+        lends_noise = self._family.quadratic and kept.attrs["donors_are_here"]
+        rows, columns, _ = parts_of(self._root, self._fitted, self._imputation, recipe)
+        values = lazy_draws(
+            rows.design,
+            Features(columns.coefficients, own.coefficients, own.dispersion),
+            plan(self._nodes, self._root.attrs["sources"].index(self._name), narrow),
+            Lenders(np.hstack([donors.fixed, donors.scores]), donors.places if lends_noise else None),
+            recipe,
+            lookups,
+            count,
+            seed,
+            (self._token, self._root.attrs["provenance"]["fingerprint"], self._name, narrow),
+        )
+        one = self._labelled(values[0], replace(recipe, calibrated=False), lookups)
+        coords = {"draw": np.arange(1, count + 1), **one.coords}
+        return xr.DataArray(values, coords, ("draw", *one.dims), self._name, one.attrs | {"seed": seed})
+
+    def observed(self) -> xr.DataArray:
+        """The data as `impute` gives them, with NaN in every gap."""
+        recipe, lookups = (
+            replace(self._recipe("joint"), fills=False),
+            self._lookups(["x", "trials", "offset"]),
+        )
+        return self._labelled(self._tiles(recipe, lookups), recipe, lookups)
+
     def _recipe(self, missing: str) -> Recipe:
         check_choice("missing", missing, ("calibrated", "joint"))
         has_offset = "offset" in self._fitted.attrs
@@ -145,21 +178,33 @@ class Filler:
                 lookups[role] = [lookup for lookup in (own, self._given.get(role)) if lookup]
         return lookups
 
-    def _stored(self, *, optional: bool) -> dict[str, Lookup]:
+    def opened(self) -> OpenedSource:
+        """The source's data, with the model's features only, in their order."""
+        source, columns = self._open()
+        if (columns < 0).any():
+            raise InputError(
+                f"source {self._name!r} lacks the features {examples(self._features[columns < 0])}"
+            )
+        return take_features(source, columns)
+
+    def _open(self) -> tuple[OpenedSource, np.ndarray]:
         source, recipe = self._source, self._imputation.attrs["recipe"]
-        if not self._observed.any() or (source is None and recipe is None and optional):
-            return {}
         if source is None and recipe is None:
             raise InputError(
                 f"a saved model holds no data, and source {self._name!r} was fitted from memory. Pass it "
-                "again, "
-                "as in impute(name, source), or give its matrix of trials or offsets by keyword"
+                "again, as in impute(name, source), or give its matrix of trials or offsets by keyword"
             )
         if source is None:
             source = Source(**inherited_options(self._fitted) | recipe, storage_options=self._storage_options)
         elif not isinstance(source, OpenedSource):
             source = self._completed(source)
-        source, columns = self._matched(source)
+        return self._matched(source)
+
+    def _stored(self, *, optional: bool) -> dict[str, Lookup]:
+        unreadable = self._source is None and self._imputation.attrs["recipe"] is None
+        if not self._observed.any() or (unreadable and optional):
+            return {}
+        source, columns = self._open()
         # Files are known by their paths, so that a write that was cut short can be resumed.
         self._token = tokenize(self._token, source.recipe or uuid.uuid4().hex)
         with about(f"source {self._name!r}"):
@@ -180,7 +225,7 @@ class Filler:
         with about(f"source {self._name!r}"):
             matched, columns = match_features(opened, self._fitted)
         for caution in matched.reading.cautions[len(opened.reading.cautions) :]:
-            warnings.warn(f"Source {self._name!r} {caution}", GipcaWarning, stacklevel=6)
+            warnings.warn(f"Source {self._name!r} {caution}", GipcaWarning, stacklevel=7)
         return matched, columns
 
     def _completed(self, data: Any) -> Source:

@@ -61,6 +61,7 @@ class Recipe:
     as_counts: bool = False  # a binomial's proportions are multiplied by the trials
     has_offset: bool = False
     as_shares: bool = False  # an absent sample's rates are scaled to sum to 1
+    fills: bool = True  # else the gaps in the data stay NaN
     level: float | None = None  # make the two ends of an interval
 
 
@@ -145,13 +146,13 @@ def _tile(
     if recipe.calibrated:
         theta[~rows.observed] = _calibrated(rows, columns) - (0 if totals is None else totals[:, None])
     x, trials, offset = (
-        _first_known(lookups.get(role, []), theta.shape) for role in ("x", "trials", "offset")
+        first_known(lookups.get(role, []), theta.shape) for role in ("x", "trials", "offset")
     )
     if recipe.has_offset:
         np.add(theta, offset, out=theta, where=np.isfinite(offset))
     if recipe.link:
         return theta
-    values = family.mean(theta)
+    values = family.mean(theta) if recipe.fills else np.full(theta.shape, np.nan)
     if recipe.level is not None:
         is_rate = np.isnan(offset) & recipe.has_offset
         values = _bounds(values, rows, columns, recipe, trials, is_rate)
@@ -163,7 +164,7 @@ def _tile(
     return values * trials if recipe.as_counts else values
 
 
-def _first_known(lookups: list[Lookup], shape: tuple[int, ...]) -> np.ndarray:
+def first_known(lookups: list[Lookup], shape: tuple[int, ...]) -> np.ndarray:
     values = lookups[0].read() if lookups else np.broadcast_to(np.nan, shape)
     for lookup in lookups[1:]:
         values = np.where(np.isnan(values), lookup.read(), values)

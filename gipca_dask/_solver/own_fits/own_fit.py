@@ -60,7 +60,7 @@ def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
         problem.data.samples,
         distinct_shares(problem.data.sources[0]),
     )
-    loadings, metric, information = factors.loadings(0), _metric(problem), _information(problem, factors)
+    loadings, metric, information = factors.loadings(0), _metric(problem), entry_information(problem, factors)
     seen = loadings
     if view.family.is_count and view.stored.offset is not None:  # what moves all features together is depth
         seen = loadings - 0.999 * np.average(loadings, axis=0, weights=metric + 1e-300)
@@ -120,7 +120,7 @@ def _metric(problem: Problem) -> np.ndarray:
     return shares * profile.null_information / (1 + profile.null_information)
 
 
-def _information(problem: Problem, factors: Factors) -> np.ndarray:
+def entry_information(problem: Problem, factors: Factors) -> np.ndarray:
     """Each feature's typical Fisher information in an entry, as the objective counts it."""
     profile, dispersion = problem.profiles[0], factors.dispersions[0]
     each = profile.information(dispersion)

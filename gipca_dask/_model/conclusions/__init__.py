@@ -1,0 +1,1 @@
+"""From components to conclusions: weights, rotation, tests and errors."""

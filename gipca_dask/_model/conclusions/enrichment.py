@@ -1,0 +1,115 @@
+"""A competitive test of feature sets that allows for the correlation between their features."""
+
+import logging
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._model import layout
+from gipca_dask._model.conclusions.associations import false_discovery_rates
+from gipca_dask._model.conclusions.gene_sets import membership, renamed, why_unmatched
+from gipca_dask._model.decomposition import Decomposition
+
+log = logging.getLogger("gipca_dask")
+
+_LEADING = 5
+_FEW_MATCHED = 0.05  # of the features or of the sets' members, whichever are fewer
+
+
+def enrich(
+    model: Decomposition, sets: dict[str, set[str]], sources: list[str], names: dict[str, str], min_size: int
+) -> pd.DataFrame:
+    labels = {name: renamed(model[name].indexes["feature"], names) for name in sources}
+    known, tables, matched = len(set().union(*sets.values())), [], {}
+    for name in sources:
+        members = membership(sets, labels[name])
+        matched[name], sizes = len(np.unique(members.indices)), np.diff(members.indptr)
+        log.info("%s: %d of %d features are in the gene sets", name, matched[name], len(labels[name]))
+        if not (tested := np.flatnonzero((sizes >= min_size) & (sizes <= len(labels[name]) - 2))).size:
+            continue
+        if matched[name] < _FEW_MATCHED * min(known, len(labels[name])):
+            warnings.warn(
+                f"Source {name!r} has only {matched[name]:,} of its {len(labels[name]):,} features in the "
+                f"gene sets. {why_unmatched(sets, {name: labels[name]})}",
+                GipcaWarning,
+                stacklevel=3,
+            )
+        chosen = pd.Series({key: len(members) for key, members in sets.items()}).iloc[tested]
+        tables.append(_table(model, name, members[tested], chosen, np.array(labels[name], dtype=object)))
+    if not tables:
+        count = sum(matched.values())
+        raise InputError(
+            f"no gene set can be tested: {count:,} features are in the sets, and a set needs {min_size} of "
+            f"them (min_size=) and two that it lacks. {why_unmatched(sets, labels)}"
+            if count
+            else f"no feature is in any gene set. {why_unmatched(sets, labels)}"
+        )
+    table = pd.concat(tables, ignore_index=True)
+    table.insert(len(table.columns) - 1, "fdr", false_discovery_rates(table["p_value"].to_numpy(float)))
+    table = table.sort_values("p_value", kind="stable", ignore_index=True)
+    table.attrs["matched"] = matched
+    return table
+
+
+def _table(
+    model: Decomposition, name: str, members: sparse.csr_array, sizes: pd.Series, labels: np.ndarray
+) -> pd.DataFrame:
+    weights, kept = model.weights(name), layout.source_nodes(model._nodes, "uncertainty")[name]
+    values, count = weights.values, weights.shape[1]
+    effect, p_values = _compare(values, kept["sketch"].values, members, kept.attrs["samples"])
+    leading = []
+    for own, signs in zip(np.split(members.indices, members.indptr[1:-1]), np.sign(effect), strict=True):
+        order = np.argsort(-values[own] * signs, axis=0, kind="stable")[:_LEADING]
+        leading += [", ".join(column) for column in labels[own[order]].T]
+    return pd.DataFrame(
+        {
+            "source": name,
+            "component": np.tile(weights["component"].values, len(sizes)),
+            "gene_set": np.repeat(sizes.index, count),
+            "size": np.repeat(sizes.to_numpy(), count),
+            "matched": np.repeat(np.diff(members.indptr), count),
+            "effect": effect.ravel(),
+            "direction": np.where(effect.ravel() < 0, "down", "up"),
+            "p_value": p_values.ravel(),
+            "leading": leading,
+        }
+    )
+
+
+def _compare(
+    weights: np.ndarray, sketch: np.ndarray, members: sparse.csr_array, samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each set's mean weight less that of the other features, and its two-sided p-value: (set, component).
+
+    The test is a t test of the weights' ranks, whose variance is inflated as in CAMERA (Wu and Smyth, 2012).
+    For the contrast a of a set with the rest, the factor is aᵀ C a / Σ a²ⱼ Cⱼⱼ, and at least 1. C is the
+    features' correlation matrix less the tested component: the other `weights` (feature, component), and the
+    residuals' `sketch` (feature, probe).
+    """
+    total, inside = len(weights), np.diff(members.indptr)[:, None]
+
+    def means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = members @ values
+        return sums / inside, (values.sum(axis=0) - sums) / (total - inside)
+
+    def contrast(values: np.ndarray) -> np.ndarray:
+        return np.subtract(*means(values))
+
+    def if_independent(within: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        return within / inside + beyond / (total - inside)
+
+    effect, unexplained = contrast(weights), np.maximum(1 - np.sum(weights**2, axis=1, keepdims=True), 0)
+    together = np.sum(effect**2, axis=1, keepdims=True) - effect**2
+    together += np.sum(contrast(sketch * np.sqrt(unexplained)) ** 2, axis=1, keepdims=True)
+    inflation = np.maximum(together / (if_independent(*means(1 - weights**2)) + 1e-300), 1)
+
+    ranks = stats.rankdata(weights, axis=0) / total
+    within, beyond = (square - mean**2 for square, mean in zip(means(ranks**2), means(ranks), strict=True))
+    pooled = (inside * within + (total - inside) * beyond) / (total - 2)
+    # Well-measured features reach further both ways, so a set of them varies more than the rest.
+    variance = inflation * if_independent(np.maximum(within, pooled), pooled)
+    freedom = 1 / (1 / sketch.shape[1] + 1 / max(samples - weights.shape[1] - 1, 1) + 1 / (total - 2))
+    return effect, 2 * stats.t.sf(np.abs(contrast(ranks)) / np.sqrt(np.maximum(variance, 1e-12)), freedom)
