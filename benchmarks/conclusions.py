@@ -43,7 +43,7 @@ def sparse_recovery(random: np.random.Generator) -> dict[str, float]:
 
 
 def null_p_values(random: np.random.Generator) -> dict[str, np.ndarray]:
-    """40 modules of 15 genes correlate at .2 beyond two joint components, and have nothing to do with them."""
+    """40 modules of 15 genes correlate at .2 beyond two joint components, whose loadings ignore them."""
     joint = random.standard_normal((150, 2))
     noise = np.sqrt(0.2) * random.standard_normal((150, 40)).repeat(15, axis=1)
     noise += np.sqrt(0.8) * random.standard_normal((150, 600))

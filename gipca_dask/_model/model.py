@@ -114,8 +114,8 @@ class Model(Decomposition):
 
         Observed values stay. A sample that lacks the source gets its prediction plus the errors of a similar
         fitted sample, so its features keep their correlations and the noise of their family. Draws of
-        different sources with the same `seed` belong together. Give the fit an analysis's outcome as a source,
-        or the draws will weaken its relation to the imputed features.
+        different sources with the same `seed` belong together. Give the fit an analysis's outcome as a
+        source, or the draws will weaken its relation to the imputed features.
 
         Parameters
         ----------
@@ -199,7 +199,7 @@ class Model(Decomposition):
         -------
         DataArray
             For each component of `score_table`, from 0 to 1: the absolute correlation of its scores with the
-            closest component of a refit, averaged over the refits. A joint component must return as a joint one.
+            closest component of a refit, averaged over the refits. A joint one must return as joint.
         """
         self._needs_format_2("what stability needs")
         _check_whole(refits=(refits, 1), seed=(seed, 0))

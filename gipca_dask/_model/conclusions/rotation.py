@@ -16,7 +16,7 @@ _SETTLED = 1e-8
 
 
 def varimax(weights: np.ndarray) -> np.ndarray:
-    """The orthogonal R that maximises the summed variances of the columns of (weights @ R)², by Kaiser (1958).
+    """The orthogonal R that maximises the variances of the columns of (weights @ R)² (Kaiser, 1958).
 
     The rows of `weights` (feature, component) are not normalised, which would magnify features of pure noise.
     """

@@ -14,12 +14,12 @@ _CURVATURES = 32  # donors, whose Hessians cost features × axes² each
 def joint_score_errors(nodes: Nodes) -> np.ndarray:
     """(sample, component), the same for all samples that have the same sources.
 
-    The joint scores are Σ Y_k M_k over the sources' own scores Y_k. Donors show the gaps G_k = (Y_k − Ŷ_k) M_k
-    to the predictions Ŷ_k that left them out. The variance has three parts:
+    The joint scores are Σ Y_k M_k over the sources' own scores Y_k. Donors show the gaps
+    G_k = (Y_k − Ŷ_k) M_k to the predictions Ŷ_k that left them out. The variance has three parts:
 
     - the noise in each Y_k, which is M_kᵀ E_k M_k for its covariance E_k;
     - the error in each M_k, which was learned from the other sources. As in a regression, it is the mean of
-      G_k², times the axes that are not joint, over the samples;
+      G_k², times the individual components that could leak in, over the samples;
     - the mean square of Σ G_k over the sources that the sample lacks.
     """
     groups = ("sources", "imputation", "uncertainty")
@@ -36,7 +36,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
     for k, part in enumerate(maps):
         everywhere += np.einsum("ij,ij->j", part, _covariance(sources[k], imputations[k], kept[k]) @ part)
         if len(maps) > 1:
-            spare = max(len(part) - int(sources[k]["sharing"].sum()), 0)
+            spare = sources[k].sizes["individual_component"]
             everywhere += gaps(np.arange(len(maps)) != k, [k])[0] * spare / kept[k].attrs["samples"]
     patterns, which = patterns_of(layout.presence(nodes))
     variances = np.tile(everywhere, (len(patterns), 1))

@@ -1,6 +1,6 @@
 """The sample side of multiple imputation: who borrows which donor's errors, and how they are adjusted.
 
-A sample that lacks a source gets, in each draw, θ = p + r_d + (x − x_d) B. Here p is its prediction, and r_d is
+A sample that lacks a source gets, in each draw, θ = p + r_d + (x − x_d) B. Here p is its prediction, r_d is
 what the same prediction missed of a donor d, drawn from those with the nearest predictions. A whole row of
 residuals is borrowed, so features keep their correlations. B regresses the donors' residuals on the
 predictors x, under weights from the Bayesian bootstrap (Rubin, 1981), which also weigh the choice of donor:
@@ -69,7 +69,7 @@ def _uniform(places: np.ndarray, *stream: int) -> np.ndarray:
 
 
 def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray]) -> list[Group]:
-    """A group for each pattern that lacks the source. `narrow` has the values (sample, feature) of sources."""
+    """A group for each pattern that lacks the source. `narrow` has some sources' (sample, feature)."""
     imputations = list(layout.source_nodes(nodes, "imputation").values())
     donors = [*map(layout.read_donors, layout.source_nodes(nodes, "uncertainty").values())]
     rules, present = [*map(layout.read_rules, imputations)], layout.presence(nodes)

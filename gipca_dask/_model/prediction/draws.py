@@ -47,7 +47,7 @@ def lazy_draws(
     seed: int,
     token: Any,
 ) -> da.Array:
-    """(draw, sample, feature). `design` multiplies `features.fitted`, and `lookups` are as in `lazy_tiles`."""
+    """(draw, sample, feature). `design` multiplies `features.fitted`; `lookups` are as in `lazy_tiles`."""
     across = spans(len(features.own), _TILE_WIDTH)
     down = spans(len(design), min(_TILE_HEIGHT, _TILE_ENTRIES // across[0].stop))
     name = f"draw-{tokenize(token, count, seed, recipe.as_counts, design, vars(features))}"
