@@ -25,8 +25,8 @@ def doomed(arguments, *, by="SIGKILL", at, count=1, delay=0):
     return ended.stderr
 
 
-def sweeps_saved():
-    return len(np.load(max(Path("state").glob("ascent.*.npz")))["history_objective"])
+def records_saved():
+    return int(max(Path("state").glob("ascent.*.npz")).name.split(".")[1])
 
 
 @pytest.mark.slow
@@ -37,11 +37,11 @@ def test_the_driver_is_killed_again_and_again(gipca, fit_command, uninterrupted,
 
     sweep = moments.randint(3, 8)
     doomed(job, at="state/ascent", count=sweep)
-    assert sweeps_saved() == sweep - 1
+    assert records_saved() == sweep - 1
 
     log = doomed(job, at="state/ascent", count=moments.randint(2, 5), delay=moments.uniform(0, 0.01))
     assert "Resuming" in log
-    assert sweeps_saved() >= sweep
+    assert records_saved() >= sweep
 
     doomed(job, at=r"model\.zarr\.partial/", count=moments.randint(5, 20))
     with pytest.raises(gd.InputError, match="incomplete"):
@@ -62,9 +62,10 @@ def test_a_killed_rank_search_resumes_on_workers(
     gipca, source_flags, study_sources, cluster, assert_same_fit
 ):
     job = ["fit", *source_flags, "--joint-rank", "2", "--checkpoint", "state", "--out", "model.zarr"]
+    job += ["--criterion", "bic"]
     doomed(job, at="state/search", count=3)
     assert "state/search" in gipca(*job, "--scheduler", cluster.scheduler.address).err
-    assert_same_fit(gd.load("model.zarr"), gd.fit(study_sources, joint_rank=2))
+    assert_same_fit(gd.load("model.zarr"), gd.fit(study_sources, joint_rank=2, criterion="bic"))
 
 
 @pytest.mark.slow
@@ -74,7 +75,7 @@ def test_signals_to_the_whole_job_end_in_status_75(gipca, fit_command, uninterru
     log = doomed([*job, "--workers", "2"], by="SIGTERM", at="state/ascent", count=4)
     assert "Stopped by SIGTERM" in log
     assert "Traceback" not in log
-    assert sweeps_saved() >= 4
+    assert records_saved() >= 4
     gipca(*job)
     assert_same_fit(gd.load("model.zarr"), uninterrupted)
 
