@@ -2,11 +2,11 @@
 
     GIPCA_DATA=FOLDER python benchmarks/cohorts.py [--measures ...] [--peers pca mofa] [--only COHORT ...]
 
-whole     balanced accuracy of five nearest neighbours, cross-validated; and the seconds of the fit on one
-core mosaic    a third of the samples lose one source, a third all the others; the last third labels them
-imputed   the share of a source's deviance explained where a fifth of the samples lack it left-out  a fifth of
-the samples are placed by `transform`: their accuracy beside the same samples' when fitted,
-          and how many joint components correlate between two of their sources, each scored alone
+whole     balanced accuracy of five nearest neighbours, cross-validated; and the fit's seconds on one core
+mosaic    a third of the samples lose one source, a third all the others; the last third labels them
+imputed   the share of a source's deviance explained where a fifth of the samples lack it
+left-out  a fifth of the samples are placed by `transform`: their accuracy beside that when fitted, and how
+          many joint components correlate between two of their sources, each scored alone
 """
 
 import argparse
@@ -130,7 +130,7 @@ def report(measure, names, peers, first_seed, most_draws):
     if "seconds, mofa" in table:
         ratios = (table["seconds, mofa"] / table["seconds, ours"]).drop("mean")
         print(
-            f"\nAs fast as MOFA: {stats.gmean(ratios):.1f} times (geometric mean), and {ratios.min():.1f} at least."
+            f"\nMOFA's speed: {stats.gmean(ratios):.1f} times (geometric mean), {ratios.min():.1f} at least."
         )
 
 

@@ -141,7 +141,7 @@ def million(folder, cells):
     seconds, worker, driver, purity, ranks, sweeps = runs[1]
     detail = (
         f"{seconds:.0f} s against {runs[0][0]:.0f} s; ranks {ranks}, {sweeps} sweeps; peaks: worker "
-        f"{worker / 1e9:.2f} GB, driver {driver / 1e9:.2f} GB; {purity:.1%} of rare cells' neighbours are rare"
+        f"{worker / 1e9:.2f} GB, driver {driver / 1e9:.2f} GB; {purity:.1%} of the rare's neighbours are rare"
     )
     return (
         f"{cells:,} cells, no options",
