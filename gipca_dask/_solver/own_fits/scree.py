@@ -42,8 +42,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     ]
     probes = np.empty((rows, _SKETCH), view.dtype)
     probes[np.argsort(first[:, 0])] = random.standard_normal(probes.shape, np.float32)
-    first = np.hstack([spectrum.orthonormal(spectrum.centred(problem, 0, first)), probes])
-    sketch, squares = _by_feature(problem, first, even, with_squares=True)
+    first = spectrum.orthonormal(spectrum.centred(problem, 0, first))
+    sketch, squares = _by_feature(problem, [first, probes], even, with_squares=True)
     del first, probes
     varies = (profile.null_loss - profile.constants[:, 1] > 1e-3) & (squares > 1e-9)
     scale = np.where(varies, np.sqrt(rows / np.maximum(squares, 1e-9)), 0)[:, None]
@@ -63,7 +63,7 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
         left = spectrum.centred(problem, 0, found.pop("product"))
         left *= row_scale[:, None].astype(left.dtype)
         left, whitening = spectrum.whitened(left)
-        loadings, squares = _by_feature(problem, left, row_scale, with_squares=tall or done == rounds)
+        loadings, squares = _by_feature(problem, [left], row_scale, with_squares=tall or done == rounds)
         loadings, squares = loadings * scale, squares * scale[:, 0] ** 2
         moved = loadings * roots
         if tall:
@@ -95,13 +95,13 @@ def _products(problem: Problem, thin: np.ndarray, by_row: bool, weights: np.ndar
 
 
 def _by_feature(
-    problem: Problem, left: np.ndarray, row_scale: np.ndarray, *, with_squares: bool
+    problem: Problem, left: list[np.ndarray], row_scale: np.ndarray, *, with_squares: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(R C X)ᵀ left; and, if asked or known anyway, each column's weighted sum of squares about its mean."""
+    """(R C X)ᵀ [left]; and, if asked or known anyway, each column's weighted sum of squares about its mean."""
     profile, weights = problem.profiles[0], row_scale**2
-    thin = np.empty((len(left), left.shape[1] + 1), left.dtype)
-    np.multiply(left, row_scale[:, None], out=thin[:, 1:], casting="unsafe")
-    spectrum.centred(problem, 0, thin[:, 1:])
+    thin = np.hstack([left[0][:, :1], *left], dtype=left[0].dtype)
+    thin *= row_scale[:, None].astype(thin.dtype)
+    spectrum.centred(problem, 0, thin)
     thin[:, 0] = weights
     found = _products(
         problem, thin, False, weights if with_squares and not profile.family.quadratic else None
