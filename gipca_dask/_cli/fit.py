@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client, worker_memory
+from gipca_dask._cli.conclusions import add_conclusion_options, add_conclusions, annotation_paths, as_asked
 from gipca_dask._cli.flags import Countdown, add_json_option, add_overwrite_option, add_storage_option
 from gipca_dask._cli.job import add_job_argument, apply_job
 from gipca_dask._cli.model_flags import add_model_options, model_keywords
@@ -25,10 +26,7 @@ def add_parser(subparsers: Any) -> None:
     outputs = parser.add_argument_group("outputs (a PATH ends in .zarr, .csv, .tsv, .csv.gz or .tsv.gz)")
     outputs.add_argument("--out", metavar="MODEL", help="the Zarr store to save the model in")
     add_result_options(outputs)
-    outputs.add_argument("--report", metavar="PAGE", help="write the findings as one HTML page")
-    outputs.add_argument(
-        "--metadata", metavar="TABLE", help="sample annotations for the report, as --covariates"
-    )
+    add_conclusion_options(outputs)
     parser.add_argument(
         "--dry-run", action="store_true", help="check inputs and outputs, print the sizes, and fit nothing"
     )
@@ -46,7 +44,12 @@ def run(arguments: argparse.Namespace) -> None:
     memory_limit = worker_memory(arguments)
     results = _results(arguments, list(specified), countdown)
     results.check(
-        [*input_paths(specified), *table_paths(arguments.covariates, arguments.metadata), arguments.job]
+        [
+            *input_paths(specified),
+            *table_paths(arguments.covariates),
+            *annotation_paths(arguments),
+            arguments.job,
+        ]
     )
     keywords = model_keywords(arguments, list(specified))
     sources = build_sources(specified, arguments)
@@ -66,6 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
     with cluster_client(arguments) as client:
         model = fit(sources, **keywords, client=client, time_limit=countdown.remaining())
+        model = as_asked(model, arguments)
         account, words = results.write(model, client)
     print_result(arguments, {**model.summary(), "outputs": account}, f"{model}\n{words}")
 
@@ -75,10 +79,7 @@ def _results(arguments: argparse.Namespace, names: list[str], countdown: Countdo
     if arguments.out is not None:
         results.add_model(arguments.out)
     results.add_tables(names)
-    if arguments.report is not None:
-        results.add_report(arguments.report, arguments.metadata)
-    elif arguments.metadata is not None:
-        raise InputError("--metadata is for the report: add --report. For fixed effects, use --covariates.")
+    add_conclusions(results, arguments)
     if results.is_empty and not arguments.dry_run:
         raise InputError("Say where to save the model: --out model.zarr, or `model` under [output] in a job.")
     return results

@@ -36,6 +36,19 @@ _KINDS = {
         "imputed": "a table of paths",
         "intervals": "a table of paths",
         "level": "a number",
+        "embedding": "a path",
+        "score_errors": "a path",
+        "weights": "a table of paths",
+        "draws": "a table of paths",
+        "draw_count": "a whole number",
+        "draw_seed": "a whole number",
+        "rotate": "true or false",
+        "associations": "a path",
+        "enrichment": "a path",
+        "gene_sets": "a path",
+        "feature_names": "a path",
+        "stability": "a path",
+        "refits": "a whole number",
         "report": "a path",
         "metadata": "a path",
         "overwrite": "true or false",
@@ -54,7 +67,7 @@ _TYPES: dict[str, tuple[tuple[type, ...], type | None]] = {  # of the value, and
     "a table of paths": ((dict,), str),
     "a table": ((dict,), None),
 }
-_ARGUMENTS = {"model": "out", "imputed": "job_imputed", "intervals": "job_intervals"}
+_ARGUMENTS = {"model": "out"} | {key: f"job_{key}" for key in ("imputed", "intervals", "weights", "draws")}
 
 
 def add_job_argument(parser: argparse.ArgumentParser) -> None:

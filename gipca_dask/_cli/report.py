@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from gipca_dask._cli.conclusions import add_annotation_options, as_asked
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.sources import sample_table
 from gipca_dask._cli.terminal import print_result
@@ -17,11 +18,7 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("model", help="a model that `gipca fit` saved")
     parser.add_argument("--out", required=True, metavar="PAGE", help="the HTML file to write")
-    parser.add_argument(
-        "--metadata",
-        metavar="TABLE",
-        help="sample annotations to compare the scores with: PATH[,KEY=VALUE...], read as other tables are",
-    )
+    add_annotation_options(parser)
     add_overwrite_option(parser)
     add_storage_option(parser)
     add_json_option(parser)
@@ -43,10 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
     )
     model = load(arguments.model, storage_options=options)
     write_report(
-        model,
+        as_asked(model, arguments),
         arguments.out,
         sample_table(arguments.metadata, arguments),
         arguments.overwrite,
+        gene_sets=arguments.gene_sets,
+        feature_names=arguments.feature_names,
         storage_options=options,
     )
     print_result(arguments, {"report": shown(arguments.out)}, f"Wrote {shown(arguments.out)}")

@@ -4,13 +4,14 @@ import argparse
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter, methodcaller
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._cli.flags import Countdown, given, named, storage_options, unknown
-from gipca_dask._cli.sources import sample_table
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from distributed import Client
 
@@ -22,12 +23,29 @@ def add_result_options(parser: Any) -> None:
         "--scores", metavar="PATH", help="write all the scores as one table (.csv, .tsv, .gz)"
     )
     parser.add_argument(
+        "--embedding",
+        metavar="PATH",
+        help="write the samples' coordinates for neighbours, UMAP and clustering",
+    )
+    parser.add_argument("--score-errors", metavar="PATH", help="write the joint scores' standard errors")
+    parser.add_argument(
+        "--weights",
+        action="append",
+        metavar="NAME=PATH",
+        help="write the weights that rank a source's features",
+    )
+    parser.add_argument(
         "--imputed", action="append", metavar="NAME=PATH", help="write a source with its gaps filled"
     )
     parser.add_argument(
         "--interval", action="append", metavar="NAME=PATH", help="write a source's prediction intervals"
     )
     add_level_option(parser)
+    parser.add_argument(
+        "--draws", action="append", metavar="NAME=STORE", help="write a source's multiple imputations to Zarr"
+    )
+    parser.add_argument("--draw-count", type=int, metavar="N", help="how many imputations; by default 20")
+    parser.add_argument("--draw-seed", type=int, metavar="N", help="their seed; by default 0")
 
 
 def add_level_option(parser: Any) -> None:
@@ -48,6 +66,7 @@ class Results:
         self._countdown = countdown or Countdown(None)
         self._storage = storage_options(arguments)
         self._outputs: list[_Output] = []
+        self._client: Client | None = None
 
     @property
     def is_empty(self) -> bool:
@@ -78,6 +97,35 @@ class Results:
 
         self._outputs.append(_Output(location, recipe, is_table(location), write_array))
 
+    def add_frame(self, location: str, recipe: str, make: Callable[["Model"], "pd.DataFrame"]) -> None:
+        from gipca_dask._model.export import check_is_table
+
+        check_is_table(location)
+        self.add_array(location, recipe, make)
+
+    def add_stability(self, location: str) -> None:
+        refits = given(self._arguments, "refits")
+
+        def measure(model: "Model") -> "pd.DataFrame":
+            return model.stability(**refits, client=self._client).to_dataframe()
+
+        self.add_frame(location, "stability" + "".join(f" over {n} refits" for n in refits.values()), measure)
+
+    def _add_draws(self, pairs: list[tuple[str, str]]) -> None:
+        from gipca_dask._model.export import is_table
+
+        flags = given(self._arguments, "draw_count", "draw_seed")
+        options = {flag.removeprefix("draw_"): value for flag, value in flags.items()}
+        if options and not pairs:
+            raise InputError("--draw-count and --draw-seed are for multiple imputations: add --draws.")
+        if options.get("count", 1) < 1 or options.get("seed", 0) < 0:
+            raise InputError("--draw-count must be at least 1, and --draw-seed at least 0.")
+        for name, location in pairs:
+            if is_table(location):
+                raise InputError(f"Draws have three dimensions, so they need a Zarr store, not {location}.")
+            recipe = f"draws of {name}" + "".join(f", {key} {value}" for key, value in options.items())
+            self.add_array(location, recipe, methodcaller("draw", name, **options))
+
     def add_interval(self, location: str, name: str, **companions: Any) -> None:
         level = given(self._arguments, "level")
         if level and not 0 < level["level"] < 1:
@@ -93,8 +141,15 @@ class Results:
         arguments = self._arguments
         if arguments.scores is not None:
             self.add_scores(arguments.scores)
+        if arguments.embedding is not None:
+            self.add_array(arguments.embedding, "embedding", attrgetter("embedding"))
+        if arguments.score_errors is not None:
+            self.add_array(arguments.score_errors, "errors of the joint scores", _score_errors)
+        for name, location in self._by_source("--weights", arguments.weights, "job_weights", sources):
+            self.add_array(location, f"weights of {name}", methodcaller("weights", name))
+        self._add_draws(self._by_source("--draws", arguments.draws, "job_draws", sources))
         for name, location in self._by_source("--imputed", arguments.imputed, "job_imputed", sources):
-            self.add_array(location, f"imputation of {name}", partial(_imputed, name))
+            self.add_array(location, f"imputation of {name}", methodcaller("impute", name))
         for name, location in self._by_source("--interval", arguments.interval, "job_intervals", sources):
             self.add_interval(location, name)
 
@@ -108,21 +163,13 @@ class Results:
                 raise unknown(name, sources, "one of the sources")
         return pairs
 
-    def add_report(self, location: str, metadata: str | None) -> None:
-        from gipca_dask._model.export import stamp
+    def add_report(self, location: str, recipe: str, metadata: Any, **annotations: Any) -> None:
         from gipca_dask._report import write_report
-        from gipca_dask._sources.sample_table import check_readable
-
-        table = sample_table(metadata, self._arguments)
-        if table is not None:
-            check_readable(table)  # now, and not after a long fit
 
         def write(model: "Model", _client: "Client | None") -> None:
-            write_report(model, location, table, self._arguments.overwrite, storage_options=self._storage)
+            overwrite = self._arguments.overwrite
+            write_report(model, location, metadata, overwrite, **annotations, storage_options=self._storage)
 
-        recipe = "report"
-        if metadata is not None and table is not None:
-            recipe += f" on metadata {stamp(table.data, self._storage)}{metadata.removeprefix(table.data)}"
         self._outputs.append(_Output(location, recipe, True, write))
 
     def check(self, inputs: Iterable[str | None]) -> None:
@@ -147,7 +194,7 @@ class Results:
         """Write what is not there yet. Returns an account for `--json`, and one in words."""
         from gipca_dask._model.export import shown
 
-        account = []
+        account, self._client = [], client
         for output in self._outputs:
             write = partial(output.write, model, client)
             fresh = self._ledger.write_once(
@@ -158,18 +205,13 @@ class Results:
         return account, "\n".join(lines)
 
 
-def _imputed(name: str, model: "Model") -> "xr.DataArray":
-    return model.impute(name)
-
-
 def _all_scores(model: "Model") -> "xr.DataArray":
-    import numpy as np
     import xarray as xr
 
-    parts = {"joint": model.joint_scores}
-    parts |= {f"{name}_individual": model[name]["individual_scores"] for name in model.sources}
-    labels = [f"{prefix}_{number + 1}" for prefix, part in parts.items() for number in range(part.shape[1])]
-    return xr.DataArray(
-        np.hstack([part.values for part in parts.values()]),
-        coords={"sample": model.joint_scores["sample"].values, "component": np.array(labels, dtype=object)},
-    )
+    return xr.DataArray(model.score_table())
+
+
+def _score_errors(model: "Model") -> "xr.DataArray":
+    from gipca_dask._model.decomposition import component_names
+
+    return model.joint_score_errors.assign_coords(component=component_names(model.joint_rank))

@@ -33,8 +33,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if not (arguments.out or arguments.scores or arguments.imputed or arguments.interval):
-        raise InputError("Say what to write: --out, --scores, --imputed or --interval.")
+    outputs = ("out", "scores", "embedding", "score_errors", "weights", "imputed", "interval", "draws")
+    if not any(getattr(arguments, name) for name in outputs):
+        raise InputError("Say what to write, such as --out, --scores, --embedding, --imputed or --interval.")
 
     from gipca_dask._model.export import fitted_files, is_table
     from gipca_dask._model.model import load

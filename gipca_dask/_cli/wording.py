@@ -28,6 +28,8 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
         r"as --source NAME=PATH, or \1 as --trials or --offset",
     ),
     (r"--overwrite \(overwrite=True\)|overwrite=True \(--overwrite\)", "--overwrite"),
+    (r"with feature_names=", "with --feature-names"),
+    (r" \(min_size=\)", ""),
     (r" \(gipca_dask\.convert\)", ""),
     (r", unless it is a dict by source,", ""),
     (r"or use shrinkage", "or leave out --no-shrinkage"),

@@ -9,6 +9,8 @@ import pandas as pd
 from gipca_dask._errors import InputError
 from gipca_dask._model.decomposition import Decomposition, component_names
 
+_LONGEST_SERIES = 2000
+
 
 @dataclass(frozen=True)
 class Component:
@@ -108,6 +110,15 @@ def numeric_labels(labels: pd.Index) -> np.ndarray | None:
     else:
         numbers = np.asarray(pd.to_numeric(labels.astype(object), errors="coerce"), dtype=float)
     return numbers if np.isfinite(numbers).all() and pd.Index(numbers).is_unique else None
+
+
+def is_series(positions: np.ndarray, scores: np.ndarray) -> bool:
+    """Whether neighbours are alike, so that a line may join them. Years are; patient numbers are not."""
+    series = scores[np.argsort(positions)[: np.isfinite(positions).sum()]]
+    series = series[np.isfinite(series)]
+    if len(series) < 20 or len(positions) > _LONGEST_SERIES:
+        return False
+    return bool(np.mean(np.diff(series) ** 2) < 0.6 * series.var())
 
 
 def excursions(positions: np.ndarray, scores: np.ndarray, most: int = 3) -> list[int]:

@@ -6,12 +6,13 @@ from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 import dask
+import pandas as pd
 import xarray as xr
 
 from gipca_dask._checkpoints.written_outputs import OutputLedger, stamp
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Location, StorageOptions, is_url, shown
-from gipca_dask._io.stores.csv_writer import TABLE_ENDINGS, write_table
+from gipca_dask._io.stores.csv_writer import TABLE_ENDINGS, frame_lines, write_frame, write_table
 from gipca_dask._io.stores.outputs import check_output, writing_file
 from gipca_dask._io.stores.target import Target
 from gipca_dask._model.decomposition import Decomposition
@@ -27,6 +28,7 @@ __all__ = [
     "check_apart",
     "check_output",
     "fitted_files",
+    "frame_lines",
     "is_table",
     "is_url",
     "shown",
@@ -37,7 +39,7 @@ __all__ = [
 
 
 def write(
-    result: xr.DataArray | xr.Dataset,
+    result: xr.DataArray | xr.Dataset | pd.DataFrame,
     path: Location,
     *,
     overwrite: bool = False,
@@ -53,7 +55,7 @@ def write(
     ----------
     result
         In a store, a `DataArray` becomes the array ``values``, and a samples × features one can be read
-        again as a `Source`.
+        again as a `Source`. A `DataFrame`, such as `Model.associations` gives, can only become a table.
     path
         A path or URL ending in ``.zarr``, ``.csv``, ``.tsv``, ``.csv.gz`` or ``.tsv.gz``. The workers
         write Zarr themselves, and writing the same result again after a kill resumes.
@@ -66,8 +68,15 @@ def write(
     storage_options
         For fsspec, if `path` is a URL.
     """
+    if isinstance(result, pd.DataFrame):
+        check_is_table(path)
+        with writing_file(path, overwrite=overwrite, storage_options=storage_options) as draft:
+            write_frame(result, draft, shown(path))
+        return
     if not isinstance(result, xr.DataArray | xr.Dataset):
-        raise InputError(f"write takes an xarray DataArray or Dataset, not {type(result).__name__}.")
+        raise InputError(
+            f"write takes an xarray DataArray or Dataset, or a DataFrame, not {type(result).__name__}."
+        )
     dataset = result.to_dataset(name="values") if isinstance(result, xr.DataArray) else result
     if not dataset.data_vars:
         raise InputError("The dataset has no variables to write.")
@@ -96,6 +105,11 @@ def is_table(path: Location) -> bool:
     if PurePosixPath(name).suffix not in (".zarr", ""):
         raise InputError(f"{shown(path)} must end in .zarr, {', '.join(TABLE_ENDINGS)}.")
     return False
+
+
+def check_is_table(path: Location) -> None:
+    if not shown(path).lower().endswith(TABLE_ENDINGS):
+        raise InputError(f"{shown(path)} is for a table, so it must end in {', '.join(TABLE_ENDINGS)}.")
 
 
 def fitted_files(model: Decomposition) -> dict[str, dict[str, Any]]:

@@ -13,7 +13,18 @@ from gipca_dask._sources.sample_table import SampleTable, read_sample_table
 Metadata: TypeAlias = pd.DataFrame | SampleTable | str | PathLike[str]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+PALETTE: tuple[str, ...] = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+    "#000000",
+)
+# Tissues have more cell types than that. These are from Paul Tol's muted and light schemes.
+PALETTE += ("#882255", "#999933", "#332288", "#44BB99", "#FFAABB", "#117733", "#AA4499", "#DDCC77")
 _MOST_NUMERIC_GROUPS = 6
 
 
@@ -21,7 +32,7 @@ _MOST_NUMERIC_GROUPS = 6
 class Column:
     name: str
     values: np.ndarray  # numbers, or positions in `levels`; NaN is unknown
-    levels: list[str] | None  # the groups, commonest first; None for a numeric column
+    levels: list[str] | None  # the groups, in the order of their colours; None for a numeric column
 
 
 def align_metadata(metadata: Metadata, samples: pd.Index) -> pd.DataFrame:
@@ -34,6 +45,10 @@ def align_metadata(metadata: Metadata, samples: pd.Index) -> pd.DataFrame:
             f"The metadata name none of the model's samples. Their rows start {list(table.index[:3])}, "
             f"and the model's samples start {list(labels[:3])}."
         )
+    # The whole table fixes the groups, so that they keep their colours in a model of only some samples.
+    for place, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "O" and column.dtype != "category" and column.nunique() <= len(PALETTE):
+            table.isetitem(place, column.astype(str).where(column.notna()).astype("category"))
     return table.reindex(labels)
 
 
@@ -50,7 +65,12 @@ def as_column(series: pd.Series, *, prefer_scale: bool = False) -> Column:
         if prefer_scale or len(distinct) > _MOST_NUMERIC_GROUPS or (distinct % 1).any():
             return Column(name, numbers, None)
         series = pd.Series(numbers).map({number: f"{number:.0f}" for number in distinct})
+    if series.dtype == "category" and len(series.cat.categories) <= len(PALETTE):
+        known = series.cat.codes.to_numpy(float)
+        return Column(name, np.where(known < 0, np.nan, known), list(map(str, series.cat.categories)))
     codes, levels = pd.factorize(series.astype(str).where(series.notna()), sort=True)
     order = np.argsort(-np.bincount(codes[codes >= 0], minlength=len(levels)), kind="stable")
+    if len(levels) <= len(PALETTE):  # by name; else the commonest get the colours
+        order = np.sort(order)
     places = np.append(np.argsort(order).astype(float), np.nan)  # the code of an unknown value is -1
     return Column(name, places[codes], list(levels[order]))

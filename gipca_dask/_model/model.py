@@ -244,8 +244,8 @@ class Model(Decomposition):
             over all rows. `effect` is Spearman's correlation: with the column, or with being in the later of
             two groups by name. For more groups it is the ranks' correlation ratio, which has no sign.
             `explained` is its square, adjusted for chance. `highest` is the group with the highest scores,
-            `kind` is "numeric" or "groups", and `samples` counts those with both values. Constants,
-            identifiers and columns of fewer than five values have NaN.
+            `kind` is "numeric", "two groups" or "groups", and `samples` counts those with both values.
+            Constants, identifiers and columns of fewer than five values have NaN.
         """
         scores = self.score_table()
         table = align_metadata(

@@ -5,7 +5,7 @@ from functools import partial
 from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
-from gipca_dask._errors import import_extra
+from gipca_dask._errors import InputError, import_extra
 from gipca_dask._model.components import shorten
 from gipca_dask._model.metadata import PALETTE
 
@@ -32,6 +32,13 @@ def new_figure(into: "FigureBase | None", width: float, height: float) -> Any:
     return figure
 
 
+def new_axes(into: "FigureBase | None", axes: "Axes | None", width: float, height: float) -> Any:
+    """The caller's axes, else the only ones of a figure from `new_figure`."""
+    if axes is not None and into is not None:
+        raise InputError("Give ax= or figure=, not both.")
+    return new_figure(into, width, height).subplots() if axes is None else axes
+
+
 def _png(figure: "Figure") -> bytes:
     buffer = BytesIO()
     figure.savefig(buffer, format="png")
@@ -52,16 +59,23 @@ def name_rows(axes: "Axes", names: Sequence[object]) -> None:
     axes.tick_params(axis="y", length=0)
 
 
-def add_key(axes: "Axes", entries: Sequence[tuple[str, str]], title: str = "") -> None:
-    """A legend of (label, colour) pairs to the right of the axes."""
+def add_key(
+    axes: "Axes", entries: Sequence[tuple[str, str]], title: str = "", *, beside_all: bool = False
+) -> None:
+    """A legend of (label, colour) pairs to the right of the axes, or of all the panels of their figure."""
     from matplotlib.lines import Line2D
 
     marks = [Line2D([], [], marker="o", linestyle="", color=colour) for _, colour in entries]
-    legend = axes.legend(
+    holder: Any
+    place: dict[str, Any]
+    if beside_all:  # or a long key would squash the rows
+        holder, place = axes.figure, {"loc": "outside right upper"}
+    else:
+        holder, place = axes, {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    legend = holder.legend(
         marks,
         ["-"] * len(marks),  # the labels are set afterwards, since a leading underscore would hide one
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
+        **place,
         frameon=False,
         alignment="left",
         handletextpad=0.2,
@@ -72,9 +86,8 @@ def add_key(axes: "Axes", entries: Sequence[tuple[str, str]], title: str = "") -
     legend.get_title().set(**LITERAL)
 
 
-def say_instead(figure: Any, title: str, message: str) -> None:
-    """Fill a figure that has nothing to draw with the reason."""
-    axes = figure.subplots()
+def say_instead(axes: "Axes", title: str, message: str) -> None:
+    """Fill a panel that has nothing to draw with the reason."""
     dress(axes, title)
     axes.set_axis_off()
     axes.text(0.5, 0.5, message, ha="center", va="center", color=MUTED, wrap=True, **LITERAL)

@@ -1,27 +1,29 @@
 """Draws a fit as a whole: its samples, its explained deviance, its loadings and how it was reached."""
 
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._model.components import (
-    Component,
     explained_shares,
-    numeric_labels,
     presence_patterns,
     shorten,
 )
 from gipca_dask._model.metadata import PALETTE
 from gipca_dask._model.model import Model
+from gipca_dask._model.rank_evidence import by_part
 from gipca_dask._plots.canvas import ABSENT, INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress, name_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STRIP_BINS = 2000
 _RANK_PREFIX = "individual_rank:"
 
 
-def draw_presence(figure: Any, model: Model) -> None:
+def draw_presence(axes: "Axes", model: Model) -> None:
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.ticker import StrMethodFormatter
 
@@ -29,7 +31,6 @@ def draw_presence(figure: Any, model: Model) -> None:
     total = int(counts.sum())
     middles = (np.arange(_STRIP_BINS) + 0.5) * total / _STRIP_BINS
     strips = patterns[np.searchsorted(np.cumsum(counts), middles)].T
-    axes = figure.subplots()
     shades = LinearSegmentedColormap.from_list("presence", [ABSENT, JOINT])
     for row, (strip, count) in enumerate(zip(strips, counts @ patterns, strict=True)):
         extent = (0, total, row + 0.4, row - 0.4)
@@ -43,10 +44,9 @@ def draw_presence(figure: Any, model: Model) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def draw_explained(figure: Any, model: Model) -> None:
+def draw_explained(axes: "Axes", model: Model) -> None:
     from matplotlib.ticker import PercentFormatter
 
-    axes = figure.subplots()
     longest = 0.0
     for row, name in enumerate(model.sources):
         bars = zip(explained_shares(model, name), (-0.2, 0.2), (JOINT, INDIVIDUAL), strict=True)
@@ -64,30 +64,6 @@ def draw_explained(figure: Any, model: Model) -> None:
     add_key(axes, [("joint", JOINT), ("individual", INDIVIDUAL)])
 
 
-def draw_loadings(figure: Any, model: Model, source: str, component: Component, top: int | None) -> None:
-    axes = figure.subplots()
-    loadings = component.weights(model, source)
-    features = model[source].get_index("feature")
-    shade = JOINT if component.owner is None else INDIVIDUAL
-    title = shorten(component.label if component.owner else f"{component.label} in {source}", 38)
-    if top is not None:
-        largest = np.argsort(-np.abs(loadings), kind="stable")[:top]
-        axes.barh(range(len(largest)), loadings[largest], color=shade)
-        axes.axvline(0, color=MUTED, linewidth=0.8)
-        name_rows(axes, list(features[largest]))
-        dress(axes, title, f"loading: the largest {len(largest):,} of {len(features):,}")
-        return
-    positions = numeric_labels(features)
-    if positions is None:
-        size = np.clip(300 / len(loadings) ** 0.5, 1, 16)
-        places = np.arange(1, len(loadings) + 1)
-        axes.scatter(places, loadings, size, color=shade, linewidths=0, rasterized=len(loadings) > 5000)
-    else:
-        axes.plot(np.sort(positions), loadings[np.argsort(positions)], color=shade)
-    axes.axhline(0, color=MUTED, linewidth=0.8)
-    dress(axes, title, "feature, in order" if positions is None else "feature", "loading")
-
-
 def draw_convergence(figure: Any, model: Model) -> None:
     from matplotlib.ticker import MaxNLocator
 
@@ -98,7 +74,12 @@ def draw_convergence(figure: Any, model: Model) -> None:
         level.plot(history.index, history["objective"], ".--", color=INDIVIDUAL, label="objective")
         level.legend(frameon=False)
     verdict = "Converged after" if model.converged else "Not converged after"
-    dress(level, f"{verdict} {len(history):,} sweep{'s' * (len(history) != 1)}", "sweep", "log-likelihood")
+    dress(
+        level,
+        f"{verdict} {len(history):,} sweep{'s' * (len(history) != 1)}",
+        "sweep",
+        "log-likelihood, summed over the sources",
+    )
     level.ticklabel_format(axis="y", useOffset=False)
     level.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     steps = history["objective"].diff().abs()
@@ -109,6 +90,27 @@ def draw_convergence(figure: Any, model: Model) -> None:
         change.set_yticks([])
         change.text(0.5, 0.5, "No change", ha="center", color=MUTED, transform=change.transAxes)
     dress(change, "Change in the objective", "sweep")
+
+
+def draw_rank_evidence(axes: "Axes", evidence: pd.DataFrame) -> None:
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    key = []
+    for (owner, steps), shade in zip(by_part(evidence), cycle(PALETTE)):
+        key.append((f"{'joint' if owner is None else shorten(owner, 20)}: {steps['kept'].sum()}", shade))
+        steps = steps[steps["evidence"] > 0]  # 0 says that nothing was left to test
+        axes.plot(steps["rank"], steps["evidence"], color=shade, linewidth=1.2)
+        faces = np.where(steps["kept"], shade, "white")
+        axes.scatter(steps["rank"], steps["evidence"], 22, faces, edgecolors=shade, zorder=3)
+    axes.axhline(1, color=MUTED, linestyle="--", linewidth=1)
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    dress(
+        axes, "Evidence for each rank", "component (filled: kept, above 1)", "strength over chance or noise"
+    )
+    add_key(axes, key, "rank")
 
 
 def draw_rank_search(figure: Any, path: pd.DataFrame) -> None:

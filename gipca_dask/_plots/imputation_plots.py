@@ -9,7 +9,8 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._model.components import components_of, numeric_labels, shorten
 from gipca_dask._model.model import Model
-from gipca_dask._plots.canvas import ABSENT, LITERAL, MUTED, dress
+from gipca_dask._plots.canvas import LITERAL, MUTED, dress
+from gipca_dask._plots.heat import SIGNED
 from gipca_dask._plots.score_plots import draw_points
 
 if TYPE_CHECKING:
@@ -43,11 +44,15 @@ def draw_imputed(
 
     panels = figure.subplots(1, 2 if held_out is None else 3)
     missing = int((~model[name]["observed"].values).sum())
-    titles = (f"{shorten(name, 26)}: observed", f"with {missing:,} sample{'s' * (missing != 1)} imputed")
-    for axes, title, shown in zip(panels, titles, (observed, np.ones_like(observed)), strict=False):
-        axes.set_facecolor(ABSENT)
-        masked = np.where(shown[:, None], values, np.nan)
-        image = axes.imshow(masked, cmap="viridis", vmin=-2.5, vmax=2.5, aspect="auto", interpolation="none")
+    titles = (
+        f"{shorten(name, 20)}: observed (grey: missing)",
+        f"with {missing:,} sample{'s' * (missing != 1)} imputed",
+    )
+    seen = np.isfinite(_pick(model._filler(name, source, None, None).observed(), rows, columns))
+    for axes, title, shown in zip(panels, titles, (seen, np.ones_like(seen)), strict=False):
+        axes.set_facecolor(MUTED)  # darker than anything near 0
+        masked = np.where(shown, values, np.nan)
+        image = axes.imshow(masked, cmap=SIGNED, vmin=-2.5, vmax=2.5, aspect="auto", interpolation="none")
         y_label = _axis_name("samples", len(rows), filled.shape[0], row_order) if axes is panels[0] else ""
         dress(axes, title, _axis_name("features", len(columns), filled.shape[1], column_order), y_label)
         _tick(axes.set_yticks, filled.get_index("sample")[rows], row_order == "label" and axes is panels[0])

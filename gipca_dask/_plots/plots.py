@@ -1,49 +1,71 @@
 """`model.plot`: the figures of a fitted model."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.components import components_of, find_component, numeric_labels
+from gipca_dask._model.components import Component, components_of, find_component, numeric_labels, strongest
+from gipca_dask._model.conclusions.gene_sets import FeatureNames, read_feature_names
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
 from gipca_dask._model.model import Model
-from gipca_dask._plots import fit_plots, imputation_plots, score_plots
-from gipca_dask._plots.canvas import new_figure, say_instead
+from gipca_dask._model.rank_evidence import rank_evidence
+from gipca_dask._plots import feature_plots, finding_plots, fit_plots, imputation_plots, score_plots
+from gipca_dask._plots.canvas import new_axes, new_figure, say_instead
+from gipca_dask._plots.feature_plots import TopFeatures
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure, FigureBase
 
     from gipca_dask._sources.source import Source
 
 _NO_COMPONENTS = "Every rank is 0, so there are no components."
+_NOT_IN_SOURCE = "This source has no components."
 _DEFAULT_PANELS = 4
 
 
 class Plots:
     """Each method returns a new matplotlib figure, or draws into the figure or subfigure given as `figure`.
 
-    A component is named "joint 1" (or just 1) or "rna individual 1". `color` and `along` are a column of
-    `metadata` (a table or CSV file with one row per sample label), or a Series indexed by sample.
+    A plot of one panel also draws into the axes given as `ax`. A component is named "joint 1" (or just 1) or
+    "rna individual 1", or as in `Model.score_table`. `color`, `along` and `group` are a column of `metadata`
+    (a table or CSV file with one row per sample label), or a Series indexed by sample. `feature_names` maps
+    the features' ids to the names to show, as in `Model.enrichment`.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def presence(self, *, figure: "FigureBase | None" = None) -> "Figure":
+    def presence(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
         """Which samples have which source."""
-        drawn = new_figure(figure, 7, 1.1 + 0.4 * len(self._model.sources))
-        fit_plots.draw_presence(drawn, self._model)
-        return drawn
+        ax = new_axes(figure, ax, 7, 1.1 + 0.4 * len(self._model.sources))
+        fit_plots.draw_presence(ax, self._model)
+        return _figure_of(ax)
 
-    def explained(self, *, figure: "FigureBase | None" = None) -> "Figure":
+    def explained(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
         """Each source's deviance explained, joint beside individual."""
-        drawn = new_figure(figure, 7, 1.2 + 0.6 * len(self._model.sources))
-        fit_plots.draw_explained(drawn, self._model)
-        return drawn
+        ax = new_axes(figure, ax, 7, 1.2 + 0.6 * len(self._model.sources))
+        fit_plots.draw_explained(ax, self._model)
+        return _figure_of(ax)
+
+    def explained_heatmap(
+        self, *, top: int = 20, ax: "Axes | None" = None, figure: "FigureBase | None" = None
+    ) -> "Figure":
+        """The share of each source's deviance that each of the `top` strongest components explains.
+
+        Figures in brackets are those of sources that do not take part in a joint component.
+        """
+        chosen = strongest(self._model, components_of(self._model), _checked_top(top))
+        ax = new_axes(figure, ax, 4 + 0.6 * len(self._model.sources), 2 + 0.24 * len(chosen))
+        if chosen:
+            finding_plots.draw_explained_heatmap(ax, self._model, chosen)
+        else:
+            say_instead(ax, "Deviance explained", _NO_COMPONENTS)
+        return _figure_of(ax)
 
     def scores(
         self,
@@ -52,6 +74,7 @@ class Plots:
         *,
         color: str | pd.Series | None = None,
         metadata: Metadata | None = None,
+        ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
         """Two components' scores against each other; by default the first two."""
@@ -59,14 +82,38 @@ class Plots:
         spare = (component for component in components_of(self._model) if component not in (across, up))
         across, up = across or next(spare, None), up or next(spare, None)
         colour = self._column(color, metadata)
-        drawn = new_figure(figure, 5.4 if colour is None else 6.8, 4.6)
+        ax = new_axes(figure, ax, 5.4 if colour is None else 6.8, 4.6)
         if across is not None:
-            score_plots.draw_scatter(drawn, self._model, across, up, colour)
+            score_plots.draw_scatter(ax, self._model, across, up, colour)
         elif up is not None:
-            score_plots.draw_scatter(drawn, self._model, up, None, colour)
+            score_plots.draw_scatter(ax, self._model, up, None, colour)
         else:
-            say_instead(drawn, "Scores", _NO_COMPONENTS)
-        return drawn
+            say_instead(ax, "Scores", _NO_COMPONENTS)
+        return _figure_of(ax)
+
+    def scores_by(
+        self,
+        group: str | pd.Series,
+        component: int | str | None = None,
+        *,
+        metadata: Metadata | None = None,
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """A component's scores in each group, as boxes over points; by default the one that differs most."""
+        series = self._series(group, metadata)
+        if (groups := as_column(series)).levels is None:
+            raise InputError(f"{groups.name!r} is numeric. Use scores_along, or give it a categorical type.")
+        if component is None and components_of(self._model):
+            found = self._model.associations(series.to_frame("group"))
+            component = found["component"][found["explained"].fillna(0).idxmax()]
+        chosen = None if component is None else find_component(self._model, component)
+        ax = new_axes(figure, ax, min(2.6 + 0.5 * len(groups.levels), 11), 4.2)
+        if chosen is None:
+            say_instead(ax, "Scores", _NO_COMPONENTS)
+        else:
+            score_plots.draw_groups(ax, self._model, chosen, groups)
+        return _figure_of(ax)
 
     def scores_along(
         self,
@@ -80,7 +127,8 @@ class Plots:
         """Scores along an ordered axis, one panel per component; by default the first four.
 
         Without `along`, the axis is the samples' labels if they are numbers or dates, else their order.
-        The sharpest excursions from a trend are labelled.
+        Samples are joined if neighbours are alike, and the sharpest excursions from that trend are labelled.
+        Otherwise a line follows the medians along `along`.
         """
         if components is None:
             chosen = components_of(self._model)[:_DEFAULT_PANELS]
@@ -90,9 +138,9 @@ class Plots:
         axis, colour = self._axis(along, metadata), self._column(color, metadata)
         drawn = new_figure(figure, 8, 0.7 + 2 * max(len(chosen), 1))
         if chosen:
-            score_plots.draw_series(drawn, self._model, chosen, axis, colour)
+            score_plots.draw_series(drawn, self._model, chosen, axis, colour, has_trend=along is not None)
         else:
-            say_instead(drawn, "Scores", _NO_COMPONENTS)
+            say_instead(drawn.subplots(), "Scores", _NO_COMPONENTS)
         return drawn
 
     def loadings(
@@ -101,26 +149,119 @@ class Plots:
         component: int | str | None = None,
         *,
         top: int | None = 15,
+        feature_names: FeatureNames | None = None,
+        ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """A source's largest loadings on a component such as "joint 1" or "individual 1".
+        """A source's features with the largest `Model.weights` on a component such as "individual 1".
 
-        `top=None` draws them all in the features' order, which suits ages or positions on a genome.
-        Gaussian loadings are divided by the noise standard deviation.
+        `top=None` ranks nothing: it draws all the loadings in the features' order, which suits ages or
+        positions on a genome. Gaussian loadings are divided by the noise standard deviation.
         """
-        self._check_source(source)
-        if top is not None and (not isinstance(top, int | np.integer) or top < 1):
-            raise InputError(f"top must be a whole number of at least 1, or None, not {top!r}.")
-        chosen = next(iter(components_of(self._model, source)), None)
-        if component is not None:
-            chosen = find_component(self._model, component, source)
-        height = 3.2 if top is None else 1.1 + 0.22 * min(top, self._model[source].sizes["feature"])
-        drawn = new_figure(figure, 6.5, height)
+        chosen = self._top(source, component, 1 if top is None else top, feature_names)
+        ax = new_axes(figure, ax, 6.5, 1.1 + 0.22 * len(chosen.places) if top and chosen else 3.2)
         if chosen is None:
-            say_instead(drawn, "Loadings", "This source has no components.")
+            say_instead(ax, "Loadings", _NOT_IN_SOURCE)
+        elif top is None:
+            feature_plots.draw_profile(ax, self._model, source, chosen.component)
         else:
-            fit_plots.draw_loadings(drawn, self._model, source, chosen, top)
+            feature_plots.draw_weights(ax, chosen, self._model[source].sizes["feature"])
+        return _figure_of(ax)
+
+    def feature_heatmap(
+        self,
+        name: str,
+        component: int | str | None = None,
+        *,
+        top: int = 20,
+        source: Any = None,
+        feature_names: FeatureNames | None = None,
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """The observed data of a component's `top` features in a source, with the samples in order of score.
+
+        It reads the data, so `source` is as in `Model.impute`. At most 5,000 random samples are drawn.
+        """
+        chosen = self._top(name, component, top, feature_names)
+        ax = new_axes(figure, ax, 8, max(1.2 + 0.2 * len(chosen.places), 3) if chosen else 2)
+        if chosen is None:
+            say_instead(ax, "Top features", _NOT_IN_SOURCE)
+        else:
+            feature_plots.draw_feature_heatmap(ax, self._model, chosen, source)
+        return _figure_of(ax)
+
+    def feature_scatter(
+        self,
+        name: str,
+        component: int | str | None = None,
+        *,
+        top: int = 6,
+        source: Any = None,
+        color: str | pd.Series | None = None,
+        metadata: Metadata | None = None,
+        feature_names: FeatureNames | None = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """Each of a component's `top` features against its scores, with the weight in the panel's title.
+
+        It reads the data, as `feature_heatmap` does.
+        """
+        chosen, colour = self._top(name, component, top, feature_names), self._column(color, metadata)
+        count = len(chosen.places) if chosen else 1
+        across = min(count, 3)
+        drawn = new_figure(figure, 0.6 + 2.7 * across + 1.3 * bool(colour), 0.6 + 2.4 * -(-count // across))
+        if chosen is None:
+            say_instead(drawn.subplots(), "Top features", _NOT_IN_SOURCE)
+        else:
+            feature_plots.draw_feature_scatter(drawn, self._model, chosen, source, colour, across)
         return drawn
+
+    def associations(
+        self,
+        metadata: Metadata,
+        *,
+        top: int = 15,
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """The effects of `Model.associations`, for the `top` components and columns by p-value."""
+        table = self._model.associations(metadata).dropna(subset="p_value")
+        components, columns = self._leading(table, top), list(table["column"].unique()[:top])
+        ax = new_axes(figure, ax, 5 + 0.42 * len(columns), 2.2 + 0.26 * max(len(components), 6))
+        if components:
+            table = table.assign(signed=table["kind"] != "groups")
+            finding_plots.draw_associations(ax, self._model, table, components, columns)
+        else:
+            say_instead(ax, "Components against metadata", "No component and column can be tested.")
+        return _figure_of(ax)
+
+    def enrichment(
+        self,
+        table: pd.DataFrame,
+        *,
+        top: int = 12,
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """The `top` sets and components, by p-value, of a `table` from `Model.enrichment`."""
+        needed = {"gene_set", "component", "effect", "p_value", "fdr"}
+        if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns):
+            raise InputError("Give the table that model.enrichment(gene_sets) returns.")
+        table = table.sort_values("p_value", kind="stable")
+        sets = list(table["gene_set"].unique()[: _checked_top(top)])
+        components = self._leading(table[table["gene_set"].isin(sets)], top)
+        ax = new_axes(figure, ax, 5 + 0.42 * len(components), 2.4 + 0.24 * max(len(sets), 8))
+        if components:
+            finding_plots.draw_enrichment(ax, self._model, table, sets, components)
+        else:
+            say_instead(ax, "Enrichment", "The table has no rows.")
+        return _figure_of(ax)
+
+    def _leading(self, table: pd.DataFrame, top: int) -> list[str]:
+        """The first components that a table names, in the model's order."""
+        first = set(table["component"].unique()[: _checked_top(top)])
+        return [one.key for one in components_of(self._model) if one.key in first]
 
     def imputed(
         self,
@@ -147,19 +288,40 @@ class Plots:
         fit_plots.draw_convergence(drawn, self._model)
         return drawn
 
-    def rank_search(self, *, figure: "FigureBase | None" = None) -> "Figure":
-        """The criterion of every candidate that the search tried, and the ranks that it accepted."""
-        path = self._model.rank_path
-        drawn = new_figure(figure, 8, 2 if path is None else 4 + 0.25 * len(self._model.sources))
-        if path is None:
-            say_instead(drawn, "Rank search", "The ranks were given, so there was no search.")
-        else:
+    def rank_search(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
+        """The evidence for each rank. After a search by BIC or cross-validation, its candidates instead.
+
+        Those need two panels, and so take no `ax`.
+        """
+        path, evidence = self._model.rank_path, rank_evidence(self._model)
+        if path is not None and evidence is None:
+            if ax is not None:
+                raise InputError("A search's candidates need two panels: give figure= in place of ax=.")
+            drawn = new_figure(figure, 8, 4 + 0.25 * len(self._model.sources))
             fit_plots.draw_rank_search(drawn, path)
-        return drawn
+            return drawn
+        ax = new_axes(figure, ax, 7.5, 2 if path is None else 4)
+        if evidence is None:
+            say_instead(ax, "Rank search", "The ranks were given, so there was no search.")
+        else:
+            fit_plots.draw_rank_evidence(ax, evidence)
+        return _figure_of(ax)
 
     @property
     def _samples(self) -> pd.Index:
         return self._model.joint_scores.get_index("sample")
+
+    def _component_in(self, source: str, wanted: int | str | None) -> Component | None:
+        self._check_source(source)
+        if wanted is None:
+            return next(iter(components_of(self._model, source)), None)
+        return find_component(self._model, wanted, source)
+
+    def _top(
+        self, source: str, wanted: int | str | None, top: int, names: FeatureNames | None
+    ) -> TopFeatures | None:
+        chosen, top = self._component_in(source, wanted), _checked_top(top)
+        return chosen and TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, None))
 
     def _check_source(self, name: str) -> None:
         if name not in self._model.sources:
@@ -196,3 +358,13 @@ class Plots:
         if axis.levels is not None:
             raise InputError(f"An axis needs numbers or dates, and {axis.name!r} holds {axis.levels[:3]}.")
         return axis
+
+
+def _figure_of(axes: Any) -> "Figure":
+    return axes.figure
+
+
+def _checked_top(top: object) -> int:
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise InputError(f"top must be a whole number of at least 1, not {top!r}.")
+    return int(top)

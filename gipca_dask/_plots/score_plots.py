@@ -5,59 +5,101 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import Component, excursions, shorten
+from gipca_dask._model.components import Component, excursions, is_series, shorten
 from gipca_dask._model.metadata import PALETTE, Column
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress
+from gipca_dask._plots.heat import SIGNED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _UNKNOWN, _OTHER = "#CDD2D8", "#8A929C"
-_MOST_JOINED_POINTS = 2000
+_MOST_GROUPS = 24
+_MOST_POINTS_IN_GROUP = 300
+
+
+def axis_label(model: Model, component: Component) -> str:
+    """With the share of deviance: of its source, or on average over the sources."""
+    shares = model.explained.values[:, component.place(model)]
+    if component.owner is None:
+        return f"{component.label} ({shares.mean():.1%}{' per source' * (len(shares) > 1)})"
+    return f"{shorten(component.label, 34)} ({shares[model.sources.index(component.owner)]:.1%})"
+
+
+def draw_groups(axes: "Axes", model: Model, component: Component, groups: Column) -> None:
+    """A box for each group, over at most a few hundred of its samples."""
+    scores, random, names = component.scores(model), np.random.default_rng(0), groups.levels or []
+    members = {
+        level: values
+        for level in range(min(len(names), _MOST_GROUPS))
+        if len(values := scores[(groups.values == level) & np.isfinite(scores)])
+    }
+    levels = sorted(members, key=names.__getitem__)
+    for place, level in enumerate(levels):
+        some = random.permutation(members[level])[:_MOST_POINTS_IN_GROUP]
+        shade = PALETTE[level] if level < len(PALETTE) else _OTHER
+        spread = place + random.uniform(-0.25, 0.25, len(some))
+        axes.scatter(spread, some, np.clip(1000 / len(some), 5, 18), color=shade, alpha=0.7, linewidths=0)
+        axes.boxplot(
+            members[level], positions=[place], widths=0.65, showfliers=False, medianprops={"color": "black"}
+        )
+    labels = [f"{shorten(names[level], 20)} ({len(members[level]):,})" for level in levels]
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 28 else {}
+    axes.set_xticks(range(len(levels)), labels, **slant, **LITERAL)
+    rest = f", the commonest {_MOST_GROUPS} of {len(names):,}" if len(names) > _MOST_GROUPS else ""
+    dress(axes, "", groups.name + rest, axis_label(model, component))
 
 
 def draw_scatter(
-    figure: Any, model: Model, across: Component, up: Component | None, colour: Column | None
+    axes: "Axes", model: Model, across: Component, up: Component | None, colour: Column | None
 ) -> None:
     """With no second component, the only one is drawn against the samples' order."""
-    axes = figure.subplots()
     first = across.scores(model)
     if up is None:
-        x, y, names = np.arange(1.0, len(first) + 1), first, ("sample, in order", across.label)
+        x, y, names = np.arange(1.0, len(first) + 1), first, ("sample, in order", axis_label(model, across))
     else:
-        x, y, names = first, up.scores(model), (across.label, up.label)
+        x, y, names = first, up.scores(model), (axis_label(model, across), axis_label(model, up))
     draw_points(axes, x, y, colour)
     shown = int((np.isfinite(x) & np.isfinite(y)).sum())
     dress(axes, f"Scores of {shown:,} samples", *names)
 
 
 def draw_series(
-    figure: Any, model: Model, components: list[Component], axis: Column, colour: Column | None
+    figure: Any,
+    model: Model,
+    components: list[Component],
+    axis: Column,
+    colour: Column | None,
+    *,
+    has_trend: bool,
 ) -> None:
+    """Samples are joined only where neighbours are alike. Else, if it `has_trend`, medians are."""
     panels = figure.subplots(len(components), sharex=True, squeeze=False)[:, 0]
     labels = model.joint_scores.get_index("sample")
     placed = np.flatnonzero(np.isfinite(axis.values))
     order = placed[np.argsort(axis.values[placed], kind="stable")]
     x = axis.values[order]
-    is_series = len(x) <= _MOST_JOINED_POINTS and bool(np.all(np.diff(x) > 0))
+    is_joined = np.all(np.diff(x) > 0) and any(
+        is_series(axis.values, one.scores(model)) for one in components
+    )
     for axes, component in zip(panels, components, strict=True):
         scores = component.scores(model)
         shade = JOINT if component.owner is None else INDIVIDUAL
-        if is_series:
+        if is_joined:
             axes.plot(x, scores[order], color=shade if colour is None else MUTED, linewidth=1, zorder=0)
             for sample in excursions(axis.values, scores):
                 point = (axis.values[sample], scores[sample])
                 name = shorten(labels[sample], 20)
                 axes.annotate(name, point, (6, 0), textcoords="offset points", va="center", **LITERAL)
-        else:
+        elif has_trend:
             trend = pd.DataFrame({"x": x, "y": scores[order]}).dropna()
-            bins = trend["x"].rank(method="min") * min(50, len(trend) // 10) // (len(trend) + 1)
+            bins = trend["x"].rank(method="min") * min(20, len(trend) // 60 + 2) // (len(trend) + 1)
             trend = trend.groupby(bins).median()
             axes.plot(trend["x"], trend["y"], color="black", linewidth=1.5, zorder=3)
         draw_points(axes, axis.values, scores, colour, plain=shade, key=axes is panels[0], largest=16)
-        dress(axes, shorten(component.label, 70), axis.name if axes is panels[-1] else "", "score")
+        dress(axes, axis_label(model, component), axis.name if axes is panels[-1] else "", "score")
         axes.margins(y=0.1)
         axes.ticklabel_format(axis="x", useOffset=False)
 
@@ -71,6 +113,7 @@ def draw_points(
     plain: str = JOINT,
     key: bool = True,
     largest: float = 30,
+    in_grid: bool = False,
 ) -> None:
     """Points that shrink and fade as they multiply, in random order so that no group buries another."""
     drawn = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x) & np.isfinite(y)))
@@ -94,13 +137,13 @@ def draw_points(
 
     groups = np.minimum(colour.values[known].astype(int), len(PALETTE))
     axes.scatter(x[known], y[known], c=to_rgba_array([*PALETTE, _OTHER])[groups], **style)
-    entries = sorted(zip(colour.levels, PALETTE, strict=False))
+    entries = sorted((colour.levels[level], PALETTE[level]) for level in set(groups) - {len(PALETTE)})
     if len(colour.levels) > len(PALETTE):
         entries.append((f"{len(colour.levels) - len(PALETTE):,} more", _OTHER))
     if len(unknown):
         entries.append(("unknown", _UNKNOWN))
     if key:
-        add_key(axes, entries, colour.name)
+        add_key(axes, entries, colour.name, beside_all=in_grid)
 
 
 def _draw_on_scale(
@@ -113,7 +156,12 @@ def _draw_on_scale(
     low, high = np.quantile(values, [0.01, 0.99])  # one outlier would flatten the scale
     if low == high:
         low, high = values.min(), values.max()
-    points = axes.scatter(x, y, c=values, cmap="viridis", vmin=low, vmax=high, **style)
+    if is_signed := low < 0 < high:
+        high = max(-low, high)
+        low, style = -high, style | {"edgecolors": MUTED, "linewidths": 0.2}  # or zeros would be invisible
+    points = axes.scatter(
+        x, y, c=values, cmap=SIGNED if is_signed else "viridis", vmin=low, vmax=high, **style
+    )
     if key is not None:
         bar = axes.figure.colorbar(ScalarMappable(points.norm, points.cmap), ax=axes, extend="both")
         bar.set_label(shorten(key, 44), **LITERAL)

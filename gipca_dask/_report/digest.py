@@ -10,17 +10,20 @@ from gipca_dask._model.components import (
     components_of,
     excursions,
     explained_shares,
+    is_series,
     numeric_labels,
+    strongest,
 )
+from gipca_dask._model.conclusions.gene_sets import renamed
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.model import Model
-from gipca_dask._report.associations import Associations, associate
+from gipca_dask._report.associations import Associations, strongest_columns
 
 MOST_SOURCES = 40
 MOST_COMPONENTS = 120
 MOST_COLUMNS = 40
+SET_DISCOVERIES = 0.05  # the false discovery rate at which a gene set is a finding
 MOST_TESTED_SAMPLES = 50_000
-_LONGEST_SERIES = 2000
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,30 @@ class Digest:
     peaks: dict[Component, list[int]] | None  # each component's excursions, if the samples form a series
     metadata: pd.DataFrame | None
     associations: Associations | None
+    enrichment: pd.DataFrame | None
+    feature_names: dict[str, str]
+
+    def weights(self, name: str) -> dict[Component, np.ndarray]:
+        """Of a source's features, on each of the page's components that it has."""
+        values = self.model.weights(name).values
+        return {one: values[:, one.place(self.model)] for one in self.components if one.owner in (None, name)}
+
+    def features(self, name: str, places: np.ndarray) -> list[str]:
+        return renamed(self.model[name].get_index("feature")[places].astype(str), self.feature_names)
 
 
-def digest_model(model: Model, metadata: Metadata | None) -> Digest:
+def digest_model(
+    model: Model, metadata: Metadata | None, enrichment: pd.DataFrame | None, feature_names: dict[str, str]
+) -> Digest:
     samples = model.joint_scores.get_index("sample")
     sources = model.sources[:MOST_SOURCES]
     shares = {name: explained_shares(model, name) for name in sources}
-    components = _strongest_components(model, shares)
+    components = strongest(
+        model, [one for one in components_of(model) if one.owner in (None, *sources)], MOST_COMPONENTS
+    )
     positions = numeric_labels(samples)
     peaks = None
-    if positions is not None and any(_is_series(positions, one.scores(model)) for one in components):
+    if positions is not None and any(is_series(positions, one.scores(model)) for one in components):
         peaks = {component: excursions(positions, component.scores(model)) for component in components}
     table = associations = None
     if metadata is not None:
@@ -53,25 +70,19 @@ def digest_model(model: Model, metadata: Metadata | None) -> Digest:
         scores = np.empty((len(tested), len(components)))
         for place, component in enumerate(components):
             scores[:, place] = component.scores(model)[tested]
-        associations = associate(scores, table.iloc[tested], MOST_COLUMNS)
-    return Digest(model, samples, sources, components, shares, positions, peaks, table, associations)
-
-
-def _strongest_components(model: Model, shares: dict[str, tuple[np.ndarray, np.ndarray]]) -> list[Component]:
-    def strength(component: Component) -> float:
-        if component.owner is None:
-            return sum(joint[component.number - 1] for joint, _ in shares.values())
-        return shares[component.owner][1][component.number - 1]
-
-    candidates = [one for one in components_of(model) if one.owner is None or one.owner in shares]
-    kept = set(sorted(candidates, key=strength, reverse=True)[:MOST_COMPONENTS])
-    return [component for component in candidates if component in kept]
-
-
-def _is_series(positions: np.ndarray, scores: np.ndarray) -> bool:
-    """Whether neighbours are alike. Years are such labels; patient numbers are not."""
-    series = scores[np.argsort(positions)]
-    series = series[np.isfinite(series)]
-    if len(series) < 20 or len(positions) > _LONGEST_SERIES:
-        return False
-    return bool(np.mean(np.diff(series) ** 2) < 0.6 * series.var())
+        associations = strongest_columns(
+            scores, [one.key for one in components], table.iloc[tested], MOST_COLUMNS
+        )
+    return Digest(
+        model,
+        samples,
+        sources,
+        components,
+        shares,
+        positions,
+        peaks,
+        table,
+        associations,
+        enrichment,
+        feature_names,
+    )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gipca_dask._model.components import Component, shorten
-from gipca_dask._report.digest import Digest
+from gipca_dask._model.components import Component, components_of, number_ranges, sharing_groups, shorten
+from gipca_dask._report.digest import SET_DISCOVERIES, Digest
 from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
 
 _MOST_LINES = 8
@@ -21,6 +21,8 @@ def findings(digest: Digest) -> list[Markup]:
     ]
     if digest.associations is not None:
         cards.append(_card("follows", "What the components follow", _follows(digest)))
+    if digest.enrichment is not None:
+        cards.append(_card("enriched", "Which gene sets they carry", _enriched(digest)))
     if warnings := _warnings(digest):
         return [warnings, *cards]
     return [*cards, tag("p", "The fit converged and gave no warnings.", class_="calm")]
@@ -57,7 +59,14 @@ def _shared(digest: Digest) -> Content:
     if len(model.sources) == 1:
         return [lead, tag("p", "With one source, nothing tells joint from individual.")]
     lines = _series_lines(digest, joint=True)
-    for component in digest.components if model.joint_rank > 1 else []:
+    for names, numbers in sharing_groups(model).items():
+        who = (
+            f"All {len(names)} sources"
+            if len(names) == len(model.sources) > 2
+            else listing([*map(named, names)])
+        )
+        lines.append([who, " share ", tag("strong", f"joint {number_ranges(numbers)}"), "."])
+    for component in digest.components if model.joint_rank > 1 and model.format_version == 1 else []:
         if component.owner is None:
             lines.append(_carriers(digest, component))
     return [lead, _bullets(lines, 6)]
@@ -141,7 +150,30 @@ def _follows(digest: Digest) -> Content:
         ]
         if columns:
             lines.append([named(digest.components[row].label), " follows ", listing(columns, 4), "."])
-    return [tag("p", "With the share of the component's variance that the column explains."), _bullets(lines)]
+    return [
+        tag("p", "With the share of the variance of the component's ranks that the column explains."),
+        _bullets(lines),
+    ]
+
+
+def _enriched(digest: Digest) -> Content:
+    assert digest.enrichment is not None
+    found = digest.enrichment[digest.enrichment["fdr"] < SET_DISCOVERIES].drop_duplicates(
+        ["component", "gene_set"]
+    )
+    if found.empty:
+        return tag("p", f"No set stands out, at a false discovery rate of {SET_DISCOVERIES:.0%}.")
+    labels = {one.key: one.label for one in components_of(digest.model)}
+    lines: list[Content] = [
+        [
+            named(labels[key]),
+            ": ",
+            listing([[named(row.gene_set), f" ({row.direction})"] for row in rows.itertuples()], 3),
+            ".",
+        ]
+        for key, rows in found.groupby("component", sort=False)
+    ]
+    return _bullets(lines, 6)
 
 
 def _warnings(digest: Digest) -> Markup | None:

@@ -9,11 +9,13 @@ from string import Template
 from typing import Any
 
 from gipca_dask._errors import InputError
+from gipca_dask._model.conclusions.gene_sets import FeatureNames, GeneSets, read_feature_names, read_gene_sets
 from gipca_dask._model.export import check_output, writing_file
 from gipca_dask._model.metadata import Metadata
 from gipca_dask._model.model import Model
 from gipca_dask._report import tables
 from gipca_dask._report.digest import Digest, digest_model
+from gipca_dask._report.downloads import downloads
 from gipca_dask._report.findings import findings
 from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
 from gipca_dask._report.payload import chart_data
@@ -32,17 +34,36 @@ def write_report(
     metadata: Metadata | None = None,
     overwrite: bool = False,
     *,
+    gene_sets: GeneSets | None = None,
+    feature_names: FeatureNames | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a model's findings and charts as one HTML page, which works offline and stays under 10 MB.
 
-    `metadata` is a table or CSV file with one row per sample label. Its columns colour the scores, and the
-    page says which of them each component follows. The page holds sample labels and metadata values.
-    `storage_options` are for fsspec, where `out` or `metadata` is a URL.
+    The page holds sample labels, their scores and the metadata's values.
+
+    Parameters
+    ----------
+    model
+        From `fit`, `load`, `Model.rotate` or `Model.transform`. Its data are not read.
+    out
+        The path or URL of the page.
+    metadata
+        A table or its path, with one row per sample label. Its columns colour the scores, and the page says
+        which of them each component follows.
+    overwrite
+        Replace the page if it exists.
+    gene_sets, feature_names
+        As in `Model.enrichment`. The page also shows features by those names.
+    storage_options
+        For fsspec, where a path is a URL.
     """
     if not hasattr(model, "joint_scores"):
         raise InputError(f"A report needs a model from fit or load, not a {type(model).__name__}.")
-    inputs = table_files(metadata)
+    inputs = [
+        *table_files(metadata),
+        *(one for one in (gene_sets, feature_names) if isinstance(one, str | PathLike)),
+    ]
     check_output(out, overwrite=overwrite, single_file=True, inputs=inputs, storage_options=storage_options)
     samples = model.joint_scores.indexes["sample"]
     table = (
@@ -50,7 +71,10 @@ def write_report(
         if metadata is None
         else read_sample_table(metadata, samples=samples, storage_options=storage_options)
     )
-    page = _page(digest_model(model, table))
+    names, enrichment = read_feature_names(feature_names, storage_options), None
+    if gene_sets is not None:
+        enrichment = model.enrichment(read_gene_sets(gene_sets, storage_options), feature_names=names)
+    page = _page(digest_model(model, table, enrichment, names))
     with writing_file(out, overwrite=overwrite, storage_options=storage_options) as draft:
         draft.write_bytes(page)
 
@@ -91,6 +115,10 @@ def _fixed_parts(digest: Digest) -> dict[str, Markup]:
         "presence": tables.presence_table(digest),
         "metadata_link": tag("a", "Metadata", href="#metadata") if associations else "",
         "associations": associations,
+        "sharing": tables.sharing_card(digest),
+        "enrichment_link": "" if digest.enrichment is None else tag("a", "Gene sets", href="#gene-sets"),
+        "enrichment": tables.enrichment_section(digest),
+        "downloads": downloads(digest),
         "facts": tables.fit_facts(digest),
         "rank_search": tables.rank_search_card(digest),
     }
@@ -104,6 +132,8 @@ def _outline(digest: Digest) -> str:
         f"{counted(len(digest.samples), 'sample')} and {counted(len(model.sources), 'source')}, with "
         f"{model.joint_rank} joint and {counted(individual, 'individual component')}."
     )
+    if model.is_rotated:
+        text += " They are rotated, so that each loads on few features."
     if len(digest.sources) < len(model.sources):
         text += f" This page shows the first {len(digest.sources)} sources."
     if len(digest.components) < model.joint_rank + individual:

@@ -76,8 +76,8 @@ def _columns(digest: Digest, rows: np.ndarray) -> list[dict[str, Any]]:
         return []
     columns = []
     for position in digest.associations.columns:
-        column = as_column(digest.metadata.iloc[rows, position])
-        values, levels = column.values, column.levels
+        column = as_column(digest.metadata.iloc[:, position])
+        values, levels = column.values[rows], column.levels
         if levels is not None:
             levels = [shorten(level, _LONGEST_LEVEL) for level in levels[:_MOST_LEVELS]]
         columns.append(
@@ -99,25 +99,23 @@ def _opening_view(digest: Digest) -> dict[str, int] | None:
 
 def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
     features = digest.model[name].get_index("feature")
-    components = {place: one for place, one in enumerate(digest.components) if one.owner in (None, name)}
+    components = {digest.components.index(one): values for one, values in digest.weights(name).items()}
     kept = np.arange(len(features) if components else 0)
     if len(kept) > most:
         # A feature's claim is its best rank on any component, so each component keeps its own largest.
         claims = np.full(len(features), most)
-        for component in components.values():
-            largest = np.argsort(-np.abs(component.weights(digest.model, name)), kind="stable")[:most]
+        for weights in components.values():
+            largest = np.argsort(-np.abs(weights), kind="stable")[:most]
             claims[largest] = np.minimum(claims[largest], np.arange(most))
         kept = np.sort(np.argsort(claims, kind="stable")[:most])
-    positions = numeric_labels(features[kept]) if len(kept) == len(features) else None
+    positions = numeric_labels(pd.Index(digest.features(name, kept))) if len(kept) == len(features) else None
     return {
         "name": shorten(name, LONGEST_LABEL),
         "total": len(features),
         "labels": _labels(features[kept]),
         "positions": _packed(kept + 1 if positions is None else positions),
-        "isGaussian": digest.model[name].attrs["family"] == "gaussian",
         "isNumeric": positions is not None,
         "loadings": [
-            {"component": place, "values": _packed(component.weights(digest.model, name)[kept])}
-            for place, component in components.items()
+            {"component": place, "values": _packed(weights[kept])} for place, weights in components.items()
         ],
     }

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from gipca_dask._model.components import presence_patterns
-from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, Digest
+from gipca_dask._model.components import components_of, presence_patterns
+from gipca_dask._model.rank_evidence import by_part, rank_evidence
+from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, SET_DISCOVERIES, Digest
 from gipca_dask._report.markup import Content, Markup, counted, named, percent, tag
 
 _MOST_PATTERNS = 10
 _MOST_STEPS = 200
+_FEWEST_ROWS, _MOST_ROWS = 12, 30
+_COLUMNS_ACROSS = 8
 _HEAT_SHADES = 6
 _RANK_PREFIX = "individual_rank:"
 
@@ -66,6 +70,53 @@ def _bar(shares: np.ndarray, kind: str, longest: float) -> Markup:
     return tag("svg", segments, total, class_=f"bar {kind}", width="100%", height="18")
 
 
+def sharing_card(digest: Digest) -> Content:
+    model = digest.model
+    if model.format_version == 1 or not model.joint_rank or len(model.sources) == 1:
+        return ""
+    sharing, joint = model.sharing.values, [one for one in digest.components if one.owner is None]
+    shares = np.array([part for part, _ in digest.shares.values()])
+
+    def cell(k: int, at: int) -> Markup:
+        if not sharing[k, at]:
+            return tag("span", f"({percent(shares[k, at])})", class_="faint")
+        return tag("span", percent(shares[k, at]), class_=_shade(shares[k, at] / (shares.max() or 1), True))
+
+    rows = [_row(one.label, *(cell(k, one.number - 1) for k in range(len(shares)))) for one in joint]
+    table = _table(["Component", *map(named, digest.sources)], rows, "heat")
+    explanation = "The deviance that each joint component explains. In brackets, the source takes no part."
+    return tag("div", tag("h3", "Who shares what"), table, note(explanation), class_="card", id="sharing")
+
+
+def enrichment_section(digest: Digest) -> Content:
+    if (found := digest.enrichment) is None:
+        return ""
+    labels = {one.key: one.label for one in components_of(digest.model)}
+    count = int((found["fdr"] < SET_DISCOVERIES).sum())
+    rows = [
+        _row(
+            Markup(named(row.gene_set).replace("_", "_<wbr>")),
+            named(labels[row.component]),
+            named(row.source),
+            f"{row.direction} ({row.effect:+.2f})",
+            f"{row.matched:,} of {row.size:,}",
+            f"{row.fdr:.2g}",
+            named(row.leading),
+        )
+        for row in found.head(np.clip(count, _FEWEST_ROWS, _MOST_ROWS)).itertuples()
+    ]
+    table = _table(
+        ["Set", "Component", "Source", "Effect", "Features", "FDR", "Leading features"], rows, "sets"
+    )
+    explanation = (
+        f"The {len(rows)} strongest of {counted(len(found), 'test')}, of which {count:,} have a false discovery "
+        f"rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is a set's mean weight less that of the other "
+        "features. The test allows for the correlation between a set's features."
+    )
+    card = tag("div", table, note(explanation), class_="card")
+    return tag("section", tag("h2", "Gene sets"), card, id="gene-sets")
+
+
 def presence_table(digest: Digest) -> Content:
     patterns, counts = presence_patterns(digest.model)
     marks = (tag("span", "missing", class_="lacks"), tag("span", "✓", class_="has"))
@@ -90,46 +141,87 @@ def associations_section(digest: Digest) -> Content:
     found = digest.associations
     if found is None or not found.shares.size:
         return ""
-    rows = [
-        [
-            tag("th", named(component.label), scope="row"),
+    strength = np.nan_to_num(found.shares + found.followed).max(axis=1)
+    count = np.clip(found.followed.any(axis=1).sum(), _FEWEST_ROWS, _MOST_ROWS)
+    shown = np.sort(np.argsort(-strength, kind="stable")[:count])
+    # Tables below one another, since columns beyond the edge would never be seen.
+    blocks = np.array_split(np.arange(len(found.names)), -(-len(found.names) // _COLUMNS_ACROSS))
+    table = [
+        _table(
+            ["Component", *(named(found.names[at]) for at in block)],
             [
-                _heat_cell(found.shares[row, at], found.followed[row, at], row, at)
-                for at in range(len(found.names))
+                [
+                    tag("th", named(digest.components[row].label), scope="row"),
+                    [_heat_cell(found.shares[row, at], found.followed[row, at], row, at) for at in block],
+                ]
+                for row in shown
             ],
-        ]
-        for row, component in enumerate(digest.components)
+            "heat pairs",
+        )
+        for block in blocks
     ]
     explanation = (
-        "The share of each component's variance that a column explains: adjusted R² between groups, or of "
-        "the ranks for a numeric column. Bold values are at least 10% and unlikely to be chance (F test, 1% "
-        "over all pairs, samples taken as independent). A dash is a constant column, an identifier or "
-        "too few values. Click a value to plot it."
+        "The share of the variance of each component's ranks that a column explains, as an adjusted R². Bold "
+        "values are at least 10% and unlikely to be chance (a false discovery rate of 1%, with samples taken "
+        "as independent). A dash is a constant column, an identifier or too few values. "
+        "Click a value to plot it."
     )
+    if len(shown) < len(digest.components):
+        explanation += f" These {len(shown)} components follow the metadata most closely."
     if len(digest.samples) > MOST_TESTED_SAMPLES:
         explanation += f" Measured on at most {MOST_TESTED_SAMPLES:,} random samples."
     if found.offered > len(found.names):
         explanation += f" These are the {len(found.names)} strongest of {found.offered:,} columns."
-    table = _table(["Component", *map(named, found.names)], rows, "heat")
     return tag(
         "section", tag("h2", "Metadata"), tag("div", table, note(explanation), class_="card"), id="metadata"
     )
 
 
+def _shade(level: float, is_bold: bool) -> str:
+    shade = f"heat{min(int(np.sqrt(max(level, 0)) * _HEAT_SHADES), _HEAT_SHADES - 1)}"
+    return f"{shade} followed" if is_bold else shade
+
+
 def _heat_cell(share: float, followed: bool, component: int, column: int) -> Markup:
     if np.isnan(share):
         return tag("td", "–")
-    shade = f"heat{min(int(np.sqrt(share) * _HEAT_SHADES), _HEAT_SHADES - 1)}"
-    style = f"{shade} followed" if followed else shade
+    style = _shade(share, followed)
     return tag(
         "td", tag("button", f"{share:.0%}", class_=style, data_component=component, data_column=column)
     )
+
+
+def _evidence_card(evidence: pd.DataFrame) -> Content:
+    rows = []
+    for owner, steps in by_part(evidence)[:_MOST_STEPS]:
+        kept, left = steps["evidence"][steps["kept"]], steps["evidence"][~steps["kept"]]
+        values = [f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in kept]
+        values = values if len(values) <= 8 else [*values[:4], "…", *values[-3:]]
+        following = (
+            "none allowed" if left.empty else f"{left.iloc[0]:.3g}" if left.iloc[0] > 0 else "none left"
+        )
+        rows.append(
+            _row(
+                "joint" if owner is None else named(owner),
+                str(len(kept)),
+                ", ".join(values) or "–",
+                following,
+            )
+        )
+    explanation = note(
+        "A component's evidence is its strength over what chance gives, if it is joint, or over its source's "
+        "noise. Those above 1 are kept."
+    )
+    table = _table(["Part", "Rank", "Evidence of those kept", "Of the next"], rows, "evidence")
+    return tag("div", tag("h3", "Evidence for the ranks"), explanation, table, class_="card", id="ranks")
 
 
 def rank_search_card(digest: Digest) -> Content:
     path = digest.model.rank_path
     if path is None:
         return ""
+    if (evidence := rank_evidence(digest.model)) is not None:
+        return _evidence_card(evidence)
     accepted = path[path["accepted"].to_numpy(dtype=bool)]
     columns = ["joint_rank", *(_RANK_PREFIX + name for name in digest.sources)]
     header: list[Content] = ["Criterion", "joint", *map(named, digest.sources)]
@@ -145,14 +237,21 @@ def rank_search_card(digest: Digest) -> Content:
         f"The search tried {counted(len(path), 'candidate')} and accepted {len(accepted):,}, in this order"
     )
     ending = f" (the last {len(shown)})." if len(shown) < len(accepted) else "."
-    explanation = note(f"{summary}{ending} A lower criterion is better.")
+    explanation = note(
+        f"{summary}{ending} The last row was chosen. "
+        + (
+            "A lower criterion is better."
+            if shown["criterion"].iloc[-1] <= shown["criterion"].min()
+            else "Criteria compare only between like fits to the same samples, so an earlier one is lower."
+        )
+    )
     return tag("div", tag("h3", "Rank search"), explanation, _table(header, rows, "steps"), class_="card")
 
 
 def fit_facts(digest: Digest) -> Content:
     model = digest.model
     facts = {
-        "Ranks": "given" if model.rank_path is None else "searched",
+        "Ranks": "given" if model.rank_path is None else "selected",
         "Converged": "yes" if model.converged else "no",
         "Sweeps": f"{len(model.history):,}",
         "Log-likelihood": f"{model.log_likelihood:,.1f}",

@@ -39,6 +39,9 @@ def test_scanpy_finds_neighbours_from_the_scores(cells, tmp_path):
     np.testing.assert_array_equal(
         shuffled.obsm["X_gipca"], model.joint_scores.sel(sample=list(shuffled.obs_names))
     )
+    np.testing.assert_array_equal(
+        shuffled.obsm["gipca_embedding"], model.embedding.sel(sample=list(shuffled.obs_names))
+    )
     for key, loadings in (("gipca", "joint_loadings"), ("gipca_rna", "individual_loadings")):
         expected = model["rna"][loadings].to_pandas().reindex(shuffled.var_names, fill_value=0)
         np.testing.assert_array_equal(shuffled.varm[key], expected)

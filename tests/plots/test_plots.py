@@ -21,7 +21,7 @@ def words_in(figure):
     return picture.getvalue()
 
 
-def every_plot(model):
+def every_plot(model, metadata):
     plot, name = model.plot, model.sources[0]
     return [
         plot.presence(),
@@ -33,15 +33,21 @@ def every_plot(model):
         plot.imputed(name),
         plot.convergence(),
         plot.rank_search(),
+        plot.explained_heatmap(),
+        plot.scores_by("side", metadata=metadata),
+        plot.feature_heatmap(name),
+        plot.feature_scatter(name, top=2, color="side", metadata=metadata),
+        plot.associations(metadata),
+        plot.enrichment(model.enrichment({"first": model[name]["feature"].values[:8]})),
     ]
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("which", ["model", "empty_model"])
 @pytest.mark.slow
-def test_every_plot_draws_and_changes_no_setting(request, which):
+def test_every_plot_draws_and_changes_no_setting(request, which, metadata):
     model, settings = request.getfixturevalue(which), matplotlib.rcParams.copy()
-    for figure in every_plot(model):
+    for figure in every_plot(model, metadata):
         assert isinstance(figure, Figure)
         assert figure._repr_png_().startswith(b"\x89PNG")
         assert figure.canvas.manager is None  # pyplot does not hold it
@@ -94,7 +100,7 @@ def test_excursions_are_spikes_and_neither_trend_nor_noise():
     assert excursions(years[::-1], trend[::-1]) == [119 - 18, 119 - 70]
 
 
-def test_gaussian_loadings_are_ranked_in_noise_standard_deviations(simulation):
+def test_features_are_ranked_by_weight_whatever_their_units(simulation):
     table = simulation.complete("gaussian").to_pandas()
     rescaled = table * np.geomspace(1, 1000, table.shape[1])
     ranked = []
@@ -104,7 +110,7 @@ def test_gaussian_loadings_are_ranked_in_noise_standard_deviations(simulation):
             [label.get_text() for label in model.plot.loadings("a", top=5).axes[0].get_yticklabels()]
         )
     assert ranked[0] == ranked[1]
-    assert len(ranked[0]) == 5
+    assert ranked[0] == list(abs(model.weights("a")[:, 0]).to_series().nlargest(5).index)
 
 
 def test_imputed_fills_the_gaps_and_meets_the_truth(model, simulation):
@@ -133,6 +139,61 @@ def test_the_rank_search_shows_every_candidate(searched_model):
     assert len(curve.collections[0].get_offsets()) == (~path["accepted"]).sum()
 
 
+def test_the_evidence_for_each_rank_is_drawn_against_its_threshold(default_model):
+    axes, path = default_model.plot.rank_search().axes[0], default_model.rank_path
+    ranks = {"joint": default_model.joint_rank, **default_model.individual_ranks}
+    assert [text.get_text() for text in axes.get_legend().texts] == [f"{a}: {b}" for a, b in ranks.items()]
+    assert [(line.get_ydata() > 1).sum() for line in axes.lines[:-1]] == list(ranks.values())
+    drawn = np.concatenate([line.get_ydata() for line in axes.lines[:-1]])
+    assert drawn.tolist() == [value for value in path["criterion"] if value > 0]
+
+
+def test_heatmaps_hold_the_models_figures_in_the_callers_axes(model, metadata, simulation):
+    shares, data, effects = (figure := Figure()).subplots(3)
+    assert model.plot.explained_heatmap(ax=shares) is figure
+    np.testing.assert_allclose(shares.images[0].get_array()[:2].T, model.explained[:, :2])
+    assert shares.images[0].get_array().mask[2].tolist() == [False, True, True]
+
+    model.plot.feature_heatmap("gaussian", 2, top=3, feature_names={"f01": "first"}, ax=data)
+    weights = model.weights("gaussian").to_pandas()["joint_2"]
+    top = weights[weights.abs().nlargest(3).index].sort_values(ascending=False).index
+    order = model.score_table()["joint_2"].sort_values().index
+    table = simulation.sources["gaussian"].data.to_pandas().loc[order, top].dropna()
+    np.testing.assert_allclose(data.images[0].get_array().T, (table - table.mean()) / table.std(ddof=0))
+
+    model.plot.associations(metadata[["dose"]], ax=effects)
+    assert effects.images[0].get_array()[1, 0] == pytest.approx(1)
+    assert effects.images[0].get_clim() == (-1, 1)
+
+
+def test_a_group_keeps_its_colour_among_other_samples(model, simulation):
+    groups = pd.Series(["c"] * 70 + ["b"] * 30 + ["a"] * 20, model.score_table().index)
+    some = model.transform({"gaussian": simulation.complete("gaussian").compute()[60:100]})
+
+    def colours(fitted):
+        legend = fitted.plot.scores(color=groups).axes[0].get_legend()
+        return {a.get_text(): b.get_color() for a, b in zip(legend.texts, legend.legend_handles, strict=True)}
+
+    assert colours(some).items() < colours(model).items()
+    boxes = model.plot.scores_by(groups, 1).axes[0]
+    assert to_hex(boxes.collections[2].get_facecolor()[0]) == colours(model)["c"].lower()
+    assert f"{float(model.explained[:, 0].mean()):.1%}" in boxes.get_ylabel()
+
+
+def test_unordered_samples_are_not_joined(model):
+    assert not model.plot.scores_along().axes[0].lines
+    ages = pd.Series(np.random.default_rng(0).uniform(30, 90, 120), model.score_table().index)
+    assert len(model.plot.scores_along(ages).axes[0].lines[0].get_xdata()) < 10
+
+
+def test_single_gaps_are_not_drawn_as_observed(simulation):
+    values = simulation.complete("gaussian").values
+    values[np.arange(30), np.arange(30)] = np.nan
+    before, after, _ = gd.fit({"a": gd.Source(values, "gaussian")}, 2, 0).plot.imputed("a").axes
+    np.testing.assert_array_equal(before.images[0].get_array().mask, np.isnan(values))
+    assert not np.ma.is_masked(after.images[0].get_array())
+
+
 @pytest.mark.slow
 def test_labels_stay_text(made_up_model):
     odd = r"$\nonsense{$"
@@ -144,6 +205,8 @@ def test_labels_stay_text(made_up_model):
         plot.presence(),
         plot.explained(),
         plot.loadings(odd),
+        plot.explained_heatmap(),
+        plot.scores_by(groups, 1),
         plot.scores_along(numbers, color=numbers),
     ]
     for figure in figures:

@@ -69,11 +69,24 @@ def test_a_metadata_cell_plots_its_pair(model, metadata, show):
     assert page.get_attribute("#score-chart", "aria-label") == "joint 1 against side"
 
 
+def test_no_metadata_column_is_hidden_and_a_table_downloads(model, show):
+    names = [f"a_rather_long_column_name_{number}" for number in range(24)]
+    scores = model.score_table()
+    page = show(model, pd.DataFrame(np.random.default_rng(0).normal(size=(120, 24)), scores.index, names))
+    assert page.locator(".pairs thead bdi").all_text_contents() == names
+    assert page.locator("#metadata .scroll").evaluate_all(
+        "all => all.every(x => x.scrollWidth <= x.clientWidth)"
+    )
+    with page.expect_download() as started:
+        page.click("text=scores.csv")
+    np.testing.assert_allclose(pd.read_csv(started.value.path(), index_col=0), scores, 1e-5)
+
+
 def test_loadings_are_listed_by_size_and_can_be_searched(model, show):
     page = show(model)
     page.select_option("#loading-source", label="poisson")
     page.select_option("#loading-component", label="poisson individual 1")
-    ranked = model["poisson"]["individual_loadings"].to_pandas()[1].abs().sort_values(ascending=False).index
+    ranked = model.weights("poisson")[:, 2].to_series().abs().sort_values(ascending=False).index
     assert page.locator("#loading-rows th").all_text_contents() == list(ranked[:20])
     page.fill("#loading-search", "F2")
     assert page.locator("#loading-rows th").all_text_contents() == [f for f in ranked if f.startswith("f2")]
@@ -96,7 +109,7 @@ def test_labels_stay_text(made_up_model, show, tmp_path):
         "#warnings li",
         "#loading-source option",
         "#loading-rows th",
-        ".heat thead bdi",
+        ".pairs thead bdi",
     ):
         assert sorted(page.locator(selector).all_text_contents()) == sorted(odd)
     assert page.locator("#score-key span:has(.swatch)").all_text_contents() == odd[:2]

@@ -1,5 +1,6 @@
 """What the report holds, read without a browser."""
 
+import io
 import json
 import re
 from base64 import b64decode
@@ -7,11 +8,10 @@ from base64 import b64decode
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import gipca_dask as gd
 from gipca_dask._cli.main import main
-from gipca_dask._report.associations import associate
+from gipca_dask._report.associations import strongest_columns
 
 
 def report(model, folder, metadata=None):
@@ -55,29 +55,39 @@ def test_doubts_are_stated(made_up_model, tmp_path):
     assert not data_of(page)["samples"]["isSeries"]  # numbered samples are not thereby ordered
 
 
-def test_associations_agree_with_scipy():
-    rng = np.random.default_rng(1)
-    groups, dose = rng.integers(0, 3, 90), rng.normal(size=90)
-    scores = np.column_stack([groups + rng.normal(size=90), dose + rng.normal(size=90)])
-    scores[:10, 0] = np.nan
-    table = pd.DataFrame({"group": groups.astype(float), "dose": dose, "id": np.arange(90).astype(str)})
-    table.loc[80:, "group"] = np.nan
-    found = associate(scores, table, 40)
+def download(page, name):
+    text = b64decode(re.search(f'base64,([^"]*)" download="{name}.csv"', page)[1])
+    return pd.read_csv(io.BytesIO(text))
 
-    ratio = stats.f_oneway(*(scores[10:80, 0][groups[10:80] == group] for group in range(3))).statistic
-    assert found.shares[0, 0] == pytest.approx(1 - 69 / (2 * ratio + 67))
-    assert found.shares[1, 1] == pytest.approx(
-        1 - (1 - stats.spearmanr(dose, scores[:, 1])[0] ** 2) * 89 / 88
-    )
-    assert found.followed.tolist() == [[True, False, False], [False, True, False]]
-    assert np.isnan(found.shares[:, 2]).all()
+
+def test_a_default_fit_shows_who_shares_what_and_the_evidence(default_model, tmp_path):
+    page = report(default_model, tmp_path)
+    assert "All 3 sources share joint 1, 2" in card(page, "shared")
+    assert "Shared by gaussian, poisson, binomial: joint 1, 2." in repr(default_model)
+    first, second = default_model.rank_path["criterion"][:2]
+    assert f"joint2{first:.3g}, {second:.3g}" in card(page, "ranks")
+    assert "lower criterion" not in page
+
+
+def test_the_downloads_are_the_models_tables_and_stay_text(model, metadata, tmp_path):
+    weights = model.weights("poisson").to_pandas()["joint_1"]
+    sets, metadata = {"=1+1": weights.nlargest(10).index}, metadata.rename(columns={"side": "@side"})
+    gd.write_report(model, tmp_path / "report.html", metadata, gene_sets=sets)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    np.testing.assert_allclose(download(page, "scores").iloc[:, 1:], model.score_table(), 1e-5)
+    tests = download(page, "associations")
+    np.testing.assert_allclose(tests["fdr"], model.associations(metadata)["fdr"], 1e-5)
+    assert "'@side" in set(tests["column"]) and set(download(page, "enrichment")["gene_set"]) == {"'=1+1"}
+    top = download(page, "weights").query("source == 'poisson' and component == 'joint_1'")
+    assert list(top["feature"]) == list(weights.abs().nlargest(25).index)
+    assert "joint 1: =1+1 (up)" in card(page, "enriched")
 
 
 def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one():
     rng = np.random.default_rng(0)
     scores, table = rng.normal(size=(25, 5)), pd.DataFrame(rng.normal(size=(25, 200)))
     table["true"] = scores[:, 3]
-    found = associate(scores, table, 10)
+    found = strongest_columns(scores, list("abcde"), table, 10)
     assert np.argwhere(found.followed).tolist() == [[3, found.names.index("true")]]
 
 

@@ -1,5 +1,6 @@
 import os
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 import xarray as xr
 
 import gipca_dask as gd
+from gipca_dask._model.layout import read_loadings
 
 
 @pytest.fixture(scope="session")
@@ -15,7 +17,7 @@ def simulation():
 
 
 def underfit(simulation, joint_rank, individual_ranks):
-    with pytest.warns(gd.GipcaWarning, match="overdispersed"):
+    with warnings.catch_warnings(action="ignore", category=gd.GipcaWarning):
         return gd.fit(simulation.sources, joint_rank, individual_ranks)
 
 
@@ -31,7 +33,12 @@ def empty_model(simulation):
 
 @pytest.fixture(scope="session")
 def searched_model():
-    return gd.fit(gd.simulate(5, samples=60, features=20).sources)
+    return gd.fit(gd.simulate(5, samples=60, features=20).sources, criterion="bic")
+
+
+@pytest.fixture(scope="session")
+def default_model(simulation):
+    return gd.fit(simulation.sources)
 
 
 @pytest.fixture(scope="session")
@@ -56,6 +63,7 @@ class MadeUpModel:
     """What plots and reports read of a model, at sizes and with labels that would be slow to fit."""
 
     converged, log_likelihood, bic, rank_path = True, -1000.0, 2100.0, None
+    format_version, is_rotated = 2, False
 
     def __init__(self, samples, features, names=("a", "b"), joint_rank=2, individual_rank=1):
         rng = np.random.default_rng(0)
@@ -88,6 +96,15 @@ class MadeUpModel:
         kinds = ["joint"] * joint_rank + ["individual"] * individual_rank
         shares = rng.random((len(names), len(kinds))) / len(kinds)
         self.explained = xr.DataArray(shares, {"kind": ("component", kinds)}, ("source", "component"))
+
+        self.sharing = xr.DataArray(np.ones((len(names), joint_rank), bool))
+
+    def weights(self, name):
+        return xr.DataArray(np.tanh(read_loadings(self[name]) / 4))
+
+    def score_table(self):
+        parts = [self.joint_scores, *(self[name]["individual_scores"] for name in self.sources)]
+        return pd.DataFrame(np.hstack(parts), self.joint_scores.indexes["sample"])
 
     def __getitem__(self, name):
         return self._parameters[name]

@@ -1,10 +1,11 @@
 """Labelled results as CSV or TSV, a band of rows at a time, safe to open in a spreadsheet."""
 
 import gzip
+import io
 import logging
 import re
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.Dataset], xr.Dataset]) -> None:
     """Write to `path` in the format that `name` ends in. `load` computes one band."""
     rows, columns = _axes(dataset)
-    separator = "\t" if name.lower().removesuffix(".gz").endswith(".tsv") else ","
+    separator = _separator(name)
     # Such as `unit`, which tells counts from rates.
     notes = [key for key, values in dataset.coords.items() if values.dims == (rows,) and key != rows]
     headings = _labels(dataset, columns)
@@ -33,12 +34,7 @@ def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.D
         headings = [f"{label}_{variable}" for label in headings for variable in dataset.data_vars]
     leading = [_labels(dataset, key) for key in (rows, *notes)]
 
-    with (
-        path.open("wb") as raw,
-        gzip.GzipFile("", "wb", 6, raw, mtime=0)
-        if name.lower().endswith(".gz")
-        else nullcontext(raw) as file,
-    ):
+    with _opened(path, name) as file:
         file.write(f"{_cells(map(str, [rows, *notes, *headings]), separator)}\n".encode())
         for band in spans(dataset.sizes[rows], _band_height(dataset, rows, len(headings))):
             logger.info("Writing %s: %d of %d rows", name, band.start, dataset.sizes[rows])
@@ -48,6 +44,43 @@ def write_table(dataset: xr.Dataset, path: Path, name: str, load: Callable[[xr.D
                 labels = _cells((labels[position] for labels in leading), separator)
                 texts = np.where(pd.isna(numbers), "", numbers.astype(str)).ravel().tolist()
                 file.write(f"{separator.join([labels, *texts])}\n".encode())
+
+
+def write_frame(frame: pd.DataFrame, path: Path, name: str) -> None:
+    """As `write_table`, for a table in memory, whose cells may be text."""
+    lines = (f"{line}\n".encode() for line in frame_lines(frame, _separator(name)))
+    with _opened(path, name) as file:
+        file.writelines(lines)
+
+
+def frame_lines(frame: pd.DataFrame, separator: str, digits: int | None = None) -> Iterator[str]:
+    """The header, then each row. The index comes first, unless it only counts the rows."""
+
+    def text(value: object) -> str:
+        if pd.isna(value):
+            return ""
+        return f"{value:.{digits}g}" if digits and isinstance(value, float | np.floating) else str(value)
+
+    if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index(allow_duplicates=True)
+    yield _cells(map(str, frame.columns), separator)
+    for row in frame.itertuples(index=False, name=None):
+        yield _cells(map(text, row), separator)
+
+
+def _separator(name: str) -> str:
+    return "\t" if name.lower().removesuffix(".gz").endswith(".tsv") else ","
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[io.BufferedIOBase]:
+    with (
+        path.open("wb") as raw,
+        gzip.GzipFile("", "wb", 6, raw, mtime=0)
+        if name.lower().endswith(".gz")
+        else nullcontext(raw) as file,
+    ):
+        yield file
 
 
 def _axes(dataset: xr.Dataset) -> tuple[str, str]:

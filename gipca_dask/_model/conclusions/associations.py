@@ -43,11 +43,17 @@ def associate(scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame) 
         {
             "component": np.repeat(np.array(names, dtype=object), len(columns)),
             "column": [column.name for column in columns] * len(names),
-            "kind": ["numeric" if column.levels is None else "groups" for column in columns] * len(names),
+            "kind": [*map(_kind, columns)] * len(names),
         }
         | {field: values.ravel() for field, values in found.items()}
     )
     return table.astype({"samples": int}).assign(fdr=false_discovery_rates(found["p_value"].ravel()))
+
+
+def _kind(column: Column) -> str:
+    if column.levels is None:
+        return "numeric"
+    return "two groups" if len(pd.unique(column.values[np.isfinite(column.values)])) == 2 else "groups"
 
 
 def _unit_ranks(values: np.ndarray) -> np.ndarray:
@@ -69,7 +75,7 @@ def _test(ranks: np.ndarray, column: Column, rows: np.ndarray) -> dict[str, np.n
         means = sparse.csr_array((1 / sizes[codes], (codes, np.arange(count)))) @ ranks
         effect, labels = np.sqrt(sizes @ means**2), np.array(column.levels, dtype=object)[levels]
         result["highest"] = np.where(np.isnan(effect), np.nan, labels[means.argmax(axis=0)])
-        if freedom == 1:
+        if freedom == 1 and _kind(column) == "two groups":
             effect *= np.sign(means[labels.argmax()])
     unexplained, spare = 1 - np.minimum(effect**2, 1), count - freedom - 1
     return result | {

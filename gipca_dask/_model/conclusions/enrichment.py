@@ -42,8 +42,8 @@ def enrich(
     if not tables:
         count = sum(matched.values())
         raise InputError(
-            f"no gene set can be tested: {count:,} features are in the sets, and a set needs {min_size} of "
-            f"them (min_size=) and two that it lacks. {why_unmatched(sets, labels)}"
+            f"no gene set can be tested: the sets hold {count:,} of the features, and none has at least "
+            f"{min_size} (min_size=), but not all, of a source's. {why_unmatched(sets, labels)}"
             if count
             else f"no feature is in any gene set. {why_unmatched(sets, labels)}"
         )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from gipca_dask._io.text.lines import open_lines
 from gipca_dask._sources.name_lists import read_rows
 
 GeneSets: TypeAlias = Mapping[str, Iterable[object]] | str | PathLike[str]
-FeatureNames: TypeAlias = Mapping[object, object] | pd.Series | str | PathLike[str]
+FeatureNames: TypeAlias = Mapping[Any, Any] | pd.Series | str | PathLike[str]
 
 _ENSEMBL = re.compile(r"(ENS[A-Z]*\d{6,})(\.\d+)?")
 

@@ -18,8 +18,8 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
     G_k = (Y_k − Ŷ_k) M_k to the predictions Ŷ_k that left them out. The variance has three parts:
 
     - the noise in each Y_k, which is M_kᵀ E_k M_k for its covariance E_k;
-    - the error in each M_k, which was learned from the other sources. As in a regression, it is the mean of
-      G_k², times the individual components that could leak in, over the samples;
+    - the error in each M_k, which was learned from the other sources. As in a ridge regression, it is
+      the mean of G_k², times the individual components that could leak in, over the samples;
     - the mean square of Σ G_k over the sources that the sample lacks.
     """
     groups = ("sources", "imputation", "uncertainty")
@@ -36,7 +36,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
     for k, part in enumerate(maps):
         everywhere += np.einsum("ij,ij->j", part, _covariance(sources[k], imputations[k], kept[k]) @ part)
         if len(maps) > 1:
-            spare = sources[k].sizes["individual_component"]
+            spare = _leaking_axes(sources[k], donors[k].scores)
             everywhere += gaps(np.arange(len(maps)) != k, [k])[0] * spare / kept[k].attrs["samples"]
     patterns, which = patterns_of(layout.presence(nodes))
     variances = np.tile(everywhere, (len(patterns), 1))
@@ -46,6 +46,15 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
             lost, absent = gaps(pattern, absent)
             variance += lost
     return np.sqrt(variances).astype(nodes["/"]["joint_scores"].dtype)[which]
+
+
+def _leaking_axes(source: xr.Dataset, scores: np.ndarray) -> float:
+    """The individual rank, times the (λ / (λ + mean λ))² of a typical component that a ridge lets through."""
+    variances, rank = scores.var(axis=0), source.sizes["individual_component"]
+    if not rank or not variances.any():
+        return 0.0
+    strong = np.sort(variances)[::-1][: rank + int(source["sharing"].sum())]
+    return rank * float(np.mean((strong / (strong + variances.mean())) ** 2))
 
 
 def _covariance(source: xr.Dataset, imputation: xr.Dataset, kept: xr.Dataset) -> np.ndarray:

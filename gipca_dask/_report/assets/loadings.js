@@ -1,4 +1,4 @@
-// The loadings: the largest as a list that can be searched, and all of them in the features' order.
+// The weights: the largest as a list that can be searched, and all of them in the features' order.
 
 const LISTED_FEATURES = 20;
 
@@ -11,7 +11,7 @@ function loadingRow(label, value, [low, high], colour) {
     width: `${Math.abs(value) / span}%`,
   });
   const name = Object.assign(element("th", "", label), { title: label, scope: "row" });
-  return element("tr", "", name, element("td", "", bar), element("td", "", value.toFixed(4)));
+  return element("tr", "", name, element("td", "", bar), element("td", "", value.toFixed(2)));
 }
 
 function loadingNote(source, listed, found, isSearch) {
@@ -20,10 +20,10 @@ function loadingNote(source, listed, found, isSearch) {
   if (source.labels.length < source.total) {
     sentences.push(
       `To keep this page small it holds, and searches, ${whole(source.labels.length)} of the`,
-      `${whole(source.total)} features: those with the largest loadings.`,
+      `${whole(source.total)} features: those with the largest weights.`,
     );
   }
-  if (source.isGaussian) sentences.push("Each loading is divided by its feature's noise standard deviation.");
+  sentences.push("A weight is the correlation of a feature with the component, on the link scale.");
   return sentences.join(" ");
 }
 
@@ -48,10 +48,10 @@ function startLoadings(data) {
     byId("loading-note").textContent = loadingNote(source, listed.length, found.length, isSearch);
     chart.show({
       x: { label: source.isNumeric ? "feature" : "feature, in order", values: unpack(source.positions), isWhole: !source.isNumeric },
-      y: { label: "loading", values },
+      y: { label: "weight", values },
       colour: () => colour,
       marked: isSearch ? listed : [],
-      describe: (i) => [source.labels[i], `loading: ${rounded(values[i])}`],
+      describe: (i) => [source.labels[i], `weight: ${rounded(values[i])}`],
     });
   }
 
