@@ -10,8 +10,8 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import suggestion
 from gipca_dask._model import layout
-from gipca_dask._model.conclusions.weights import source_weights
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.weights import source_weights
 
 
 def check_name(name: str, names: list[str], error: type[Exception] = InputError) -> None:
@@ -66,8 +66,9 @@ class Decomposition:
     def weights(self, name: str) -> xr.DataArray:
         """A source's loadings on a scale that compares across features: the one to rank them by.
 
-        A weight is the correlation, on the link scale, between a feature and a component. It does not depend
-        on the feature's units, and a rare count or a noisy feature gets little, however large its loading.
+        A weight is the correlation, on the link scale, that the model gives a feature with a component. It
+        does not depend on the feature's units, and a rare count or a noisy feature gets little, however large
+        its loading.
 
         Parameters
         ----------

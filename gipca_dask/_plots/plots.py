@@ -321,7 +321,9 @@ class Plots:
         self, source: str, wanted: int | str | None, top: int, names: FeatureNames | None
     ) -> TopFeatures | None:
         chosen, top = self._component_in(source, wanted), _checked_top(top)
-        return chosen and TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, None))
+        if chosen is None:
+            return None
+        return TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, None))
 
     def _check_source(self, name: str) -> None:
         if name not in self._model.sources:

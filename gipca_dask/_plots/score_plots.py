@@ -29,7 +29,7 @@ def axis_label(model: Model, component: Component) -> str:
 
 
 def draw_groups(axes: "Axes", model: Model, component: Component, groups: Column) -> None:
-    """A box for each group, over at most a few hundred of its samples."""
+    """Each group's quartiles, with whiskers to 5% and 95%, over at most a few hundred of its samples."""
     scores, random, names = component.scores(model), np.random.default_rng(0), groups.levels or []
     members = {
         level: values
@@ -42,9 +42,11 @@ def draw_groups(axes: "Axes", model: Model, component: Component, groups: Column
         shade = PALETTE[level] if level < len(PALETTE) else _OTHER
         spread = place + random.uniform(-0.25, 0.25, len(some))
         axes.scatter(spread, some, np.clip(1000 / len(some), 5, 18), color=shade, alpha=0.7, linewidths=0)
-        axes.boxplot(
-            members[level], positions=[place], widths=0.65, showfliers=False, medianprops={"color": "black"}
-        )
+        # By hand, since `Axes.boxplot` makes matplotlib choose a backend.
+        low, first, median, third, high = np.quantile(members[level], [0.05, 0.25, 0.5, 0.75, 0.95])
+        axes.bar(place, third - first, 0.65, first, fill=False, linewidth=1).patches[0].sticky_edges.y.clear()
+        axes.plot([place] * 5, [low, first, np.nan, third, high], color="black", linewidth=1)
+        axes.plot([place - 0.325, place + 0.325], [median] * 2, color="black", solid_capstyle="butt")
     labels = [f"{shorten(names[level], 20)} ({len(members[level]):,})" for level in levels]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 28 else {}
     axes.set_xticks(range(len(levels)), labels, **slant, **LITERAL)

@@ -109,9 +109,9 @@ def enrichment_section(digest: Digest) -> Content:
         ["Set", "Component", "Source", "Effect", "Features", "FDR", "Leading features"], rows, "sets"
     )
     explanation = (
-        f"The {len(rows)} strongest of {counted(len(found), 'test')}, of which {count:,} have a false discovery "
-        f"rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is a set's mean weight less that of the other "
-        "features. The test allows for the correlation between a set's features."
+        f"The {len(rows)} strongest of {counted(len(found), 'test')}, of which {count:,} have a false "
+        f"discovery rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is a set's mean weight less that of "
+        "the other features. The test allows for the correlation between a set's features."
     )
     card = tag("div", table, note(explanation), class_="card")
     return tag("section", tag("h2", "Gene sets"), card, id="gene-sets")

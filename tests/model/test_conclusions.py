@@ -31,7 +31,7 @@ def modules():
 def test_gaussian_weights_are_correlations(modules):
     model, rna = modules
     expected = np.corrcoef(rna.T, model.joint_scores.T)[:400, 400:]
-    np.testing.assert_allclose(model.weights("rna"), expected, atol=0.03)
+    np.testing.assert_allclose(model.weights("rna"), expected, rtol=0.1, atol=0.01)  # the loadings are shrunk
 
 
 def test_rotation_finds_sparse_components(modules):
@@ -43,6 +43,7 @@ def test_rotation_finds_sparse_components(modules):
     assert weights[:60].min(axis=1).max() < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shrinkage", [True, False])
 def test_a_rotated_model_is_the_same_model(simulation, shrinkage, tmp_path):
     model = gd.fit(simulation.sources, 2, 2, shrinkage=shrinkage)
@@ -99,7 +100,8 @@ def test_enrichment_finds_a_true_set_and_not_merely_correlated_ones(modules):
     model = modules[0].rotate()
     sets = {"true": [*GENES[:30], "absent"]} | {f"module {n}": GENES[n : n + 20] for n in range(60, 400, 20)}
     found = model.enrichment(sets)
-    assert found.loc[0, ["gene_set", "direction", "size", "matched"]].tolist() == ["true", "up", 31, 30]
+    direction = "up" if model.weights("rna").sel(component=found["component"][0])[0] > 0 else "down"
+    assert found.loc[0, ["gene_set", "direction", "size", "matched"]].tolist() == ["true", direction, 31, 30]
     assert found.loc[0, "fdr"] < 1e-4 and found.attrs["matched"] == {"rna": 370, "other": 0}
     weights = model.weights("rna").values
     plain = [

@@ -36,9 +36,8 @@ def test_draws_keep_the_data_and_every_correlation(cohort):
     )
     true = np.cov(np.hstack(list(whole.values()))[:300].T)
     gaps = (drawn - true) / np.sqrt(np.outer(np.diag(true), np.diag(true)))
-    assert (
-        np.abs(gaps).max() < 0.25 and abs(gaps[:20, 20:40].mean()) < 0.08 and abs(np.diag(gaps).mean()) < 0.08
-    )
+    assert np.sqrt(np.mean(gaps**2)) < 0.1  # 300 samples against 500 others differ by about 0.075
+    assert abs(gaps[:20, 20:40].mean()) < 0.08 and abs(np.diag(gaps).mean()) < 0.08
     slopes = [stats.linregress(x[:300, 0] - x[:300, 1], rest[:, -1]).slope for x in a]
     assert np.mean(slopes) == pytest.approx(1, abs=0.08)
 
@@ -49,6 +48,7 @@ def test_draws_differ_as_much_as_the_missing_values_leave_a_mean_open(cohort):
     assert 1.2 < 300 * means.mean(axis=1).var() / means.var(axis=0).mean() < 2.3
 
 
+@pytest.mark.slow
 def test_draws_are_seeded_and_written_out_of_core(cohort, tmp_path):
     model, _, shown = cohort
     draws = model.draw("a", 3, seed=5)

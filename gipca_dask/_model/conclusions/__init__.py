@@ -1,1 +1,1 @@
-"""From components to conclusions: weights, rotation, tests and errors."""
+"""From components to conclusions: rotation, tests and errors."""

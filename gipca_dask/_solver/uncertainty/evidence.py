@@ -53,7 +53,9 @@ def gather(
         predictions[~left_out[k].included[rows]] = np.nan
         own = signals.scores[k][signals.rows[samples[rows], k]]
         donors = Donors(samples[rows], part.fixed[view.samples[rows]], own, predictions)
-        information = entry_information(part.alone(k), fit.model.factors(own))
+        # The model's own noise, where it has one: it includes whatever the ranks leave out.
+        noise = factors.dispersions[k] if view.family.has_dispersion else fit.model.dispersion
+        information = entry_information(part.alone(k), replace(fit.model, dispersion=noise).factors(own))
         evidence.append(Evidence(donors, information, sketches[k], to_joint[signals.columns[k]]))
     return evidence
 
