@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.locations import Location, StorageOptions
+from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.stores.model_store import read_model, write_model
 from gipca_dask._model import layout, summary
 from gipca_dask._model.annotation import write_back
@@ -25,6 +26,7 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
+from gipca_dask._sources.covariates import code_covariates
 from gipca_dask._sources.opened import OpenedSource
 
 if TYPE_CHECKING:
@@ -106,6 +108,7 @@ class Model(Decomposition):
         source: Any = None,
         *,
         seed: int = 0,
+        predictors: Any = None,
         others: Mapping[str, Any] | None = None,
         trials: Any = None,
         offset: Any = None,
@@ -114,8 +117,8 @@ class Model(Decomposition):
 
         Observed values stay. A sample that lacks the source gets its prediction plus the errors of a similar
         fitted sample, so its features keep their correlations and the noise of their family. Draws of
-        different sources with the same `seed` belong together. Give the fit an analysis's outcome as a
-        source, or the draws will weaken its relation to the imputed features.
+        different sources with the same `seed` belong together. An analysis's outcome must be a source
+        of up to ten features, or among the `predictors`. Else the draws weaken its relation to the features.
 
         Parameters
         ----------
@@ -127,6 +130,9 @@ class Model(Decomposition):
             As in `impute`. Where the trials or the offset are unknown, a draw is a probability or a rate.
         seed
             The same seed gives the same values, on any cluster.
+        predictors
+            A few more columns for the draws to agree with, such as an outcome, given as `fit` takes
+            `covariates`.
         others
             Sources of up to ten features are read too, as predictors. If the model was saved after a fit from
             memory, give their data again here, by name.
@@ -139,7 +145,12 @@ class Model(Decomposition):
         self._needs_format_2("what multiple imputation needs")
         _check_whole(count=(count, 1), seed=(seed, 0))
         filler = self._filler(name, source, trials, offset)
-        return filler.draw(int(count), int(seed), self._narrow_values(name, others or {}))
+        if predictors is not None and not self._has_fitted_samples:
+            raise InputError("predictors= needs the fitted samples, and this model holds new ones.")
+        samples = as_labels(self._root.indexes["sample"])
+        with about("predictors"):
+            extra = code_covariates(predictors, samples, self._storage_options).values
+        return filler.draw(int(count), int(seed), self._narrow_values(name, others or {}), extra)
 
     def _narrow_values(self, target: str, given: Mapping[str, Any]) -> dict[int, np.ndarray]:
         for name in given:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 from scipy import special, stats
 
 import gipca_dask as gd
@@ -64,6 +65,30 @@ def test_draws_are_seeded_and_written_out_of_core(cohort, tmp_path):
         loaded.draw("a", 3, shown["a"])
     with pytest.raises(gd.InputError, match="count must be"):
         model.draw("a", 0)
+
+
+def test_an_outcome_outside_the_fit_is_given_as_a_predictor(cohort):
+    model, whole, _ = cohort
+    outcome = np.random.default_rng(1).normal(whole["b"][:, 0] - whole["b"][:, 1], 0.5)
+
+    def slope(**options):
+        draws = model.draw("b", 5, **options).values[:, :300]
+        return np.mean([stats.linregress(x[:, 0] - x[:, 1], outcome[:300]).slope for x in draws])
+
+    assert slope() < 0.75 and slope(predictors=pd.DataFrame({"y": outcome})) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.slow
+def test_drawn_shares_of_a_library_sum_to_1_across_tiles_and_on_a_cluster():
+    sources = gd.simulate(2, samples=40, features=[20, 1100], missing=0.2).sources
+    model = gd.fit(sources | {"poisson": sources["poisson"].replace(offset="library_size")}, 2, 1)
+    draws = model.draw("poisson", 2)
+    values = draws.values
+    assert len(draws.chunks[2]) == 2
+    np.testing.assert_allclose(values[:, draws["unit"] == "rate"].sum(axis=2), np.ones((2, 8)))
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **options):
+        np.testing.assert_array_equal(draws.values, values)
 
 
 def test_new_samples_get_draws_with_the_right_spread(cohort):

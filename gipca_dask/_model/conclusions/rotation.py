@@ -76,7 +76,7 @@ def _turn(
     turn = np.eye(len(deviations))
     real = deviations > 1e-9 * deviations.max(initial=0)
     for pattern in {tuple(column) for column in sharing.T[real]}:
-        group = np.flatnonzero(real & (pattern == sharing.T).all(axis=1))
+        group = np.flatnonzero(real & np.equal(sharing.T, pattern).all(axis=1))
         if len(group) < 2:
             continue
         stacked = np.vstack([part[:, group] for part, used in zip(weights, pattern, strict=True) if used])

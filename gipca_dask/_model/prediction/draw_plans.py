@@ -68,8 +68,11 @@ def _uniform(places: np.ndarray, *stream: int) -> np.ndarray:
     return ((pd.util.hash_array(places.astype(np.uint64) + salt) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray]) -> list[Group]:
-    """A group for each pattern that lacks the source. `narrow` has some sources' (sample, feature)."""
+def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.ndarray) -> list[Group]:
+    """A group for each pattern that lacks the source.
+
+    `narrow` has some sources' values (sample, feature), and `extra` the caller's predictors (sample, column).
+    """
     imputations = list(layout.source_nodes(nodes, "imputation").values())
     donors = [*map(layout.read_donors, layout.source_nodes(nodes, "uncertainty").values())]
     rules, present = [*map(layout.read_rules, imputations)], layout.presence(nodes)
@@ -84,7 +87,7 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray]) -> list[Group
         rows, guess = found[target]
         theirs, their_fixed = donors[target].places[rows], donors[target].fixed[rows]
 
-        columns, room = [], len(rows) // _DONORS_PER_PREDICTOR
+        columns, room = [extra], len(rows) // _DONORS_PER_PREDICTOR - extra.shape[1]
         for k in sorted(narrow, key=lambda k: narrow[k].shape[1]):
             if pattern[k] and narrow[k].shape[1] <= max(2 * room, len(rows) > 5):
                 columns.append(narrow[k])

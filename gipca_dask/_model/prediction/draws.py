@@ -17,6 +17,8 @@ from gipca_dask._model.prediction.tiles import Recipe, first_known
 # The noise is seeded by tile, so the tiles must not follow the workers' memory.
 _TILE_ENTRIES, _TILE_WIDTH, _TILE_HEIGHT = 500_000, 1000, 2000
 
+Band = tuple[slice, np.ndarray, list[Group]]  # some samples, their design, and those that lack the source
+
 
 @dataclass(frozen=True)
 class Features:
@@ -58,24 +60,37 @@ def lazy_draws(
         graph[key] = DataNode(key, value)
         return TaskRef(key)
 
+    def run(label: tuple[Any, ...], *call: Any) -> TaskRef:
+        key = (f"{label[0]}-{name}", *label[1:])
+        graph[key] = Task(key, *call)
+        return TaskRef(key)
+
+    sides = []
     bands = [
         held((band, design[band], [group.within(band) for group in groups]), "rows", i)
         for i, band in enumerate(down)
     ]
     for j, columns in enumerate(across):
-        part, lent = held(features.part(columns), "columns", j), (f"donors-{name}", j)
+        part = held(features.part(columns), "columns", j)
         theirs = {
             role: [replace(one, rows=one.rows[lenders.places]).part(slice(None), columns) for one in found]
             for role, found in (lookups.items() if lenders.places is not None and groups else ())
         }
-        graph[lent] = Task(lent, _donor_values, lenders.design, part, theirs, (seed, j))
-        for i, rows in enumerate(down):
+        sides.append((part, run(("donors", j), _donor_values, lenders.design, part, theirs, (seed, j))))
+    for i, rows in enumerate(down):
+        totals: list[TaskRef | None] = [None] * count
+        for draw in range(count if recipe.as_shares else 0):
+            sums = [
+                run(("sums", draw, i, j), _log_sums, bands[i], *side, recipe, (seed, draw))
+                for j, side in enumerate(sides)
+            ]
+            totals[draw] = run(("totals", draw, i), _log_total, *sums)
+        for j, (columns, side) in enumerate(zip(across, sides, strict=True)):
             known = {role: [one.part(rows, columns) for one in found] for role, found in lookups.items()}
-            read = (f"known-{name}", i, j)
-            graph[read] = Task(read, _read, known, (rows.stop - rows.start, columns.stop - columns.start))
+            read = run(("known", i, j), _read, known, (rows.stop - rows.start, columns.stop - columns.start))
             for draw in range(count):
-                inputs = bands[i], part, TaskRef(lent), TaskRef(read)
-                graph[name, draw, i, j] = Task((name, draw, i, j), _tile, *inputs, recipe, (seed, draw, i, j))
+                inputs = bands[i], *side, read, totals[draw], recipe, (seed, draw, i, j)
+                graph[name, draw, i, j] = Task((name, draw, i, j), _tile, *inputs)
     chunks = [tuple(span.stop - span.start for span in parts) for parts in (down, across)]
     return da.Array(graph, name, ((1,) * count, *chunks), dtype=float)
 
@@ -96,25 +111,49 @@ def _donor_values(
     return np.where(np.isnan(x), guessed, x - np.where(np.isfinite(offset), offset, 0)), True
 
 
+def _drawn_link(
+    rows: Band, features: Features, lent: np.ndarray, family: Family, stream: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the band's samples that lack the source, and their θ (sample, feature)."""
+    band, _, groups = rows
+    places, parts = [np.zeros(0, int)], [lent[:0]]
+    for group in (group for group in groups if len(group.takers.places)):
+        residuals = lent[group.donor_rows] - group.donors.design @ features.own.T
+        parts.append(group.takers.design @ features.own.T + group.borrow(residuals, *stream[:2]))
+        places.append(group.takers.places - band.start)
+    theta = np.vstack(parts)
+    if not family.quadratic:  # the link would turn a small step beyond the data into a vast one
+        theta = np.clip(theta, lent.min(axis=0), lent.max(axis=0))
+    return np.concatenate(places), theta
+
+
+def _log_sums(
+    rows: Band, features: Features, donors: tuple[np.ndarray, bool], recipe: Recipe, stream: tuple[int, ...]
+) -> np.ndarray:
+    return np.logaddexp.reduce(_drawn_link(rows, features, donors[0], recipe.family, stream)[1], axis=1)
+
+
+def _log_total(*sums: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(sums)
+
+
 def _tile(
-    rows: tuple[slice, np.ndarray, list[Group]],
+    rows: Band,
     features: Features,
     donors: tuple[np.ndarray, bool],
     known: list[np.ndarray],
+    totals: np.ndarray | None,
     recipe: Recipe,
     stream: tuple[int, ...],
 ) -> np.ndarray:
-    (band, design, groups), (lent, has_noise), (x, trials, offset) = rows, donors, known
-    family, theta = recipe.family, (design @ features.fitted.T).astype(float)
+    """With `totals`, log Σ exp θ over all the features, an absent sample's rates sum to 1."""
+    (lent, has_noise), (x, trials, offset) = donors, known
+    family, theta = recipe.family, (rows[1] @ features.fitted.T).astype(float)
+    absent, drawn = _drawn_link(rows, features, lent, family, stream)
+    theta[absent] = drawn if totals is None else drawn - totals[:, None]
     gaps = np.isnan(x) | (~(trials > 0) if family.has_trials else False)
     needs_noise = gaps.copy()
-    for group in (group for group in groups if len(group.takers.places)):
-        residuals = lent[group.donor_rows] - group.donors.design @ features.own.T
-        values = group.takers.design @ features.own.T + group.borrow(residuals, *stream[:2])
-        if not family.quadratic:  # the link would turn a small step beyond the data into a vast one
-            values = np.clip(values, lent.min(axis=0), lent.max(axis=0))
-        theta[group.takers.places - band.start] = values
-        needs_noise[group.takers.places - band.start] &= not has_noise
+    needs_noise[absent] &= not has_noise
     values = family.mean(theta + np.where(np.isfinite(offset), offset, 0))
     exposure = trials if family.has_trials else np.where(np.isnan(offset) & recipe.has_offset, np.nan, 1)
     values[needs_noise] = _with_noise(

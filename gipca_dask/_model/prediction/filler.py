@@ -109,8 +109,8 @@ class Filler:
         }
         return xr.Dataset(bounds, attrs={"level": recipe.level})
 
-    def draw(self, count: int, seed: int, narrow: dict[int, np.ndarray]) -> xr.DataArray:
-        """`narrow` has, by their numbers, the values of the sources that serve as predictors directly."""
+    def draw(self, count: int, seed: int, narrow: dict[int, np.ndarray], extra: np.ndarray) -> xr.DataArray:
+        """`narrow` and `extra` serve as predictors directly: see `plan`."""
         recipe, lookups = self._recipe("calibrated"), self._lookups(["x", "trials", "offset"])
         kept = layout.source_nodes(self._nodes, "uncertainty")[self._name]
         donors, own = layout.read_donors(kept), layout.read_own_model(self._imputation)
@@ -119,13 +119,13 @@ class Filler:
         values = lazy_draws(
             rows.design,
             Features(columns.coefficients, own.coefficients, own.dispersion),
-            plan(self._nodes, self._root.attrs["sources"].index(self._name), narrow),
+            plan(self._nodes, self._root.attrs["sources"].index(self._name), narrow, extra),
             Lenders(np.hstack([donors.fixed, donors.scores]), donors.places if lends_noise else None),
             recipe,
             lookups,
             count,
             seed,
-            (self._token, self._root.attrs["provenance"]["fingerprint"], self._name, narrow),
+            (self._token, self._root.attrs["provenance"]["fingerprint"], self._name, narrow, extra),
         )
         one = self._labelled(values[0], replace(recipe, calibrated=False), lookups)
         coords = {"draw": np.arange(1, count + 1), **one.coords}
