@@ -42,6 +42,7 @@ _KINDS = {
         "draws": "a table of paths",
         "draw_count": "a whole number",
         "draw_seed": "a whole number",
+        "draw_predictors": "a path",
         "rotate": "true or false",
         "associations": "a path",
         "enrichment": "a path",

@@ -8,6 +8,7 @@ from operator import attrgetter, methodcaller
 from typing import TYPE_CHECKING, Any
 
 from gipca_dask._cli.flags import Countdown, given, named, storage_options, unknown
+from gipca_dask._cli.sources import sample_table, table_paths
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ def add_result_options(parser: Any) -> None:
     )
     parser.add_argument("--draw-count", type=int, metavar="N", help="how many imputations; by default 20")
     parser.add_argument("--draw-seed", type=int, metavar="N", help="their seed; by default 0")
+    parser.add_argument(
+        "--draw-predictors", metavar="TABLE", help="columns for the draws to agree with, such as an outcome"
+    )
 
 
 def add_level_option(parser: Any) -> None:
@@ -112,19 +116,26 @@ class Results:
         self.add_frame(location, "stability" + "".join(f" over {n} refits" for n in refits.values()), measure)
 
     def _add_draws(self, pairs: list[tuple[str, str]]) -> None:
-        from gipca_dask._model.export import is_table
+        from gipca_dask._model.export import is_table, stamp
+        from gipca_dask._sources.sample_table import check_readable
 
         flags = given(self._arguments, "draw_count", "draw_seed")
         options = {flag.removeprefix("draw_"): value for flag, value in flags.items()}
-        if options and not pairs:
-            raise InputError("--draw-count and --draw-seed are for multiple imputations: add --draws.")
+        text, columns = self._arguments.draw_predictors, ""
+        if (options or text) and not pairs:
+            raise InputError("--draw-count, --draw-seed and --draw-predictors need --draws.")
+        if (table := sample_table(text, self._arguments)) is not None:
+            check_readable(table)
+            columns = f", on {stamp(table.data, self._storage)}{text.removeprefix(table.data)}"
         if options.get("count", 1) < 1 or options.get("seed", 0) < 0:
             raise InputError("--draw-count must be at least 1, and --draw-seed at least 0.")
         for name, location in pairs:
             if is_table(location):
                 raise InputError(f"Draws have three dimensions, so they need a Zarr store, not {location}.")
             recipe = f"draws of {name}" + "".join(f", {key} {value}" for key, value in options.items())
-            self.add_array(location, recipe, methodcaller("draw", name, **options))
+            self.add_array(
+                location, recipe + columns, methodcaller("draw", name, predictors=table, **options)
+            )
 
     def add_interval(self, location: str, name: str, **companions: Any) -> None:
         level = given(self._arguments, "level")
@@ -180,6 +191,7 @@ class Results:
         check_apart(locations if checkpoint is None else [*locations, checkpoint], self._storage)
         self._ledger = OutputLedger(checkpoint, self._storage)
         paths = [path for path in inputs if path]
+        paths += table_paths(getattr(self._arguments, "draw_predictors", None))
         for output in self._outputs:
             check_output(
                 output.location,

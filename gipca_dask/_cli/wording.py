@@ -29,6 +29,7 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     ),
     (r"--overwrite \(overwrite=True\)|overwrite=True \(--overwrite\)", "--overwrite"),
     (r"with feature_names=", "with --feature-names"),
+    (r"^predictors= ", "--draw-predictors "),
     (r" \(min_size=\)", ""),
     (r" \(gipca_dask\.convert\)", ""),
     (r", unless it is a dict by source,", ""),

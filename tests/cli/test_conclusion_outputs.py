@@ -20,6 +20,7 @@ embedding = "embedding.csv"
 weights = { b = "weights.csv" }
 draws = { a = "draws.zarr" }
 draw_count = 2
+draw_predictors = "dose.csv"
 metadata = "labels.csv"
 associations = "associations.tsv"
 """
@@ -31,6 +32,7 @@ def folder(simulation, metadata, tmp_path, monkeypatch):
     for name, source in (("a", "gaussian"), ("b", "poisson")):
         simulation.sources[source].data.to_pandas().dropna().to_csv(f"{name}.csv")
     metadata.rename(columns={"side": "=side"}).to_csv("labels.csv")
+    metadata["dose"].to_csv("dose.csv")
     Path("sets.gmt").write_text("some\t\t" + "\t".join(f"f0{number}" for number in range(1, 9)))
     Path("job.toml").write_text(JOB)
 
@@ -46,7 +48,7 @@ def test_each_command_writes_what_the_model_gives(folder):
     same("embedding.csv", model.embedding)
     same("weights.csv", model.weights("b"))
     np.testing.assert_array_equal(
-        xr.open_zarr("draws.zarr", consolidated=False)["values"], model.draw("a", 2)
+        xr.open_zarr("draws.zarr", consolidated=False)["values"], model.draw("a", 2, predictors="dose.csv")
     )
     tests = pd.read_csv("associations.tsv", sep="\t")
     np.testing.assert_allclose(tests["effect"], model.associations("labels.csv")["effect"])

@@ -87,7 +87,8 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
         rows, guess = found[target]
         theirs, their_fixed = donors[target].places[rows], donors[target].fixed[rows]
 
-        columns, room = [extra], len(rows) // _DONORS_PER_PREDICTOR - extra.shape[1]
+        columns = [extra] if extra.size else []  # new samples have none, and their donors are elsewhere
+        room = len(rows) // _DONORS_PER_PREDICTOR - extra.shape[1]
         for k in sorted(narrow, key=lambda k: narrow[k].shape[1]):
             if pattern[k] and narrow[k].shape[1] <= max(2 * room, len(rows) > 5):
                 columns.append(narrow[k])
