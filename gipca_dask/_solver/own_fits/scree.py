@@ -97,7 +97,7 @@ def _products(problem: Problem, thin: np.ndarray, by_row: bool, weights: np.ndar
 def _by_feature(
     problem: Problem, left: list[np.ndarray], row_scale: np.ndarray, *, with_squares: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(R C X)ᵀ [left]; and, if asked or known anyway, each column's weighted sum of squares about its mean."""
+    """(R C X)ᵀ [left]; and, if asked or known anyway, each column's centred, weighted sum of squares."""
     profile, weights = problem.profiles[0], row_scale**2
     thin = np.hstack([left[0][:, :1], *left], dtype=left[0].dtype)
     thin *= row_scale[:, None].astype(thin.dtype)
