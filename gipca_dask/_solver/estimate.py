@@ -84,7 +84,7 @@ class _Apart:
         rules, left_out = [], {}
         for k, view in enumerate(part.data.sources):
             found, predictions, included = learn_rules(
-                signals, kept[view.samples], part.keys[view.samples], k
+                signals, kept[view.samples], part.keys[view.samples], k, [fit.above_noise for fit in fits]
             )
             rules.append(found)
             left_out[k] = LeftOut(predictions.astype(view.dtype), included, fits[k].unshrunk_loadings)

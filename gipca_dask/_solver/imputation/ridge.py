@@ -5,7 +5,7 @@ import numpy as np
 # Ridges as multiples of the predictors' total sum of squares. The last one predicts the mean.
 _RIDGES = np.append(np.logspace(-8, 1, 19), np.inf)
 # With so many samples, a response's own errors count as much as those of all the responses together.
-_SAMPLES_TO_TUNE_ALONE = 1000
+_SAMPLES_TO_TUNE_ALONE = 200
 _EXACT_UP_TO = 300  # samples; with more, their leverages are about equal
 
 

@@ -64,7 +64,7 @@ def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def learn_rules(
-    signals: Signals, samples: np.ndarray, keys: np.ndarray, k: int
+    signals: Signals, samples: np.ndarray, keys: np.ndarray, k: int, above_noise: list[int]
 ) -> tuple[Rules, np.ndarray, np.ndarray]:
     """Source k's rules, from `samples`, which all have it, and whose `keys` pick the landmarks.
 
@@ -73,6 +73,9 @@ def learn_rules(
     """
     values, present, owners = signals.side_by_side(samples), signals.present[samples], signals.owners
     responses = values[:, signals.columns[k]]
+    strong = np.concatenate(
+        [np.arange(own.shape[1]) < count for own, count in zip(signals.scores, above_noise, strict=True)]
+    )
     patterns, needed = _patterns(signals.present, present, k)
     order = np.lexsort((keys, -present.sum(axis=1)))[: _LANDMARKS if len(patterns) > 1 else 0]
     weights = np.zeros((len(patterns), 1 + len(owners) + len(order), responses.shape[1]))
@@ -84,7 +87,7 @@ def learn_rules(
         marks = marks[: None if needed[rule] else _FEW_LANDMARKS]
         places = np.concatenate([[0], 1 + used, 1 + len(owners) + marks])
         weights[rule, places], left_out[rows, rule - 1], bandwidths[rule] = _regress(
-            values[rows][:, used], values[order[marks]][:, used], responses[rows]
+            values[rows][:, used], values[order[marks]][:, used], responses[rows], strong[used]
         )
         errors = responses[rows] - left_out[rows, rule - 1]
         worth[rule] = 1 - (np.sum(errors**2) + 1e-300) / (np.sum(responses[rows] ** 2) + 1e-300)
@@ -115,11 +118,12 @@ def _training_rows(present: np.ndarray, pattern: np.ndarray) -> np.ndarray:
 
 
 def _regress(
-    inputs: np.ndarray, landmarks: np.ndarray, responses: np.ndarray
+    inputs: np.ndarray, landmarks: np.ndarray, responses: np.ndarray, strong: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The weights on [1, inputs, closeness], the left-out predictions, and the bandwidth.
 
-    A straight ridge competes with one that adds the kernel's Nyström features, closeness @ K⁻¹ᐟ².
+    Three ridges compete: on the `strong` inputs, on all, and on all with the kernel's Nyström features,
+    closeness @ K⁻¹ᐟ².
     """
     between = _distances(landmarks, landmarks)
     bandwidth = float(np.median(between) if between.size else 0) or 1.0
@@ -127,12 +131,11 @@ def _regress(
     whitening = axes / np.sqrt(np.maximum(values, 0) + 1e-4)
     curved = _closeness(_distances(inputs, landmarks), bandwidth) @ whitening
     balance = np.sqrt(inputs.var(axis=0).sum() / (curved.var(axis=0).sum() + 1e-12))
-    (straight, both), left_out = tuned_ridge([inputs, np.hstack([inputs, balance * curved])], responses)
-    return (
-        np.vstack([straight + both[: len(straight)], balance * whitening @ both[len(straight) :]]),
-        left_out,
-        bandwidth,
-    )
+    sets = [inputs[:, strong], inputs, np.hstack([inputs, balance * curved])]
+    (few, straight, both), left_out = tuned_ridge(sets, responses)
+    straight[np.append(True, strong)] += few
+    bent = balance * whitening @ both[len(straight) :]
+    return np.vstack([straight + both[: len(straight)], bent]), left_out, bandwidth
 
 
 def _distances(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
