@@ -23,7 +23,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.clients import current_client, without_a_slot
 from gipca_dask._io.locations import SHARING_ADVICE, Place
 from gipca_dask._passes.cluster_memory import PauseWatch
-from gipca_dask._passes.process import one_blas_thread, run_task
+from gipca_dask._passes.process import guard_stack_sampling, one_blas_thread, run_task
 from gipca_dask._passes.visibility import absent
 from gipca_dask._waiting import Wait
 
@@ -142,6 +142,7 @@ class _Cluster(Executor):
     def __init__(self, client: Client, poll: Callable[[], None]) -> None:
         super().__init__(poll)
         self._client = client
+        guard_stack_sampling()  # the scheduler may be in this process
         self._cleared = time.monotonic()
         if not self._ask(client.nthreads):
             log.info("waiting for a worker to join")

@@ -1,8 +1,10 @@
 """The settings that a process needs to run passes at full speed."""
 
 import ctypes
+import gc
 import os
 import platform
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -17,6 +19,7 @@ _LONG_TASK_SECONDS = 0.05
 
 
 def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    guard_stack_sampling()
     allocator, started = _allocator_under_a_nanny(), time.perf_counter()
     try:
         with one_blas_thread:
@@ -25,6 +28,29 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
         # Freed memory counts against a worker's limit, and a worker that it has paused never resumes.
         if allocator is not None and time.perf_counter() - started > _LONG_TASK_SECONDS:
             allocator.malloc_trim(0)
+
+
+@cache
+def guard_stack_sampling() -> None:
+    """Python 3.11 can deadlock if garbage is collected within `sys._current_frames` (CPython's gh-106883).
+
+    Dask's profiler calls that a hundred times a second, and a worker would then hang without a word.
+    """
+    if sys.version_info[:2] != (3, 11):
+        return
+    sample, turn = sys._current_frames, threading.RLock()
+
+    def without_collection() -> dict[int, Any]:
+        with turn:
+            if not gc.isenabled():
+                return sample()
+            gc.disable()
+            try:
+                return sample()
+            finally:
+                gc.enable()
+
+    sys._current_frames = without_collection
 
 
 @cache
