@@ -69,3 +69,35 @@ def test_data_keep_the_checksums_that_version_1_gave_them():
         gd.fit(sources, 0, 0, tol=1e-6, max_rank=20).provenance["fingerprint"]
         == "798e35dd7c74c69185774b25f5bcbeba"
     )
+
+
+def test_a_model_of_version_1_stays_one_and_says_what_it_lacks(tmp_path):
+    shutil.unpack_archive(FIXTURES / "model-v1.zip", tmp_path / "model.zarr")
+    gd.load(tmp_path / "model.zarr").save(tmp_path / "again.zarr")
+    model = gd.load(tmp_path / "again.zarr")
+    assert model.format_version == 1
+    for member in ("embedding", "sharing"):
+        with pytest.raises(gd.InputError, match="Fit it again"):
+            getattr(model, member)
+
+
+def test_a_model_of_version_2_opens_imputes_and_transforms(tmp_path):
+    shutil.unpack_archive(FIXTURES / "model-v2.zip", tmp_path / "model.zarr")
+    model, (sources, batch) = gd.load(tmp_path / "model.zarr"), version_1_inputs()
+    expected = pd.read_csv(FIXTURES / "imputed-v2.csv", index_col=0)
+    np.testing.assert_allclose(model.impute("rna", sources["rna"]), expected, rtol=1e-9)
+    again = model.transform(sources, covariates=batch)
+    np.testing.assert_allclose(again.joint_scores, model.joint_scores, atol=1e-3)
+    np.testing.assert_allclose(again.embedding, model.embedding, atol=1e-3)
+    assert model.sharing.all() and np.isfinite(model.joint_score_errors).all()
+
+
+@pytest.mark.parametrize("stage", ["sweeping", "finished"])
+def test_a_checkpoint_of_version_2_resumes(stage, tmp_path, caplog):
+    for name in ("model", f"checkpoint-{stage}"):
+        shutil.unpack_archive(FIXTURES / f"{name}-v2.zip", tmp_path / name)
+    sources, batch = version_1_inputs()
+    with caplog.at_level("INFO", "gipca_dask"):
+        model = gd.fit(sources, 1, covariates=batch, checkpoint=tmp_path / name)
+    assert "Resuming from" in caplog.text and "principal components" not in caplog.text
+    np.testing.assert_allclose(model.joint_scores, gd.load(tmp_path / "model").joint_scores, atol=1e-3)

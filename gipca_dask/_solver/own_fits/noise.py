@@ -7,7 +7,7 @@ _GRID = 1 - np.geomspace(0.999, 0.001, 120)
 
 
 def plain_edge(rows: float, features: float) -> float:
-    """The largest squared singular value of unit noise, which it passes about once in a hundred times.
+    """The largest squared singular value of unit noise, which it passes about once in twenty times.
 
     (√n + √p)², plus one unit of the Tracy–Widom scale (Johnstone, 2001).
     """

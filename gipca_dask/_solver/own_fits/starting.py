@@ -35,11 +35,10 @@ class Start:
 
     def pace(self, problem: Problem, aim: Aim, settings: Settings) -> Pace:
         pace = Pace(settings.tol, settings.max_iter, exact=False)
-        if not aim.final:
-            pace = replace(pace, settled_change=0.05, settling_sweeps=5)
-        elif settings.tol is None and problem.entries < _QUICK_ENTRIES:
-            pace = replace(pace, tol=PAPER_TOLERANCE)
-        return replace(pace, settling_sweeps=2 if aim.final else 1) if self.warm else pace
+        if not aim.final:  # the split estimates its dispersions again, so rough ones will do
+            return replace(pace, settled_change=0.05, settling_sweeps=1 if self.warm else 5)
+        quick = settings.tol is None and problem.entries < _QUICK_ENTRIES
+        return replace(pace, tol=PAPER_TOLERANCE) if quick else pace
 
     def to_record(self) -> Record:
         return {name: np.asarray(value) for name, value in vars(self).items()}

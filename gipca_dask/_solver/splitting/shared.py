@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 # As shares of a source's mean variance. The first finds strong axes in few samples, and the last weak ones.
 _RIDGES = (1.0, 0.1)
 _FLIPS, _FEW_FLIPS = 24, 4  # for the spread of chance, and then for its level alone
-# Above the mean of the largest eigenvalue under independence: passed less than once in a hundred times.
+_FEW_VALUES = 8000  # flips then cost next to nothing, and more of them steady the threshold
+# Above the mean of the largest eigenvalue under independence: passed about once in a hundred times.
 _DEVIATIONS = 3.0
 _LEAST_CORRELATION = 0.15
 
@@ -93,6 +94,7 @@ def _by_chance(overlap: Overlap, random: np.random.Generator, count: int) -> np.
     Unlike shuffling, flipping does not take a sample that is noisy in all its sources, as a shallow one is,
     for a link between them.
     """
+    count *= 4 if overlap.values.size < _FEW_VALUES else 1
     flips = random.choice([-1.0, 1.0], (count, *overlap.present.shape))
     return np.array([np.linalg.eigvalsh(overlap.across(signs))[-1] for signs in flips]) + 1e-9
 
