@@ -86,7 +86,7 @@ def _compile_exp(value: Any) -> Callable[[Any], Any]:
 @overload(log1p_unit, jit_options=_INLINED, strict=False)
 def _compile_log1p_unit(value: Any) -> Callable[[Any], Any]:
     real = _format(value)[0]
-    series = _twice_atanh_over(real, 6, 16)
+    series = _twice_atanh_over(real, 8, 16)
 
     def vector_log1p(value: Any) -> Any:
         ratio = value / (real(2) + value)

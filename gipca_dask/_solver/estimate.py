@@ -120,7 +120,7 @@ def estimate(problem: Problem, space: Space, settings: Settings, journal: Journa
             found = _split(problem, apart, frame, space, settings)
             selection = None if space.is_given else found.selection
         if problem.shrinkage:
-            fitted = _finished(problem, apart, frame, found, space, history, converged)
+            fitted = _finished(problem, apart, frame, found, space, history, converged, settings.tol)
         else:
             state = maximise(problem, selection.ranks if selection else space.least, settings, journal)
             fitted = _fitted(state, identify(problem, state.factors), None)
@@ -183,6 +183,7 @@ def _finished(
     space: Space,
     history: np.ndarray,
     converged: bool,
+    tol: float | None,
 ) -> Fitted:
     ranks, states = found.selection.ranks, []
     dtype = problem.score_type(ranks.total)
@@ -194,7 +195,7 @@ def _finished(
         scores = finish.project(
             apart.completed, problem.fixed, mapping, dtype, problem.data.sources[k].samples
         )
-        states.append(finish.refit(alone, fit.model, frame, k, mapping, scores))
+        states.append(finish.refit(alone, fit.model, frame, k, mapping, scores, tol))
         del scores
     parts = [state.factors for state in states]
     final = finish.identified(problem, frame, found, parts, orthogonal=space.given[0] is not None)

@@ -118,7 +118,7 @@ def test_single_precision_on_large_data_keeps_the_accuracy():
         scipy_log_likelihood(single, name, s.data.values) for name, s in simulation.sources.items()
     )
     assert single.log_likelihood == pytest.approx(expected, rel=1e-7)
-    double = gd.fit(simulation.sources, 2, 2, tol=1e-10)
+    single, double = (gd.fit(simulation.sources, 2, 2, tol=tol, max_iter=12) for tol in (1e-8, 1e-10))
     assert single.log_likelihood == pytest.approx(double.log_likelihood, rel=1e-5)
     np.testing.assert_allclose(single.joint_scores, double.joint_scores, atol=0.05)
 

@@ -92,7 +92,8 @@ def _sweep(posed: Problem, state: State, pace: Pace, relaxation: float, last: bo
     """Coefficients += their pending step; scores += a Newton step; then find the coefficients' next step."""
     factors, settled = _next_coefficients(posed, state, pace)
     problem = posed.in_enough_precision(factors.dispersions)
-    factors, promise = _move_scores(problem, factors, pace, relaxation)
+    factors, promise = _move_scores(problem, _as_seen(problem, factors), pace, relaxation)
+    factors = _as_seen(problem, factors)
 
     realigned = np.nan
     if not last and movable_sources(factors.ranks) and realigning_pays(state.history):
@@ -106,6 +107,20 @@ def _sweep(posed: Problem, state: State, pace: Pace, relaxation: float, last: bo
     objective = total + _discount(problem, state) - learned.penalty
     row = (total, objective, settled, relaxation, promise + promised, realigned)
     return replace(state, history=np.append(state.history, np.array(row, HISTORY)))
+
+
+def _as_seen(problem: Problem, factors: Factors) -> Factors:
+    """A lone source's factors, rounded to the precision of its passes.
+
+    The bits beyond depend on the workers. No pass would see or correct them, so they would grow.
+    """
+    if len(problem.profiles) > 1 or problem.data.sources[0].dtype != np.float32:
+        return factors
+    scores, coefficients = (
+        values.astype(np.float32, copy=False).astype(values.dtype, copy=False)
+        for values in (factors.scores, factors.coefficients[0])
+    )
+    return replace(factors, scores=scores, coefficients=[coefficients])
 
 
 def _move_scores(problem: Problem, factors: Factors, pace: Pace, relaxation: float) -> tuple[Factors, float]:

@@ -59,7 +59,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
         weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
         found = _products(problem, right * scale * roots, True, weights)
         if weights is not None:
-            row_scale = (found["squares"] / (found["squares"].mean() or 1) + 0.05) ** -0.5
+            sizes = found["squares"].astype(view.dtype).astype(float)
+            row_scale = (sizes / (sizes.mean() or 1) + 0.05) ** -0.5
         left = spectrum.centred(problem, 0, found.pop("product"))
         left *= row_scale[:, None].astype(left.dtype)
         left, whitening = spectrum.whitened(left)
@@ -109,4 +110,5 @@ def _by_feature(
     squares = 2 * profile.null_loss
     if "squares" in found:
         squares = found["squares"] - found["product"][:, 0].astype(float) ** 2 / weights.sum()
-    return found["product"][:, 1:], squares
+    # Rounded like the product: the iteration would magnify the last bits, which depend on the workers.
+    return found["product"][:, 1:], squares.astype(thin.dtype).astype(float)

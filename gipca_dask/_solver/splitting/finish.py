@@ -35,7 +35,13 @@ def project(
 
 
 def refit(
-    alone: Problem, own: OwnModel, frame: Frame, k: int, mapping: np.ndarray, scores: np.ndarray
+    alone: Problem,
+    own: OwnModel,
+    frame: Frame,
+    k: int,
+    mapping: np.ndarray,
+    scores: np.ndarray,
+    tol: float | None,
 ) -> State:
     """Source k's coefficients and dispersions, given its joint and individual `scores` = F @ mapping.
 
@@ -49,7 +55,7 @@ def refit(
         factors = alone.null_factors()
     state, pace = (
         State(factors, [], [], [], [alone.profiles[0].constants], np.zeros(0, HISTORY)),
-        Pace(None, 1),
+        Pace(tol or None, 1),
     )
     for done in range(1, _MOST_PASSES + 1):
         problem = alone.in_enough_precision(state.factors.dispersions)
