@@ -31,8 +31,12 @@ def about_fit(
         messages.append(
             f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
         )
+    # Own fits discount overdispersed features. A search does not, nor does a lone source at a given rank.
+    discounted = request.shrinkage and (request.criterion == "auto" if selection else len(study.names) > 1)
     for k, name in enumerate(study.names):
-        messages += [f"Source {name!r} {text}" for text in _about_source(study, problem, found, k)]
+        messages += [
+            f"Source {name!r} {text}" for text in _about_source(study, problem, found, k, discounted)
+        ]
     return messages
 
 
@@ -54,13 +58,13 @@ def about_selection(study: Study, request: Request, selection: Selection) -> lis
     ]
 
 
-def _about_source(study: Study, problem: Problem, found: Estimate, k: int) -> list[str]:
+def _about_source(study: Study, problem: Problem, found: Estimate, k: int, discounted: bool) -> list[str]:
     source, profile, messages = study.sources[k], problem.profiles[k], []
     if (empty := study.features(k)[profile.counts == 0]).size:
         messages.append(
             f"has {len(empty):,} features with no data, whose predictions mean nothing: {examples(empty)}."
         )
-    if found.variance_ratios[k] > _OVERDISPERSED:
+    if not discounted and found.variance_ratios[k] > _OVERDISPERSED:
         messages.append(
             "is overdispersed for the Poisson family: its residual variance is about "
             f"{found.variance_ratios[k]:.3g} "

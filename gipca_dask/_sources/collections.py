@@ -22,8 +22,9 @@ def sources_from(data: Any, families: Families = None, **options: Any) -> dict[s
     `families` is one family for all, or a dict by name. A value of the dict is a family, or a dict of
     `Source` arguments, or None to leave that one out. `options` go to every source.
 
-    10x counts are Poisson with the library size as offset. Other families are known only where the data
-    state them: in `uns["family"]` of a modality, or `attrs["family"]` of a variable.
+    10x counts, of genes and antibodies alike, are Poisson with the library size as offset. Other families
+    are known only where the data state them: in `uns["family"]` of a modality, or `attrs["family"]` of a
+    variable.
     """
     parts = Input.of(data, options.get("format"), options.get("storage_options")).parts()
     if not parts:

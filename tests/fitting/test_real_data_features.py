@@ -116,6 +116,16 @@ def test_the_negative_binomials_size_is_recovered(size):
     assert "overdispersed" in messages({"x": gd.Source(counts, "poisson")}, 2, 0)[1] or size == 20
 
 
+@pytest.mark.parametrize("shrinkage", [True, False])
+def test_overdispersion_is_warned_of_only_where_the_fit_does_not_discount_it(shrinkage):
+    random = np.random.default_rng(3)
+    link = low_rank(random, 100, 30)
+    counts = random.negative_binomial(2, 2 / (2 + np.exp(link + 2.5)))
+    sources = {"x": gd.Source(counts, "poisson"), "y": gd.Source(random.normal(link), "gaussian")}
+    model = gd.fit(sources, 2, 0, shrinkage=shrinkage)
+    assert any("overdispersed" in text for text in model.warnings) != shrinkage
+
+
 def test_sizes_are_recovered_feature_by_feature():
     random = np.random.default_rng(4)
     sizes = np.exp(random.uniform(-0.5, 3, 100))
