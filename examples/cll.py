@@ -1,69 +1,152 @@
-"""Chronic lymphocytic leukaemia: four assays of 200 patients, 79 of whom lack one or two of them.
+"""Leukaemia: from four assays of 200 patients to top features and survival.
 
     python examples/cll.py cll.h5mu [--out cll]
 
-The data are those of Dietrich et al. (2018), as prepared for MOFA by Argelaguet et al. (2018). The source
-distribution of the Python package mofaflex 0.1.2 has them as tests/data/cll.h5mu.
-
-Needs the extras `anndata` and `plot`.
+Needs the extra `tutorials`. docs/tutorials/cll.md shows the output.
 """
 
 import argparse
+import os
 from pathlib import Path
 
-import h5py
-from anndata.io import read_elem
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("data", type=Path, help="cll.h5mu")
+parser.add_argument("--out", type=Path, default=Path("cll"), help="a new folder for the results")
+arguments = parser.parse_args()
+if arguments.out.exists():
+    parser.error(f"{arguments.out} exists: choose another --out")
+if not arguments.data.exists():
+    parser.error(f"there is no {arguments.data}")
+data = arguments.data.resolve()
+arguments.out.mkdir(parents=True)
+os.chdir(arguments.out)
+
+# %% [markdown]
+# # Leukaemia: from a file to top features and survival
+#
+# Two hundred patients with chronic lymphocytic leukaemia (CLL) had up to four assays: the response of their
+# cells to drugs, DNA methylation, gene expression, and mutations. This tutorial finds what the assays
+# share, names it, and asks whether it predicts the time until a patient needs treatment.
+#
+# The data are those of Dietrich et al. (2018), J Clin Invest 128:427–445, as prepared by Argelaguet et al.
+# (2018), Mol Syst Biol 14:e8124. [Get the file](../../examples/README.md#the-data) `cll.h5mu`, and run `pip
+# install ".[tutorials]"` in the clone. Then run [`examples/cll.py`](../../examples/cll.py), or start Python
+# with this line and follow along:
+#
+# ```python
+# data = "cll.h5mu"
+# ```
+#
+# ## Describe the sources
+#
+# Each assay is a *source*: a table of patients by features, with a [family](../families.md) that says what
+# kind of numbers it holds. Three are continuous, and a mutation is present or absent. Two clinical markers,
+# IGHV status and trisomy 12, are among the mutations. We keep them out of the fit, so that they can test
+# it.
+
+# %%
+import mudata
+import numpy as np
+import pandas as pd
+from statsmodels.duration.hazard_regression import PHReg
 
 import gipca_dask as gd
 
-MARKERS = ["IGHV", "trisomy12"]
+study = mudata.read_h5mu(data)
+mutations = study["Mutations"].to_df()
+patients = study.obs.copy()
+patients["IGHV"] = mutations.pop("IGHV").map({0: "unmutated", 1: "mutated"})
+patients["trisomy12"] = mutations.pop("trisomy12").map({0: "absent", 1: "present"})
 
+sources = {
+    "drugs": gd.Source(study["Drugs"], "gaussian"),
+    "methylation": gd.Source(study["Methylation"], "gaussian"),
+    "mrna": gd.Source(study["mRNA"], "gaussian"),
+    "mutations": gd.Source(mutations, "bernoulli"),
+}
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("file", type=Path, help="cll.h5mu")
-    parser.add_argument("--out", type=Path, default=Path("cll"), help="a new folder for the results")
-    arguments = parser.parse_args()
-    out = arguments.out
-    if out.exists():
-        parser.error(f"{out} exists: choose another --out")
+# %% [markdown]
+# ## Fit
+#
+# The fit matches the patients by their ids, and chooses the number of components. `rotate` then turns the
+# components so that each rests on few features, which makes them easier to name. The first fit after
+# installing takes longer, because it compiles its inner loops.
 
-    with h5py.File(arguments.file) as file:
-        patients, mutations = read_elem(file["obs"]), read_elem(file["mod/Mutations"]).to_df()
-    # The two clinical markers are among the mutations. Kept out of the fit, they can test it.
-    patients["IGHV"] = mutations["IGHV"].map({0: "unmutated", 1: "mutated"})
-    patients["trisomy12"] = mutations["trisomy12"].map({0: "absent", 1: "present"})
+# %%
+model = gd.fit(sources).rotate()
+print(model)
+model.plot.explained().savefig("variation_explained.png")
 
-    sources = {
-        name.lower(): gd.Source(arguments.file, "gaussian", modality=name)
-        for name in ("Drugs", "Methylation", "mRNA")
-    }
-    sources["mutations"] = gd.Source(mutations.drop(columns=MARKERS), "bernoulli")
-    model = gd.fit(
-        sources, joint_rank=5, individual_ranks={"drugs": 3, "methylation": 3, "mrna": 3, "mutations": 0}
-    )
-    print(model)
+# %% [markdown]
+# A *joint* component is a pattern among the patients that several assays show. An *individual* component
+# shows in one assay only, and "own rank" counts those. The percentages are shares of *deviance*, which is
+# the variance of continuous data, and its counterpart for counts and mutations. Only 121 patients have all
+# four assays, but all 200 get joint scores.
+#
+# ## Name the components
+#
+# A patient's *score* says where they lie along a component. `associations` tests every component against
+# every clinical column. Here `effect` is a rank correlation, and `fdr` is the false discovery rate.
 
-    scores = model.joint_scores.to_pandas()
-    closest = {}
-    print()
-    for marker in MARKERS:
-        correlations = scores.corrwith(mutations[marker]).abs()
-        closest[marker] = int(correlations.idxmax())
-        print(f"{marker} correlates with joint {closest[marker]} at {correlations.max():.2f}")
+# %%
+found = model.associations(patients)
+print(found[["component", "column", "effect", "fdr"]].head(5).to_string(index=False))
 
-    out.mkdir(parents=True)
-    model.save(out / "model.zarr")
-    model.plot.presence().savefig(out / "presence.png")
-    model.plot.explained().savefig(out / "explained.png")
-    model.plot.scores(closest["IGHV"], color="IGHV", metadata=patients).savefig(out / "scores.png")
-    model.plot.loadings("drugs", closest["IGHV"]).savefig(out / "drugs.png")
-    gd.write(model.impute("drugs"), out / "drugs.csv")
-    gd.write_report(model, out / "report.html", metadata=patients)
-    print(f"\nThe model, the figures, the imputed drug responses and report.html are in {out}")
+best = found.groupby("column")["component"].first()
+ighv, trisomy = best["IGHV"], best["trisomy12"]
+model.plot.scores(ighv, trisomy, color="IGHV", metadata=patients).savefig("scores_by_IGHV_status.png")
 
+# %% [markdown]
+# The strongest component is IGHV status, and another is trisomy 12, though the fit saw neither marker. The
+# sign of a component is arbitrary, so look at the plot to learn which end is which.
+#
+# ## Find the top features
+#
+# A feature's *weight* is its correlation with a component, so weights compare across features and assays.
+# This file names genes by their Ensembl ids, and drugs by a code that ends in the step of their dilution.
+# The plots take `feature_names=` if you have better names.
 
-if __name__ == "__main__":
-    main()
+# %%
+weights = model.weights("mrna").to_pandas()[ighv]
+print(weights.sort_values(key=abs, ascending=False).head(5).round(2).to_string())
+model.plot.loadings("drugs", ighv, top=10).savefig("top_drug_responses.png")
+model.plot.feature_heatmap("mrna", ighv, top=15).savefig("expression_of_the_top_genes.png")
+
+# %% [markdown]
+# The heat map shows the measured values, with the patients in order of their score. It lets you check that
+# a component is in the data, and does not rest on a few patients.
+#
+# ## Relate the components to survival
+#
+# `TTT` is the time to the next treatment. It is censored for patients who were not treated during the
+# study, so it needs a survival model and not the rank test above. In this Cox model, a hazard ratio is the
+# change in risk for one standard deviation of a score.
+
+# %%
+followed = patients.dropna(subset=["TTT", "treatedAfter"])
+scores = model.score_table().filter(like="joint").loc[followed.index]
+cox = PHReg(followed["TTT"], scores / scores.std(), status=followed["treatedAfter"].astype(int)).fit()
+hazards = pd.DataFrame({"hazard_ratio": np.exp(cox.params), "p_value": cox.pvalues}, scores.columns)
+print(hazards.to_string(formatters=["{:.2f}".format, "{:.1g}".format]))
+
+# %% [markdown]
+# A ratio above 1 means that patients with high scores are treated sooner, and one below 1 that they are
+# treated later. The IGHV component predicts treatment, and so does joint 4, which is neither of the two
+# markers. The fit never saw the outcome, but this is one cohort, so a new finding needs another to confirm
+# it.
+#
+# ## Fill the gaps, and keep the results
+#
+# Sixteen patients have no drug responses. `impute` predicts them from the other assays, and `trust` is the
+# share of their variation that the predictions should explain. A share like this one can suggest which
+# patients to test, and cannot replace the test.
+
+# %%
+print(f"trust: {model.trust['drugs']:.0%}")
+gd.write(model.impute("drugs"), "drugs.csv")
+model.save("model.zarr")
+gd.write_report(model, "report.html", metadata=patients)
+
+# %% [markdown]
+# Open `report.html` in a browser to explore every component. [From components to
+# conclusions](../conclusions.md) goes on to standard errors, stability and multiple imputation.

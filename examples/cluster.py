@@ -65,9 +65,7 @@ def main():
             "poisson": gd.Source(data / "poisson", family="poisson"),
             "binomial": gd.Source(data / "binomial", family="binomial", trials=100),
         }
-        model = gd.fit(
-            sources, joint_rank=2, individual_ranks=2, client=client, checkpoint=folder / "checkpoint"
-        )
+        model = gd.fit(sources, client=client, checkpoint=folder / "checkpoint")
         model.save(folder / "model.zarr")
         gd.write(model.impute("poisson"), folder / "poisson_imputed.zarr", client=client)
         print(model)

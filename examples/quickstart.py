@@ -35,7 +35,7 @@ def main():
     ):
         print("Simulating and fitting on two workers. The first run also compiles the kernels.\n", flush=True)
         simulation = gd.simulate(4, samples=1000, features=200, missing=0.1, out=Path(folder) / "data.zarr")
-        model = gd.fit(simulation.sources, joint_rank=2, individual_ranks=2)
+        model = gd.fit(simulation.sources)
         print(model)
 
         print("\nError on the 10% of samples that lack each source (root mean square):")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from PIL import Image
 
 import gipca_dask as gd
 
@@ -25,7 +26,7 @@ def main():
         parser.error(f"{arguments.out} exists: pass --overwrite to replace it")
 
     simulation = gd.simulate(3, samples=100, features=60, missing=0.2)
-    model = gd.fit(simulation.sources, joint_rank=2, individual_ranks=2)
+    model = gd.fit(simulation.sources)
     proportions = simulation.complete("binomial") / 100  # of 100 trials
 
     with matplotlib.rc_context({"font.size": 9}):
@@ -36,7 +37,8 @@ def main():
         model.plot.presence(figure=left)
         model.plot.explained(figure=right)
         model.plot.imputed("binomial", held_out=proportions, figure=bottom)
-        figure.savefig(arguments.out, dpi=120)
+        figure.savefig(arguments.out, dpi=100)
+    Image.open(arguments.out).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(arguments.out)
 
 
 if __name__ == "__main__":

@@ -25,12 +25,26 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="maximum likelihood; with dispersion=1 on Gaussian sources, the paper's estimator",
     )
     add_covariate_options(model)
-    model.add_argument("--tol", type=float, help="stop at this change in the objective per observed entry")
-    model.add_argument("--max-iter", type=int, metavar="N", help="the most sweeps")
-    model.add_argument("--seed", type=int, metavar="N", help="of the randomised start")
-    model.add_argument("--criterion", choices=["auto", "bic", "cv"], help="what selects the ranks")
+    model.add_argument(
+        "--tol",
+        type=float,
+        help="stop at this gain per observed entry; by default at a thousandth of the total gain, or 1e-6 "
+        "with --no-shrinkage",
+    )
+    model.add_argument("--max-iter", type=int, metavar="N", help="the most sweeps; by default 500")
+    model.add_argument("--seed", type=int, metavar="N", help="the seed of the randomised start")
+    model.add_argument(
+        "--criterion",
+        choices=["auto", "bic", "cv"],
+        help="what selects the ranks; by default auto for fit, and bic for ranks",
+    )
     model.add_argument("--moves", choices=["trades", "paper"], help="the steps that the rank search tries")
-    model.add_argument("--max-rank", type=int, metavar="R", help="the cap on each selected rank")
+    model.add_argument(
+        "--max-rank",
+        type=int,
+        metavar="R",
+        help="the cap on each selected rank; by default 50, or 20 with bic or cv",
+    )
     parser.add_argument("--checkpoint", metavar="DIR", help="keep the state here; the same command resumes")
     add_time_limit_option(parser)
 

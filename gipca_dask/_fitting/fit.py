@@ -89,6 +89,7 @@ def fit(
     tol, max_iter
         Stop when a sweep gains less than `tol` per observed entry, or after `max_iter` sweeps. By default a
         sweep must add a thousandth to what the components have gained; without shrinkage, 1e-6 per entry.
+        `tol=0` runs exactly `max_iter` sweeps. Otherwise reaching it gives a `ConvergenceWarning`.
     seed
         Of the randomised start, and of subsamples.
     criterion, moves, max_rank
@@ -157,6 +158,11 @@ def select_ranks(
         "paper" tries every neighbour that differs by one in one rank, and nothing else.
     max_rank
         The cap on each selected rank: 50 with "auto", and else 20. Reaching it gives a warning.
+
+    Returns
+    -------
+    RankSelection
+        It has `joint_rank`, `individual_ranks`, and in `path` a table of every candidate.
     """
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank

@@ -33,18 +33,22 @@ class Decomposition:
 
     @property
     def sources(self) -> list[str]:
+        """The sources' names, in order."""
         return list(self._root.attrs["sources"])
 
     @property
     def joint_rank(self) -> int:
+        """The number of joint components."""
         return layout.read_ranks(self._nodes).joint
 
     @property
     def individual_ranks(self) -> dict[str, int]:
+        """The number of each source's own components."""
         return dict(zip(self.sources, layout.read_ranks(self._nodes).individual, strict=True))
 
     @property
     def joint_scores(self) -> xr.DataArray:
+        """(sample, component): where each sample lies on the joint components, which count from 1."""
         return self._root["joint_scores"]
 
     def score_table(self) -> pd.DataFrame:
@@ -121,7 +125,7 @@ class Decomposition:
 
     @property
     def covariates(self) -> xr.DataArray | None:
-        """The centred columns that each source's `covariate_effects` multiply."""
+        """(sample, covariate): the centred columns that `covariate_effects` multiply, or None."""
         return self._root.get("covariates")
 
     def __getitem__(self, name: str) -> xr.Dataset:
@@ -139,20 +143,29 @@ class Decomposition:
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion of Zhu, Li and Lock. Lower is better."""
         return self._root.attrs["bic"]
 
     @property
     def converged(self) -> bool:
+        """Whether the fit met its tolerance before the sweeps ran out."""
         return self._root.attrs["converged"]
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row per sweep. `objective` never falls once the dispersions have `settled`."""
+        """One row per sweep, with its `log_likelihood`, `objective` and `settled`.
+
+        With shrinkage they are sums over the sources' own fits. `objective` never falls once the dispersions
+        have `settled`.
+        """
         return self._nodes["/history"].to_dataframe()[["log_likelihood", "objective", "settled"]]
 
     @property
     def explained(self) -> xr.DataArray:
-        """The share of each source's deviance that each component explains; 0 beyond a source's rank."""
+        """(source, component): the share of deviance explained; 0 beyond a source's rank.
+
+        The coordinate `kind` says whether a component is "joint" or "individual".
+        """
         joint, most = self.joint_rank, max(self.individual_ranks.values())
         shares = np.zeros((len(self.sources), joint + most))
         for row, node in zip(shares, layout.source_nodes(self._nodes).values(), strict=True):
@@ -171,7 +184,10 @@ class Decomposition:
 
     @property
     def trust(self) -> dict[str, float]:
-        """The share of each source's deviance that its imputation from the others is expected to explain."""
+        """The share of each source's deviance that its imputation from the others is expected to explain.
+
+        For a Gaussian source that is R². It is NaN if too few samples can tell.
+        """
         return {
             name: float(node["trust"])
             for name, node in layout.source_nodes(self._nodes, "imputation").items()
@@ -179,6 +195,7 @@ class Decomposition:
 
     @property
     def warnings(self) -> list[str]:
+        """What the fit warned of."""
         return list(self._root.attrs["warnings"])
 
     @property

@@ -50,6 +50,7 @@ class Model(Decomposition):
 
     @property
     def plot(self) -> "Plots":
+        """The figures, such as `model.plot.scores()`. They need matplotlib."""
         from gipca_dask._plots.plots import Plots
 
         return Plots(self)

@@ -41,15 +41,9 @@ def test_help_loads_no_heavy_library():
     assert not re.findall(r"\| +(numpy|pandas|dask|zarr|fsspec)$", ended.stderr, re.MULTILINE)
 
 
-def test_every_flag_is_documented():
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text()
+def test_every_flag_has_help():
     commands = build_parser()._subparsers._group_actions[0].choices
-    flags = {
-        flag
-        for name in ("fit", "ranks", "impute", "transform", "info")
-        for flag in commands[name]._option_string_actions
-    }
-    assert {flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)} == set()
+    assert [(name, a.dest) for name, parser in commands.items() for a in parser._actions if not a.help] == []
 
 
 def test_fit_gives_the_librarys_model(gipca, fit_command, uninterrupted, assert_same_fit):

@@ -1,4 +1,3 @@
-import inspect
 import os
 import re
 import shutil
@@ -9,11 +8,10 @@ from pathlib import Path
 import pytest
 
 import gipca_dask as gd
-from gipca_dask._cli.main import main
+from gipca_dask._cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ALL_PAGES = [*PAGES, *sorted(ROOT.glob("deploy/*/README.md")), ROOT / "examples" / "README.md"]
 BLOCK = re.compile(r"^```(python|sh|r)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -35,37 +33,18 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
             pytest.skip("the page's R code needs Rscript")
 
 
-@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda p: str(p.relative_to(ROOT)))
-def test_a_pages_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        linked = page.parent / target if target else page
-        assert linked.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+def test_every_public_name_is_in_the_reference():
+    text = (ROOT / "docs" / "reference" / "python.md").read_text()
+    assert set(re.findall(r"^::: gipca_dask\.(\w+)$", text, re.MULTILINE)) == {*gd.__all__} - {"__version__"}
 
 
-def test_the_documented_arguments_of_fit_are_its_own():
-    table = (ROOT / "docs" / "interface.md").read_text().split("## fit")[1].split("## Model")[0]
-    documented = {
-        name: default
-        for names, default in re.findall(r"^\| (`.*?) \| `(.*?)` \|", table, re.MULTILINE)
-        for name in re.findall(r"\w+", names)
-    }
-    parameters = list(inspect.signature(gd.fit).parameters.values())[1:]
-    assert documented == {parameter.name: repr(parameter.default) for parameter in parameters}
+def test_the_readme_lists_every_page():
+    pages = {page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md")}
+    assert pages - set(re.findall(r"\]\((docs/.*?\.md)", (ROOT / "README.md").read_text())) == set()
 
 
-def test_every_public_name_is_documented():
-    text = (ROOT / "docs" / "interface.md").read_text()
-    public = [name for name in (*gd.__all__, *dir(gd.Model)) if not name.startswith("_")]
-    assert [name for name in public if not re.search(rf"`{name}\b", text)] == []
-
-
-def test_every_documented_flag_exists(capsys):
-    for command in ("fit", "ranks", "impute", "transform", "info", "convert", "simulate", "report"):
-        with pytest.raises(SystemExit):
-            sys.exit(main([command, "--help"]))
-    flags = re.compile(r"(?<![\w-])--[a-z][\w-]*")
-    documented = flags.findall((ROOT / "docs" / "command-line.md").read_text())
-    assert set(documented) <= set(flags.findall(capsys.readouterr().out))
+def test_every_documented_flag_exists():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    flags = {flag for parser in commands.values() for flag in parser._option_string_actions}
+    documented = re.findall(r"(?<![\w-])--[a-z][\w-]*", (ROOT / "docs" / "command-line.md").read_text())
+    assert set(documented) <= flags

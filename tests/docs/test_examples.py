@@ -2,6 +2,7 @@ import importlib.util
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -17,11 +18,14 @@ def run(name, *arguments, cwd):
     return ran.stdout
 
 
-def imported(name):
-    specification = importlib.util.spec_from_file_location(name, EXAMPLES / f"{name}.py")
+def imported(name, folder=EXAMPLES):
+    specification = importlib.util.spec_from_file_location(name, folder / f"{name}.py")
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     return module
+
+
+tutorials = imported("tutorials", EXAMPLES.parent / "docs" / "tools")
 
 
 @pytest.fixture
@@ -60,51 +64,55 @@ def test_cluster_comes_close_to_the_oracle(tmp_path):
 @pytest.mark.slow
 def test_the_readme_picture_is_small(run_here, tmp_path):
     run_here("readme_picture", "overview.png")
-    assert 10_000 < (tmp_path / "overview.png").stat().st_size < 300_000
+    assert 10_000 < (tmp_path / "overview.png").stat().st_size < 100_000
     with pytest.raises(SystemExit):
         run_here("readme_picture", "overview.png")
 
 
+@pytest.mark.parametrize("name", tutorials.INPUTS)
+def test_a_tutorials_page_has_its_examples_text_and_code(name):
+    written = (tutorials.PAGES / f"{name}.md").read_text(encoding="utf-8")
+    without_output = re.sub(r"^```text\n.*?^```\n\n?", "", written, flags=re.MULTILINE | re.DOTALL)
+    expected = tutorials.page(name, [""] * len(tutorials.cells_of(name)[1]))
+    assert without_output.strip() == expected.strip(), f"run docs/tools/tutorials.py {name}"
+
+
 @pytest.mark.slow
-def test_mortality_finds_1918_and_the_wars(public_data, run_here, tmp_path):
-    printed = run_here("mortality", public_data / "hmd_italy_switzerland" / "native")
-    assert re.findall(r"^(18\d\d) ", printed, re.M) == ["1872", "1873", "1874", "1875"]
-    text = report_text(tmp_path / "mortality")
+def test_the_gallery_has_every_plot_that_needs_no_real_genes(tmp_path):
+    _, made = tutorials.run("gallery", tmp_path, tmp_path / "out")
+    plots = {name for name in dir(made["model"].plot) if not name.startswith("_")}
+    assert {picture.stem for picture in (tmp_path / "out").iterdir()} == plots - {"enrichment"}
+
+
+@pytest.mark.slow
+def test_mortality_finds_1918_and_the_wars(public_data, tmp_path):
+    _, made = tutorials.run("mortality", public_data, tmp_path / "out")
+    assert made["rates"].loc["1872":"1875", "0"].between(0.15, 0.3).sum() == 4
+    text = report_text(tmp_path / "out")
     assert re.search(r"joint 1 leaves its trend most sharply at 1918", text)
     assert re.search(r"italy individual 1 leaves its trend most sharply at 191[5-8] and 194[0-5]", text)
-    assert len(list((tmp_path / "mortality").glob("*.png"))) == 4
-
-
-@pytest.mark.parametrize("country, quantity", [("italy", "deaths"), ("switzerland", "exposures")])
-def test_mortality_reads_the_same_from_both_kinds_of_file(public_data, country, quantity):
-    folder, read_table = public_data / "hmd_italy_switzerland", imported("mortality").read_table
-    tables = [read_table(place, country, quantity) for place in (folder, folder / "native")]
-    pd.testing.assert_frame_equal(*tables, check_names=False, check_dtype=False)
 
 
 @pytest.mark.slow
-def test_cll_has_a_component_for_ighv(public_data, run_here, tmp_path):
-    printed = run_here("cll", public_data / "cll" / "native" / "cll.h5mu")
-    component, correlation = re.search(r"IGHV correlates with (joint \d) at ([\d.]+)", printed).groups()
-    assert float(correlation) > 0.75
-    assert f"{component} follows IGHV" in report_text(tmp_path / "cll")
-    assert pd.read_csv(tmp_path / "cll" / "drugs.csv", index_col=0).dropna().shape == (200, 310)
+def test_cll_has_components_for_ighv_and_for_the_time_to_treatment(public_data, tmp_path):
+    _, made = tutorials.run("cll", public_data, tmp_path / "out")
+    assert made["found"].query("column == 'IGHV'")["effect"].abs().max() > 0.75
+    assert list(made["hazards"].query("p_value < 1e-4").index) == [made["ighv"], "joint_4"]
+    assert "joint 1 follows IGHV" in report_text(tmp_path / "out")
+    assert pd.read_csv(tmp_path / "out" / "drugs.csv", index_col=0).dropna().shape == (200, 310)
 
 
 @pytest.mark.slow
-def test_citeseq_clusters_are_cell_types(public_data, run_here, tmp_path):
-    import anndata
+def test_citeseq_clusters_are_cell_types(public_data, tmp_path, monkeypatch):
+    import scanpy as sc
 
-    run_here("citeseq", public_data / "citeseq_pbmc")
-    cells = anndata.read_h5ad(tmp_path / "citeseq" / "cells.h5ad")
-    assert cells.obsm["X_gipca"].shape == (1372, 6)
+    # umap-learn compiles for longer than all the examples take, so other neighbours and axes stand in.
+    monkeypatch.setattr(sc.pp, "neighbors", partial(sc.pp.neighbors, method="gauss"))
+    monkeypatch.setattr(sc.tl, "umap", lambda cells: cells.obsm.update(X_umap=cells.obsm["X_gipca"][:, :2]))
+    _, made = tutorials.run("citeseq", public_data, tmp_path / "out")
     types = pd.read_csv(public_data / "citeseq_pbmc" / "labels.csv", index_col=0)["cell_type"]
-    table = pd.crosstab(cells.obs["cluster"], types[types != "unknown"])
-    assert table.max(axis=1).sum() / table.values.sum() > 0.8
-
-
-def test_citeseq_reads_a_cell_ranger_folder(public_data):
-    cells = imported("citeseq").read_cells(
-        public_data / "citeseq_10x_native/native/filtered_feature_bc_matrix"
-    )
-    assert (cells.shape, cells.obsm["protein"].shape) == ((1024, 100), (1024, 17))
+    table = pd.crosstab(made["cells"].obs["cluster"], types[types != "unknown"])
+    assert table.max(axis=1).sum() / table.values.sum() > 0.9
+    assert made["shares"].corrwith(made["true_shares"]).median() > 0.8
+    assert made["found"]["gene_set"].head(4).str.contains("TNFA|INFLAMMATORY").any()
+    assert made["model"].warnings == []
