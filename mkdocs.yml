@@ -20,7 +20,7 @@ theme:
 extra_css: [manual.css]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -34,7 +34,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
-            extensions: [docs/tools/plain_defaults.py]
+            extensions: [docs/tools/readable_reference.py]
             heading_level: 3
             merge_init_into_class: true
             members_order: source

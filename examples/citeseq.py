@@ -117,6 +117,7 @@ true_shares = hidden.div(hidden.sum(axis=1), axis=0)
 print("Correlation of the imputed shares with the hidden ones:")
 print(shares.corrwith(true_shares).round(2).to_frame().T.to_string(index=False))
 
+print("\nMedian shares in each cluster:")
 medians = 100 * shares.groupby(cells.obs["cluster"], observed=True).median()
 print(medians.round().astype(int).assign(cells=cells.obs["cluster"].value_counts()).to_string())
 

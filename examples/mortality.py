@@ -85,7 +85,7 @@ model.plot.loadings("italy", "joint 1", top=None).savefig("the_long_fall_by_age.
 model.plot.loadings("italy", "individual 1", top=None).savefig("the_wars_by_age.png")
 
 # %% [markdown]
-# The long fall helped children most. The wars killed young adults.
+# The horizontal axis is the age. The long fall helped children most, and the wars killed young adults.
 #
 # ## Impute the missing years
 #
