@@ -62,7 +62,7 @@ def describe_plan(
         "tiles_kept_in_memory": plan.cached,
         "expected_worker_mb": max(stages.values()),
         "worker_mb_by_stage": stages,
-        "expected_driver_mb": (WORKER_OVERHEAD + lengths * (800 + 80 * coefficients)) // 10**6,
+        "expected_driver_mb": (WORKER_OVERHEAD + lengths * (500 + 40 * coefficients)) // 10**6,
     }
 
 

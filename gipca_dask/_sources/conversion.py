@@ -5,8 +5,9 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.locations import Location, Place, StorageOptions
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
@@ -40,10 +41,6 @@ def convert(
     source = data.replace(**changes) if isinstance(data, Source) else Source(data, **changes)
     if source.storage_options is None:
         source = source.replace(storage_options=storage_options)
-    if source.offset_obs is not None:
-        raise InputError(
-            "offsets are not stored: give offset= with the converted source, not offset_obs= here"
-        )
     place = Place.of(out, storage_options)
     check_destination(place, overwrite)
     inputs = [
@@ -71,10 +68,15 @@ def convert(
         opened.variants,
     )
     write_source(labelled, place, overwrite=overwrite)
+    offset = source.offset
+    if source.offset_obs is not None:
+        offset = opened.offset if opened.samples is None else pd.Series(opened.offset, opened.samples)
+        message = f"The offset {source.offset_obs!r} is not stored. Give it again with the store's path."
+        warnings.warn(message, GipcaWarning, stacklevel=2)
     return Source(
         place.url,
         stored_family,
-        offset=source.offset,
+        offset=offset,
         dispersion=source.dispersion,
         zero_samples=source.zero_samples,
         storage_options=storage_options,

@@ -14,6 +14,7 @@ import zarr
 from input_checks import assert_holds, count_table, cut_short, opened, values_of
 from scipy import sparse
 
+import gipca_dask as gd
 from gipca_dask import GipcaWarning, InputError, Source, convert
 from gipca_dask._io import limits
 from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
@@ -205,3 +206,12 @@ def test_the_command(tmp_path, counts, capsys):
     assert main(words) == 2
     assert main([*words, "--overwrite"]) == 0
     assert f"{tmp_path}/s,family=poisson" in capsys.readouterr().out
+
+
+def test_an_offset_from_obs_goes_with_the_returned_source_and_is_said_not_to_be_stored(tmp_path):
+    anndata = pytest.importorskip("anndata")
+    cells = anndata.AnnData(np.arange(12.0).reshape(4, 3))
+    cells.obs["size"] = [0.5, 1.5, 2.5, 3.5]
+    with pytest.warns(gd.GipcaWarning, match="'size' is not stored"):
+        source = gd.convert(cells, tmp_path / "cells.zarr", "poisson", offset_obs="size")
+    np.testing.assert_array_equal(gd.fit({"x": source}, 0, 0)["x"]["offset"], cells.obs["size"])
