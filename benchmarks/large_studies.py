@@ -49,6 +49,7 @@ def blood(cells, rank, tight):
     explained = float(model.explained.sum())
     detail = f"{ours:.0f} s against {theirs:.0f} s; {len(model.history)} sweeps explain {explained:.4f}"
     if tight:
+        print(detail, file=sys.stderr, flush=True)  # the tight fit takes long
         best = float(fit_counts(counts, rank, tol=tight).explained.sum())
         detail += f", {explained / best:.2%} of the {best:.4f} at tol={tight:g}"
     return f"{cells:,} cells, rank {rank}", "sparse PCA", f"{ours / theirs:.1f} times its time", detail
@@ -158,8 +159,8 @@ def rows(folder, quick):
     if quick:
         return {"atlas": lambda: blood(2000, 12, None), "genotypes": lambda: genotypes(folder, 300, 2000)}
     return {
-        "atlas": on_one_core(blood, 50_000, 30, 3e-6),
-        "large-atlas": on_one_core(blood, 200_000, 30, None),
+        "atlas": on_one_core(blood, 50_000, 30, None),
+        "large-atlas": on_one_core(blood, 200_000, 30, 5e-6),
         "release-30": lambda: against_release(folder, 30, 2),
         "release-50": lambda: against_release(folder, 50, 2),
         "genotypes": on_one_core(genotypes, folder, 5000, 40_000),
