@@ -66,7 +66,7 @@ class Pace:
             return current
         plain_rate = min((rate + current - 1) ** 2 / (rate * current**2), 1.0)
         # An approximate Hessian may overshoot by itself, so it leaves less room below 2.
-        return float(min(2 / (1 + np.sqrt(1 - plain_rate)), current + 0.4, 1.85 if self.exact else 1.6))
+        return float(min(2 / (1 + np.sqrt(1 - plain_rate)), current + 0.4, 1.85 if self.exact else 1.4))
 
 
 def has_fallen(history: np.ndarray) -> bool:
