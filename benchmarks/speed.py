@@ -1,6 +1,6 @@
 """Speed and memory, as ratios taken side by side. Run it on an idle machine.
 
-    python benchmarks/speed.py [--quick] [--only NAME ...] [--plot FILE.png] [--folder DIR]
+    python benchmarks/speed.py [--quick] [--only NAME ...] [--folder DIR]
 
 The full run needs 25 GB of disk, and about 45 minutes on two cores. `--quick` only shows that all of it runs.
 """
@@ -261,8 +261,10 @@ def search(folder, size):
         searching, found = timed(gd.select_ranks, sources, criterion="auto", client=client)
         fitting, _ = timed(gd.fit, sources, found.joint_rank, found.individual_ranks, client=client)
     ranks = f"({found.joint_rank}; {', '.join(map(str, found.individual_ranks.values()))})"
-    detail = f"{searching:.0f} s for {len(found.path)} candidates, against {fitting:.1f} s at {ranks}"
-    yield Result("rank search on 20,000 × 6,000, over one fit", searching / fitting, 10, True, "×", detail)
+    detail = f"{searching:.0f} s against {fitting:.1f} s at {ranks}"
+    yield Result(
+        "selecting ranks on 20,000 × 6,000, over one fit", searching / fitting, 10, True, "×", detail
+    )
 
 
 def fit_and_impute(paths, out):
@@ -304,34 +306,12 @@ def large(folder, size):
 BENCHMARKS = [kernel, sweep, growth, mofa, glmpca, svd, small, search, large]
 
 
-def plot(results, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 0.32 * len(results) + 1), layout="constrained")
-    axes, margins = figure.subplots(), np.array([result.margin for result in results])
-    colours = np.where(margins >= 1, "#0072B2", "#D55E00")
-    bars = axes.barh([result.work for result in results], margins - 1, left=1, color=colours)
-    axes.bar_label(bars, [f" {r.measured:.3g}{r.unit} " for r in results], fontsize=9)
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(
-        xscale="log",
-        xlim=(margins.min() / 1.6, margins.max() * 1.5),
-        xlabel="misses its target  ←  margin  →  holds",
-    )
-    axes.set_xticks([0.5, 1, 2, 4], ["½", "target", "2×", "4×"])
-    axes.minorticks_off()
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--only", nargs="+", choices=[benchmark.__name__ for benchmark in BENCHMARKS])
-    parser.add_argument("--plot")
     parser.add_argument("--folder", help="where the temporary stores go")
-    options, results = parser.parse_args(), []
+    options = parser.parse_args()
 
     shared = sharing_processes() if options.quick else nullcontext()
 
@@ -340,14 +320,11 @@ def main():
             if not options.only or benchmark.__name__ in options.only:
                 with tempfile.TemporaryDirectory(dir=options.folder) as folder:
                     for result in benchmark(Path(folder), Size(options.quick)):
-                        results.append(result)
                         yield result.row()
 
     title = "Speed, at toy sizes whose figures mean nothing" if options.quick else "Speed"
     with shared:
         print_table(title, ["work", "target", "measured", "", "detail"], rows())
-    if options.plot:
-        plot(results, options.plot)
 
 
 if __name__ == "__main__":

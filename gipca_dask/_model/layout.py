@@ -87,7 +87,7 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
         ),
         "/maps": xr.Dataset(maps),
     }
-    if selection:
+    if selection and selection.path:  # data with no room for a component leave nothing to test
         nodes["/rank_path"] = path_node(selection)
     for k, node in enumerate(node_names(study.names).values()):
         source, profile = _source_node(study, factors, found.explained[k], k), problem.profiles[k]
@@ -286,11 +286,12 @@ def read_axes(imputation: xr.Dataset) -> np.ndarray:
 
 
 def path_node(selection: Selection) -> xr.Dataset:
-    path = selection.path
+    path, sources = selection.path, len(selection.ranks.individual)
+    individual = np.array([step.ranks.individual for step in path], int).reshape(-1, sources)
     return xr.Dataset(
         {
             "joint_rank": ("candidate", [step.ranks.joint for step in path]),
-            "individual_ranks": (("candidate", "source"), [step.ranks.individual for step in path]),
+            "individual_ranks": (("candidate", "source"), individual),
             "move": ("candidate", [step.move for step in path]),
             "criterion": ("candidate", [step.criterion for step in path]),
             "accepted": ("candidate", [step.accepted for step in path]),

@@ -251,3 +251,31 @@ def test_the_two_known_axes_of_leukaemia_are_joint_components(public_data, left_
         assert areas.max() >= 0.92
         best.append(areas.argmax())
     assert best[0] != best[1]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(24))
+def test_any_small_mosaic_fits_with_no_options_and_places_its_own_samples(seed):
+    from oracles import assert_finite, draw
+
+    random = np.random.default_rng(seed)
+    count, sources = int(random.choice([4, 9, 30, 70])), {}
+    shared = random.normal(size=(count, 2))
+    for k in range(random.integers(1, 5)):
+        family = random.choice(["gaussian", "poisson", "binomial", "bernoulli", "negative_binomial"])
+        values, options = draw(
+            random, family, low_rank(random, count, random.choice([1, 2, 7, 40]), scores=shared)
+        )
+        values = values.astype(float)
+        values[1:][random.random(count - 1) < random.choice([0, 0.3, 0.9])] = np.nan
+        if family in ("poisson", "negative_binomial") and seed % 2:
+            options["offset"] = "library_size"
+        sources[f"x{k}"] = gd.Source(values, family, **options)
+    covariates = pd.DataFrame({"age": random.normal(size=count)}) if seed % 3 == 0 else None
+    model = gd.fit(sources, covariates=covariates)
+    assert_finite(model)
+    assert model.converged and np.isfinite(model.embedding).all()
+    assert (model.sharing.sum("source") >= 2).all()
+    again = model.transform(sources, covariates=covariates)
+    np.testing.assert_allclose(again.joint_scores, model.joint_scores, atol=0.02)
+    np.testing.assert_allclose(again.embedding, model.embedding, atol=0.02)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._progress import Progress
 from gipca_dask._solver.estimation import spectrum
 from gipca_dask._solver.estimation.identify import leading_signs
 from gipca_dask._solver.own_fits import copies, noise
@@ -55,21 +56,23 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     tall = rows > 4 * view.features > 8 * axes
     rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough else 2 + tall
     rounds = 1 if axes == min(view.features, rows) else rounds
-    for done in range(1, rounds + 1):
-        weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
-        found = _products(problem, right * scale * roots, True, weights)
-        if weights is not None:
-            sizes = found["squares"].astype(view.dtype).astype(float)
-            row_scale = (sizes / (sizes.mean() or 1) + 0.05) ** -0.5
-        left = spectrum.centred(problem, 0, found.pop("product"))
-        left *= row_scale[:, None].astype(left.dtype)
-        left, whitening = spectrum.whitened(left)
-        loadings, squares = _by_feature(problem, [left], row_scale, with_squares=tall or done == rounds)
-        loadings, squares = loadings * scale, squares * scale[:, 0] ** 2
-        moved = loadings * roots
-        if tall:
-            moved -= _unique_squares(loadings, squares, shares)[:, None] * (right @ whitening)
-        right = spectrum.orthonormal(moved)
+    with Progress("principal components", rounds) as progress:
+        for done in range(1, rounds + 1):
+            weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
+            found = _products(problem, right * scale * roots, True, weights)
+            if weights is not None:
+                sizes = found["squares"].astype(view.dtype).astype(float)
+                row_scale = (sizes / (sizes.mean() or 1) + 0.05) ** -0.5
+            left = spectrum.centred(problem, 0, found.pop("product"))
+            left *= row_scale[:, None].astype(left.dtype)
+            left, whitening = spectrum.whitened(left)
+            loadings, squares = _by_feature(problem, [left], row_scale, with_squares=tall or done == rounds)
+            loadings, squares = loadings * scale, squares * scale[:, 0] ** 2
+            moved = loadings * roots
+            if tall:
+                moved -= _unique_squares(loadings, squares, shares)[:, None] * (right @ whitening)
+            right = spectrum.orthonormal(moved)
+            progress.advance()
 
     energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
     rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])

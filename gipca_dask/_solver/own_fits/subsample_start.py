@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gipca_dask._progress import Progress
 from gipca_dask._solver.estimation import ascent, priors, spectrum
 from gipca_dask._solver.estimation.baseline import pose_part
 from gipca_dask._solver.estimation.identify import centre, regress
@@ -43,8 +44,10 @@ class Subsample:
 
     def fit(self, whole: Problem, factors: Factors, pace: Pace) -> Factors:
         """Sweep the subsample from `factors`, and give every row of `whole` its scores."""
-        for state in ascent.sweeps(self.problem, ascent.begin(self.problem, factors, pace), pace):
-            factors = state.factors
+        with Progress("sweeps of a subsample") as progress:
+            for state in ascent.sweeps(self.problem, ascent.begin(self.problem, factors, pace), pace):
+                factors = state.factors
+                progress.advance(pace.sweeps_left(self.problem, state.history))
         return self._extended(whole, factors)
 
     def _extended(self, whole: Problem, factors: Factors) -> Factors:
