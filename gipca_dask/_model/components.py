@@ -8,6 +8,7 @@ import pandas as pd
 
 from gipca_dask._errors import InputError
 from gipca_dask._model.decomposition import Decomposition, component_names
+from gipca_dask._solver.signals import commonest_sets
 
 _LONGEST_SERIES = 2000
 
@@ -94,12 +95,7 @@ def number_ranges(numbers: list[int]) -> str:
 
 def presence_patterns(model: Decomposition) -> tuple[np.ndarray, np.ndarray]:
     """The distinct sets of sources that samples have (patterns × sources), commonest first, with counts."""
-    observed = np.column_stack([model[name]["observed"].values for name in model.sources])
-    packed = np.ascontiguousarray(np.packbits(observed, axis=1))
-    # Whole rows as single keys: np.unique along an axis is many times slower.
-    _, first, counts = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True)
-    order = np.argsort(-counts, kind="stable")
-    return observed[first[order]], counts[order]
+    return commonest_sets(np.column_stack([model[name]["observed"].values for name in model.sources]))
 
 
 def numeric_labels(labels: pd.Index) -> np.ndarray | None:

@@ -42,3 +42,19 @@ class Signals:
         for own, scores, columns in zip(rows.T, self.scores, self.columns, strict=True):
             values[own >= 0, columns] = scores[own[own >= 0]]
         return values
+
+
+def distinct_sets(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of `present` (sample, source), and which of them each sample has."""
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    # Whole rows as single keys: np.unique along an axis is many times slower.
+    _, first, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
+    return present[first], which.ravel()
+
+
+def commonest_sets(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, commonest first, with their counts."""
+    sets, which = distinct_sets(present)
+    counts = np.bincount(which)
+    order = np.argsort(-counts, kind="stable")
+    return sets[order], counts[order]

@@ -13,7 +13,7 @@ from gipca_dask._io.locations import Place, reading
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, check_sample_ids, phrases
 from gipca_dask._io.matrices.spool import RowSpool
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.stores.copying import Progress
+from gipca_dask._io.stores.copying import OccasionalLog
 from gipca_dask._io.text.lines import decompressed, ends_within_a_line
 
 _POSITION_BITS = 40
@@ -161,7 +161,7 @@ def _one_for_each_sample(files: list[_Calls]) -> list[_Calls]:
 
 def _all_sites(files: list[_Calls], chromosomes: dict[str, int], min_samples: int) -> np.ndarray:
     sites, seen = np.empty(0, np.int64), np.empty(0, np.int32)
-    progress = Progress("Finding the sites of the coverage files")
+    progress = OccasionalLog("Finding the sites of the coverage files")
     for number, file in enumerate(files):
         progress.report(f"{number:,} of {len(files):,}")
         own = np.sort(np.concatenate([block[0] for block in _sites(file, chromosomes)]))
@@ -199,7 +199,7 @@ def read_bismark(data: Place | list[Place], options: ReadOptions, folder: str | 
     sites = np.sort(codes[sites >> _POSITION_BITS] << _POSITION_BITS | sites % 2**_POSITION_BITS)
 
     methylated, coverage = RowSpool(len(sites), folder), RowSpool(len(sites), folder)
-    progress = Progress("Reading the coverage files")
+    progress = OccasionalLog("Reading the coverage files")
     for number, file in enumerate(files):
         progress.report(f"{number:,} of {len(files):,}")
         row = np.zeros((2, 1, len(sites)), np.uint32)

@@ -24,7 +24,7 @@ from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.spool import RowSpool
 from gipca_dask._io.matrices.views import bounds, transposed
 from gipca_dask._io.readers.memory import as_matrix
-from gipca_dask._io.stores.copying import Progress
+from gipca_dask._io.stores.copying import OccasionalLog
 from gipca_dask._io.stores.scratch import local_copies
 from gipca_dask._io.text.lines import decompressed
 
@@ -149,7 +149,7 @@ def _read_variants(vcf: Any, place: Place, folder: str | None) -> Labelled:
     alternative, called = RowSpool(len(samples), folder), RowSpool(len(samples), folder)
     sites: list[tuple[str, str, int, str, str]] = []
     ploidies: set[int] = set()
-    counts, progress = _variant_counts(vcf, sites, place), Progress(f"Reading {place}")
+    counts, progress = _variant_counts(vcf, sites, place), OccasionalLog(f"Reading {place}")
     while block := list(islice(counts, max(1, min(2**12, limits.CHUNK_ENTRIES // len(samples))))):
         successes, trials = (np.stack(rows) for rows in zip(*block, strict=True))
         alternative.append(successes)

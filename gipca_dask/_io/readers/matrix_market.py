@@ -10,7 +10,7 @@ from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import matrix_shape
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.spool import EntrySpool
-from gipca_dask._io.stores.copying import Progress
+from gipca_dask._io.stores.copying import OccasionalLog
 from gipca_dask._io.text.lines import decompressed
 
 _BLOCK_BYTES = 2**23
@@ -46,7 +46,7 @@ def read_matrix_market(
         column_of = np.full(0 if chosen is None else width, -1)
         if chosen is not None:
             column_of[chosen] = np.arange(len(chosen))
-        seen, progress = 0, Progress(f"Reading {place}")
+        seen, progress = 0, OccasionalLog(f"Reading {place}")
         while block := stream.read(_BLOCK_BYTES) + stream.readline(2**10):
             rows, columns, values = _entries(block, shape, pattern, place)
             seen += len(rows)

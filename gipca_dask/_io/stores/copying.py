@@ -19,7 +19,7 @@ _log = logging.getLogger("gipca_dask")
 _THINNEST_CHUNK = 128
 
 
-class Progress:
+class OccasionalLog:
     """A log line now and then, and none for short work."""
 
     def __init__(self, task: str) -> None:
@@ -52,7 +52,7 @@ def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> 
         overwrite=overwrite,
         storage_options=place.storage_options,
     )
-    progress = Progress(f"Writing {place}")
+    progress = OccasionalLog(f"Writing {place}")
     corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
     for done, (rows, columns) in enumerate(corners):
         progress.report(f"{done / len(corners):.0%}")

@@ -11,7 +11,7 @@ from gipca_dask._io.matrices.labelled import Labelled, phrases, suggestion
 from gipca_dask._io.matrices.spool import RowSpool
 from gipca_dask._io.matrices.views import with_columns
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.stores.copying import Progress
+from gipca_dask._io.stores.copying import OccasionalLog
 from gipca_dask._io.text import known_layouts as known
 from gipca_dask._io.text.columns import Columns, rows_are_features
 from gipca_dask._io.text.known_layouts import matcher
@@ -76,7 +76,7 @@ class Assembly:
         self.ids: list[str] = []
         self.noted: list[list[str]] = [[] for _ in columns.layout.noted]
         self._spool = RowSpool(len(columns.values), folder)
-        self._progress = Progress(f"Reading {self.where}")
+        self._progress = OccasionalLog(f"Reading {self.where}")
 
     def append(self, ids: list[str], block: np.ndarray) -> None:
         self._spool.append(block)

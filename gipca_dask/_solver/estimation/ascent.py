@@ -44,6 +44,9 @@ class State:
     history: np.ndarray
     converged: bool = False
 
+    def goes_on(self, pace: Pace) -> bool:
+        return not self.converged and len(self.history) < pace.max_iter
+
     def to_record(self) -> Record:
         record = self.factors.to_record() | {"converged": np.array(self.converged)}
         for name in _LISTS:
@@ -74,7 +77,7 @@ def begin(problem: Problem, factors: Factors, pace: Pace, *, fitted: bool = Fals
 
 def sweeps(problem: Problem, state: State, pace: Pace) -> Iterator[State]:
     """The state after each sweep, until the objective is flat or the sweeps are used up."""
-    while not state.converged and len(state.history) < pace.max_iter:
+    while state.goes_on(pace):
         before = state
         # The last sweep takes plain steps, so that the scores end at their optimum given the loadings.
         last = pace.is_flat(problem, before.history) or len(before.history) + 1 == pace.max_iter

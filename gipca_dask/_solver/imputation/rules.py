@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from gipca_dask._solver.imputation.ridge import tuned_ridge
-from gipca_dask._solver.signals import Signals
+from gipca_dask._solver.signals import Signals, commonest_sets, distinct_sets
 
 _FEWEST_SAMPLES = 8
 _MOST_SEEN_PATTERNS = 32
@@ -49,18 +49,11 @@ class Rules:
 
 def best_rules(sources: np.ndarray, worth: np.ndarray, present: np.ndarray) -> np.ndarray:
     """For each sample the rule made for its sources or, failing that, the best that it can use."""
-    patterns, which = _distinct(present)
+    patterns, which = distinct_sets(present)
     worth = np.append(0, np.where(worth[1:] > 0, worth[1:], -1))
     usable = ~(sources[None] & ~patterns[:, None]).any(axis=2)
     exact = (sources[None] == patterns[:, None]).all(axis=2) & (worth > 0)
     return np.argmax(np.where(usable, worth + exact, -2), axis=1)[which]
-
-
-def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows, and which of them each row is."""
-    packed = np.ascontiguousarray(np.packbits(present, axis=1))
-    _, first, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
-    return present[first], which.ravel()
 
 
 def learn_rules(
@@ -99,8 +92,7 @@ def _patterns(present: np.ndarray, alongside: np.ndarray, target: int) -> tuple[
     """The sets of sources to make rules for, and whether each is needed or only likely among new samples."""
     count = present.shape[1]
     others = [k for k in range(count) if k != target]
-    seen, which = _distinct(present & (np.arange(count) != target))
-    seen = seen[np.argsort(-np.bincount(which), kind="stable")[:_MOST_SEEN_PATTERNS]]
+    seen = commonest_sets(present & (np.arange(count) != target))[0][:_MOST_SEEN_PATTERNS]
     sizes = range(len(others) + 1) if len(others) <= _ALL_PATTERNS_UP_TO else (0, 1, len(others))
     wanted = [np.isin(np.arange(count), subset) for size in sizes for subset in combinations(others, size)]
     patterns = np.unique([*wanted, *seen], axis=0)

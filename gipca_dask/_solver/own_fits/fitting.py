@@ -9,7 +9,6 @@ from gipca_dask._checkpoints.journal import Journal, Record
 from gipca_dask._progress import Progress
 from gipca_dask._solver.estimation import ascent
 from gipca_dask._solver.estimation.ascent import HISTORY, State
-from gipca_dask._solver.estimation.pace import Pace
 from gipca_dask._solver.factors import nest, part_of
 from gipca_dask._solver.own_fits.starting import Aim, Start, find_start, posed
 from gipca_dask._solver.problem import Problem, Settings
@@ -35,7 +34,7 @@ def fit_alone(
     fits = _recall(problem, aims, journal, slot) or _begin(problem, aims, settings, journal, slot)
     paces = [fit.start.pace(fit.problem, aim, settings) for fit, aim in zip(fits, aims, strict=True)]
     with Progress("sweeps") as progress:
-        while going := [k for k, fit in enumerate(fits) if _goes_on(fit.state, paces[k])]:
+        while going := [k for k, fit in enumerate(fits) if fit.state.goes_on(paces[k])]:
             for k in going:
                 fits[k] = replace(
                     fits[k], state=next(ascent.sweeps(fits[k].problem, fits[k].state, paces[k]))
@@ -45,10 +44,6 @@ def fit_alone(
             progress.advance(max(paces[k].sweeps_left(fits[k].problem, fits[k].state.history) for k in going))
             journal.record(slot, _to_record(fits))
     return fits
-
-
-def _goes_on(state: State, pace: Pace) -> bool:
-    return not state.converged and len(state.history) < pace.max_iter
 
 
 def summed_history(fits: list[Alone]) -> np.ndarray:
