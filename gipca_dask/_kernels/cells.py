@@ -24,22 +24,6 @@ class Cell:
     theta: np.ndarray
     weight: np.ndarray
 
-    def link(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Set `theta` from the whole block's factors."""
-        left, right = design[self.rows], coefficients[self.columns]
-        by_row = self.offset is not None and self.offset.shape[1] == 1
-        if (
-            self.offset is not None and by_row
-        ):  # one more column in the product is cheaper than a pass over the cell
-            left, right = (
-                np.hstack([left, self.offset]),
-                np.hstack([right, np.ones((len(right), 1), right.dtype)]),
-            )
-        low_rank(left, right, self.theta)
-        if self.offset is not None and not by_row:
-            self.theta += self.offset
-        return self.theta
-
 
 class Cells(Protocol):
     """The cells of one block. Their slices count from the block's first row and column."""
@@ -54,10 +38,26 @@ class Cells(Protocol):
     def plain(self) -> bool:
         """Whether every entry is observed, and there is no offset."""
 
+    @property
+    def row_offsets(self) -> np.ndarray | None:
+        """Where the offset is one number for each row."""
+
     def __iter__(self) -> Iterator[Cell]: ...
 
     def uncopied(self) -> Iterator[Cell]:
         """For plain cells. `x` may be a strided view of the tile, which must not be written to."""
+
+
+def linked(cells: Cells, design: np.ndarray, coefficients: np.ndarray) -> Iterator[Cell]:
+    """The cells, with `theta` = design @ coefficients.T + offset."""
+    if (by_row := cells.row_offsets) is not None:  # one more column is cheaper than a pass over each cell
+        design = np.hstack([design, by_row[:, None]], dtype=design.dtype)
+        coefficients = np.hstack([coefficients, np.ones((len(coefficients), 1))], dtype=coefficients.dtype)
+    for cell in cells:
+        low_rank(design[cell.rows], coefficients[cell.columns], cell.theta)
+        if by_row is None and cell.offset is not None:
+            cell.theta += cell.offset
+        yield cell
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from gipca_dask._kernels.cells import Cells
 from gipca_dask._kernels.families import Family
-from gipca_dask._kernels.products import Accumulator
+from gipca_dask._kernels.products import Accumulator, low_rank
 
 
 def applies(cells: Cells, family: Family) -> bool:
@@ -20,12 +20,12 @@ def residual_product(
 ) -> np.ndarray:
     """Residuals @ onto if `by_row`, else residuals.T @ onto."""
     onto = onto.astype(cells.dtype)
-    product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
+    product = Accumulator(cells.shape[0 if by_row else 1], onto)
     for cell in cells.uncopied():
         if by_row:
-            product.add(cell.rows, cell.x, onto[cell.columns])
+            product.add(cell.rows, cell.x, cell.columns)
         else:
-            product.add(cell.columns, cell.x.T, onto[cell.rows])
+            product.add(cell.columns, cell.x.T, cell.rows)
     outer, inner = (design, coefficients) if by_row else (coefficients, design)
     product.total -= outer @ (inner.T.astype(np.float64) @ onto)
     return product.total
@@ -37,11 +37,12 @@ def column_gradient(
     """residualsᵀ @ design / σ², (columns, r). Adds each column's loss to `loss`, if that is given."""
     if loss is None:
         return residual_product(cells, design, coefficients, design, by_row=False) / variance[:, None]
-    sums = Accumulator(cells.shape[1], design.shape[1], cells.dtype)
+    sums = Accumulator(cells.shape[1], design)
     for cell in cells.uncopied():
-        residuals = np.subtract(cell.x, cell.link(design, coefficients), out=cell.theta)
+        low_rank(design[cell.rows], coefficients[cell.columns], cell.theta)
+        residuals = np.subtract(cell.x, cell.theta, out=cell.theta)
         loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
-        sums.add(cell.columns, residuals.T, design[cell.rows])
+        sums.add(cell.columns, residuals.T, cell.rows)
     return sums.total / variance[:, None]
 
 

@@ -1,6 +1,7 @@
 """The parts of a log-likelihood that do not depend on the mean, summed down the columns of a cell.
 
 Each loop adds to `sums[0]` the log of the normalising constant, and to `sums[1]` the loss of a perfect fit.
+Small whole numbers are looked up. A loop that vectorises first finds their places, and gives the rest -1.
 """
 
 import math
@@ -13,6 +14,9 @@ from gipca_dask._kernels.elementary import compiled
 _WHOLE = np.arange(2048.0)
 _LOG_FACTORIAL = special.gammaln(_WHOLE + 1)
 _X_LOG_X = special.xlogy(_WHOLE, _WHOLE)
+_FEW_TRIALS = 128
+_TRIALS, _HITS = np.divmod(np.arange(_FEW_TRIALS**2), _FEW_TRIALS)
+_BINOMIAL = np.column_stack([f[_TRIALS] - f[_HITS] - f[_TRIALS - _HITS] for f in (_LOG_FACTORIAL, _X_LOG_X)])
 
 
 @compiled
@@ -24,9 +28,16 @@ def _log_factorial_and_x_log_x(value: float) -> tuple[float, float]:
 
 @compiled
 def poisson(x: np.ndarray, sums: np.ndarray) -> None:
+    places = np.empty(x.shape[1], np.int32)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            if x[i, j] > 0:
+            count = x[i, j] if x[i, j] > 0 else 0
+            places[j] = np.int32(count) if (count < len(_WHOLE)) & (np.floor(count) == count) else -1
+        for j in range(x.shape[1]):
+            if places[j] >= 0:
+                sums[0, j] -= _LOG_FACTORIAL[places[j]]
+                sums[1, j] += places[j] - _X_LOG_X[places[j]]
+            else:
                 log_factorial, x_log_x = _log_factorial_and_x_log_x(x[i, j])
                 sums[0, j] -= log_factorial
                 sums[1, j] += x[i, j] - x_log_x
@@ -34,15 +45,18 @@ def poisson(x: np.ndarray, sums: np.ndarray) -> None:
 
 @compiled
 def binomial(x: np.ndarray, trials: np.ndarray, sums: np.ndarray) -> None:
+    places = np.empty(x.shape[1], np.int32)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             count, total = x[i, j], trials[i, j]
-            if 0 <= count <= total < len(_WHOLE) and int(count) == count and int(total) == total:
-                k, n = np.uint32(count), np.uint32(total)
-                rest = np.uint32(n - k)
-                sums[0, j] += _LOG_FACTORIAL[n] - _LOG_FACTORIAL[k] - _LOG_FACTORIAL[rest]
-                sums[1, j] += _X_LOG_X[n] - _X_LOG_X[k] - _X_LOG_X[rest]
-            elif 0 <= count <= total:
+            listed = (total < _FEW_TRIALS) & (np.floor(count) == count) & (np.floor(total) == total)
+            place = total * _FEW_TRIALS + count if listed else -1.0
+            places[j] = np.int32(place if (count >= 0) & (count <= total) else 0.0)
+        for j in range(x.shape[1]):
+            if places[j] >= 0:
+                sums[0, j] += _BINOMIAL[places[j], 0]
+                sums[1, j] += _BINOMIAL[places[j], 1]
+            else:
                 every = _log_factorial_and_x_log_x(trials[i, j])
                 hits = _log_factorial_and_x_log_x(x[i, j])
                 misses = _log_factorial_and_x_log_x(trials[i, j] - x[i, j])

@@ -16,7 +16,7 @@ import numpy as np
 
 from gipca_dask._kernels.elementary import compiled
 
-_BAND = 16_384
+_BAND = 1024
 _ROUNDS = 2
 
 
@@ -56,9 +56,21 @@ class Groups:
 
 def _nearest(points: np.ndarray, centres: np.ndarray, bands: list[slice]) -> np.ndarray:
     centres = centres.astype(points.dtype)
-    halves = np.einsum("ij,ij->i", centres, centres) / 2
-    found = [np.argmax(points[band] @ centres.T - halves, axis=1) for band in bands]
-    return np.concatenate(found).astype(np.uint16)
+    halves, labels = np.einsum("ij,ij->i", centres, centres) / 2, np.zeros(len(points), np.int32)
+    for band in bands:
+        _mark_highest(centres @ points[band].T, halves, labels[band])
+    return labels.astype(np.uint16)
+
+
+@compiled
+def _mark_highest(products: np.ndarray, halves: np.ndarray, labels: np.ndarray) -> None:
+    highest = products[0] - halves[0]
+    for label in range(1, len(products)):
+        row, half = products[label], halves[label]
+        for j in range(len(row)):
+            higher = row[j] - half > highest[j]
+            labels[j] = np.int32(label) if higher else labels[j]
+            highest[j] = row[j] - half if higher else highest[j]
 
 
 @compiled
@@ -69,11 +81,15 @@ def _add_by_label(values: np.ndarray, labels: np.ndarray, factors: np.ndarray, t
             total[j] += factor * row[j]
 
 
+@compiled
 def add_row_groups(weight: np.ndarray, labels: np.ndarray, lengths: np.ndarray, totals: np.ndarray) -> None:
-    """totals[column, g] += Σ weight[i, column] · lengths[i] over the rows i of group g."""
-    sums = np.zeros(totals.shape[::-1], weight.dtype)
+    """totals[g, column] += Σ weight[i, column] · lengths[i] over the rows i of group g."""
+    sums = np.zeros(totals.shape, weight.dtype)
     _add_by_label(weight, labels, lengths, sums)
-    totals += sums.T
+    for label in range(len(totals)):
+        total, part = totals[label], sums[label]
+        for j in range(len(part)):
+            total[j] += part[j]
 
 
 @compiled

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.extending import overload
+from numpy.polynomial import Chebyshev, Polynomial
 
 from gipca_dask._kernels.cache import with_cache
 
@@ -58,27 +59,36 @@ def _polynomial(coefficients: list[float], real: Any) -> Callable[[Any], Any]:
     return evaluate
 
 
-def _twice_atanh_over(real: Any, single_terms: int, double_terms: int) -> Callable[[Any], Any]:
-    """2·atanh(r) / r as a function of r². It is log((1 + r) / (1 - r)) / r."""
-    terms = single_terms if real is np.float32 else double_terms
-    return _polynomial([2 / (2 * term + 1) for term in range(terms)], real)
+def _economised(series: list[float], low: float, high: float, terms: int) -> list[float]:
+    """So many terms that stay nearest to a longer power series between `low` and `high`, after Chebyshev."""
+    shortened = Polynomial(series).convert([low, high], Chebyshev).truncate(terms)
+    return list(shortened.convert(kind=Polynomial).coef)
+
+
+def _twice_atanh_over(real: Any, largest: float, single_terms: int, double_terms: int) -> Callable[[Any], Any]:
+    """2·atanh(r) / r as a function of r², up to the `largest` r. It is log((1 + r) / (1 - r)) / r."""
+    series = [2 / (2 * term + 1) for term in range(double_terms)]
+    return _polynomial(_economised(series, 0, largest**2, single_terms) if real is np.float32 else series, real)
 
 
 @overload(exp, jit_options=_INLINED, strict=False)
 def _compile_exp(value: Any) -> Callable[[Any], Any]:
     real, bits, mantissa, bias = _format(value)
-    limit, terms = (40.0, 8) if real is np.float32 else (300.0, 14)
-    taylor = _polynomial([1 / math.factorial(power) for power in range(terms)], real)
-    # Added to a whole number, this leaves the biased exponent in the low bits.
+    limit, series = 300.0, [1 / math.factorial(power) for power in range(14)]
+    if real is np.float32:
+        limit, series = 40.0, _economised(series, -math.log(2) / 2, math.log(2) / 2, 6)
+    near_zero = _polynomial(series, real)
+    # Adding this rounds to a whole number, and leaves it in the low bits as a biased exponent.
     shifter = real(2**mantissa + bias)
     ln2_high, ln2_low = real(0.693359375), real(-2.1219444005469058e-4)
 
     def vector_exp(value: Any) -> Any:
-        value = real(limit) if value > real(limit) else value
         value = real(-limit) if value < real(-limit) else value
-        doublings = np.rint(value * real(1 / math.log(2)))
+        value = real(limit) if value > real(limit) else value
+        shifted = real(value * real(1 / math.log(2)) + shifter)
+        doublings = shifted - shifter
         rest = value - doublings * ln2_high - doublings * ln2_low
-        return taylor(rest) * bits(real(doublings + shifter).view(bits) << mantissa).view(real)
+        return near_zero(rest) * bits(shifted.view(bits) << mantissa).view(real)
 
     return vector_exp
 
@@ -86,7 +96,7 @@ def _compile_exp(value: Any) -> Callable[[Any], Any]:
 @overload(log1p_unit, jit_options=_INLINED, strict=False)
 def _compile_log1p_unit(value: Any) -> Callable[[Any], Any]:
     real = _format(value)[0]
-    series = _twice_atanh_over(real, 8, 16)
+    series = _twice_atanh_over(real, 1 / 3, 6, 16)
 
     def vector_log1p(value: Any) -> Any:
         ratio = value / (real(2) + value)
@@ -98,7 +108,7 @@ def _compile_log1p_unit(value: Any) -> Callable[[Any], Any]:
 @overload(log, jit_options=_INLINED, strict=False)
 def _compile_log(value: Any) -> Callable[[Any], Any]:
     real, bits, mantissa, _ = _format(value)
-    series = _twice_atanh_over(real, 4, 10)
+    series = _twice_atanh_over(real, 3 - math.sqrt(8), 4, 10)
     root_half = real(math.sqrt(0.5)).view(bits)
 
     def vector_log(value: Any) -> Any:

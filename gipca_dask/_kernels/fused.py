@@ -3,6 +3,9 @@
 Each loop overwrites `theta` with the log-likelihood's first derivative, writes minus its second derivative
 to `weight`, and adds each column's loss (the negative log-likelihood less its constants) to `loss`.
 Missing entries give zeros. `loss` may be None, which compiles the loss away.
+
+A long formula goes over each row in several short loops. In one long loop, the processor would wait for
+every result in turn.
 """
 
 import numpy as np
@@ -63,20 +66,25 @@ def binomial(
     x: np.ndarray, theta: np.ndarray, trials: np.ndarray, weight: np.ndarray, loss: np.ndarray | None
 ) -> None:
     zero, one, sums = x.dtype.type(0), x.dtype.type(1), np.zeros(x.shape[1], x.dtype)
+    odds, surprise = np.empty(x.shape[1], x.dtype), np.empty(x.shape[1], x.dtype)
     for i in range(x.shape[0]):
+        # Work with the less likely outcome, whose probability has no cancellation.
+        for j in range(x.shape[1]):
+            odds[j] = exp(-abs(theta[i, j]))
+        if loss is not None:
+            for j in range(x.shape[1]):
+                surprise[j] = log1p_unit(odds[j])
         for j in range(x.shape[1]):
             count, total, link = x[i, j], trials[i, j], theta[i, j]
             seen = (count == count) & (total > zero)
-            # Work with the less likely outcome, whose probability has no cancellation.
-            odds = exp(-abs(link))
-            likely = one / (one + odds)
-            expected = total * odds * likely
+            likely = one / (one + odds[j])
+            expected = total * odds[j] * likely
             rare = total - count if link > zero else count
             slope = expected - rare if link > zero else rare - expected
             theta[i, j] = slope if seen else zero
             weight[i, j] = expected * likely if seen else zero
             if loss is not None:
-                entry = total * log1p_unit(odds) + rare * abs(link)
+                entry = total * surprise[j] + rare * abs(link)
                 sums[j] += entry if seen else zero
     _add(loss, sums)
 
@@ -111,11 +119,13 @@ def count_moments(x: np.ndarray, theta: np.ndarray, spread: np.ndarray, sums: np
 @compiled
 def log_count_ratio(x: np.ndarray, theta: np.ndarray) -> None:
     """Overwrites `theta` with log((1 + x) / (1 + mean)), or 0 where x is missing."""
-    zero, one = x.dtype.type(0), x.dtype.type(1)
+    one = x.dtype.type(1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             ratio = (one + x[i, j]) / (one + exp(theta[i, j]))
-            theta[i, j] = log(ratio) if x[i, j] == x[i, j] else zero
+            theta[i, j] = ratio if x[i, j] == x[i, j] else one
+        for j in range(x.shape[1]):
+            theta[i, j] = log(theta[i, j])
 
 
 @compiled
@@ -124,8 +134,22 @@ def log_odds_ratio(x: np.ndarray, theta: np.ndarray, trials: np.ndarray) -> None
     zero, half, one = x.dtype.type(0), x.dtype.type(0.5), x.dtype.type(1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            count, total = x[i, j], trials[i, j]
-            odds = exp(theta[i, j])
-            misses = total / (one + odds)
-            ratio = (count + half) * (misses + half) / ((total - count + half) * (misses * odds + half))
-            theta[i, j] = log(ratio) if (count == count) & (total > zero) else zero
+            theta[i, j] = exp(theta[i, j])
+        for j in range(x.shape[1]):
+            count, total, odds = x[i, j], trials[i, j], theta[i, j]
+            added = half * (one + odds)
+            ratio = (count + half) * (total + added) / ((total - count + half) * (total * odds + added))
+            theta[i, j] = ratio if (count == count) & (total > zero) else one
+        for j in range(x.shape[1]):
+            theta[i, j] = log(theta[i, j])
+
+
+@compiled
+def standardise(slope: np.ndarray, weight: np.ndarray) -> None:
+    """Makes slopes into Pearson residuals, tamed like deviance residuals where a count is far from a small mean."""
+    real = slope.dtype.type
+    for i in range(slope.shape[0]):
+        for j in range(slope.shape[1]):
+            excess = abs(slope[i, j]) - real(1)
+            excess = excess if excess > 0 else real(0)
+            slope[i, j] /= np.sqrt(weight[i, j] + excess * real(1 / 3) + real(0.01))

@@ -9,7 +9,7 @@ With 0 groups it is left out, for a caller who knows it already.
 import numpy as np
 
 from gipca_dask._kernels import complete, curvature, fused
-from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels.cells import Cell, Cells, linked
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
 
@@ -36,29 +36,28 @@ def row_statistics(
     loadings = np.ascontiguousarray(coefficients[:, fixed:])
     weighted = loadings if weights is None else loadings * weights[:, None].astype(loadings.dtype)
     products = loadings[:, :0] if groups is not None else outer_products(loadings, weights)
-    hessian = Accumulator(cells.shape[0], products.shape[1] if groups is None else groups, cells.dtype)
+    hessian, by_group = Accumulator(cells.shape[0], products), np.zeros((cells.shape[0], groups or 0))
     if complete.applies(cells, family) and not groups:
         onto = weighted / dispersion[:, None]
         hessian.total += complete.row_hessian(products, dispersion)
         product = complete.residual_product(cells, design, coefficients, onto, by_row=True)
         return {"gradient": product, "hessian": hessian.total}
-    gradient = Accumulator(cells.shape[0], loadings.shape[1], cells.dtype)
+    gradient = Accumulator(cells.shape[0], weighted)
     shared: dict[int, np.ndarray] = {}
-    for cell in cells:
+    for cell in linked(cells, design, coefficients):
         rows, columns = cell.rows, cell.columns
-        cell.link(design, coefficients)
         gapless = family.differentiate(cell, dispersion[columns])
         if labels is not None and lengths is not None:
             weight = _weights(cell, dispersion, gapless)
-            curvature.add_column_groups(weight, labels[columns], lengths[columns], hessian.total[rows])
+            curvature.add_column_groups(weight, labels[columns], lengths[columns], by_group[rows])
         elif gapless:
             if columns.start not in shared:
                 shared[columns.start] = complete.row_hessian(products[columns], dispersion[columns])
             hessian.total[rows] += shared[columns.start]
         else:
-            hessian.add(rows, cell.weight, products[columns])
-        gradient.add(rows, cell.theta, weighted[columns])
-    return {"gradient": gradient.total, "hessian": hessian.total}
+            hessian.add(rows, cell.weight, columns)
+        gradient.add(rows, cell.theta, columns)
+    return {"gradient": gradient.total, "hessian": by_group if groups else hessian.total}
 
 
 def column_statistics(
@@ -81,7 +80,7 @@ def column_statistics(
     width = cells.shape[1]
     loss, inspection = np.zeros(width) if with_loss else None, np.zeros((width, 5 if inspect else 0))
     products = design[:, :0] if groups is not None else outer_products(design)
-    hessian = Accumulator(width, products.shape[1] if groups is None else groups, cells.dtype)
+    hessian = Accumulator(width, products)
     sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:], "hessian": hessian.total}
     if loss is not None:
         sums["loss"] = loss
@@ -89,24 +88,24 @@ def column_statistics(
         whole = (slice(0, len(design)), slice(0, width))
         complete.add_column_hessians(hessian.total, [whole], products, dispersion)
         return sums | {"gradient": complete.column_gradient(cells, design, coefficients, dispersion, loss)}
-    gradient = Accumulator(width, design.shape[1], cells.dtype)
+    gradient = Accumulator(width, design)
+    by_group = np.zeros((groups or 0, width))
     gapless_cells: list[tuple[slice, slice]] = []
-    for cell in cells:
+    for cell in linked(cells, design, coefficients):
         rows, columns = cell.rows, cell.columns
-        cell.link(design, coefficients)
         if inspect:
             inspection[columns] += _inspect(cell, family, dispersion[columns]).T
         gapless = family.differentiate(cell, dispersion[columns], None if loss is None else loss[columns])
         if labels is not None and lengths is not None:
             weight = _weights(cell, dispersion, gapless)
-            curvature.add_row_groups(weight, labels[rows], lengths[rows], hessian.total[columns])
+            curvature.add_row_groups(weight, labels[rows], lengths[rows], by_group[:, columns])
         elif gapless:
             gapless_cells.append((rows, columns))
         else:
-            hessian.add(columns, cell.weight.T, products[rows])
-        gradient.add(columns, cell.theta.T, design[rows])
+            hessian.add(columns, cell.weight.T, rows)
+        gradient.add(columns, cell.theta.T, rows)
     complete.add_column_hessians(hessian.total, gapless_cells, products, dispersion)
-    return sums | {"gradient": gradient.total}
+    return sums | {"gradient": gradient.total} | ({"hessian": by_group.T} if groups else {})
 
 
 def _weights(cell: Cell, variance: np.ndarray, gapless: bool) -> np.ndarray:
@@ -129,8 +128,7 @@ def column_moments(
 ) -> Sums:
     """Each count feature's sums for its dispersion."""
     moments = np.zeros((cells.shape[1], 3))
-    for cell in cells:
-        cell.link(design, coefficients)
+    for cell in linked(cells, design, coefficients):
         moments[cell.columns] += _inspect(cell, family, dispersion[cell.columns])[:3].T
     return {"moments": moments}
 
@@ -141,13 +139,12 @@ def column_losses(
     """Each feature's loss, with the constants that make it a log-likelihood or a deviance."""
     width = cells.shape[1]
     loss, constants, count = np.zeros(width), np.zeros((width, 2)), np.zeros(width)
-    for cell in cells:
+    for cell in linked(cells, design, coefficients):
         columns = cell.columns
         sums = np.zeros((2, cell.x.shape[1]))
         family.add_constants(cell, dispersion[columns], sums)
         constants[columns] += sums.T
         count[columns] += observed(cell, family).sum(axis=0)
-        cell.link(design, coefficients)
         family.differentiate(cell, dispersion[columns], loss[columns])
     return {"loss": loss, "constants": constants, "count": count}
 

@@ -6,29 +6,32 @@ from gipca_dask._kernels.elementary import compiled
 
 # Up to this rank a plain loop beats BLAS, which clears and repacks its operands first.
 _SMALL_RANK = 8
+_VECTOR_BYTES = 32
 
 
 class Accumulator:
-    """Sums products in double precision, so that the order of the cells hardly matters.
+    """Sums the cells' products with parts of `right` in double precision, so that their order hardly matters."""
 
-    One buffer serves all the cells.
-    """
-
-    def __init__(self, length: int, width: int, dtype: np.dtype) -> None:
+    def __init__(self, length: int, right: np.ndarray) -> None:
+        width, lanes = right.shape[1], _VECTOR_BYTES // right.itemsize
         self.total = np.zeros((length, width))
-        self._buffer = np.empty((0, width), dtype)
+        # BLAS goes over `left` again for each of the last 4, 2 and 1 columns. Zeros to fill them cost less.
+        if (width % lanes).bit_count() > 1:
+            right = np.hstack([right, np.zeros((len(right), -width % lanes), right.dtype)])
+        self._right, self._buffer = right, np.empty((0, right.shape[1]), right.dtype)
 
-    def add(self, where: slice, left: np.ndarray, right: np.ndarray) -> None:
+    def add(self, kept: slice, left: np.ndarray, summed: slice) -> None:
+        """total[kept] += left @ right[summed]"""
         if len(self._buffer) < len(left):
-            self._buffer = np.empty((len(left), right.shape[1]), self._buffer.dtype)
-        _add(self.total[where], np.matmul(left, right, out=self._buffer[: len(left)]))
+            self._buffer = np.empty((len(left), self._buffer.shape[1]), self._buffer.dtype)
+        _add(self.total[kept], np.matmul(left, self._right[summed], out=self._buffer[: len(left)]))
 
 
 @compiled
 def _add(total: np.ndarray, part: np.ndarray) -> None:
-    flat_total, flat_part = total.ravel(), part.ravel()
-    for index in range(len(flat_total)):
-        flat_total[index] += flat_part[index]
+    for i in range(total.shape[0]):
+        for j in range(total.shape[1]):
+            total[i, j] += part[i, j]
 
 
 def low_rank(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gipca_dask._kernels import complete
-from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels import complete, fused
+from gipca_dask._kernels.cells import Cells, linked
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.products import Accumulator
@@ -31,17 +31,17 @@ def project(
         if by_row:
             return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}
         return {"product": complete.residual_product(cells, design, coefficients, onto, False) / deviation}
-    product = Accumulator(cells.shape[0 if by_row else 1], onto.shape[1], cells.dtype)
+    product = Accumulator(cells.shape[0 if by_row else 1], onto)
     squares = np.zeros(len(product.total))
-    for cell in cells:
-        cell.link(design, coefficients)
+    for cell in linked(cells, design, coefficients):
         if standardised and not family.quadratic:
-            residuals = _standardise(cell, family, dispersion[cell.columns])
+            family.differentiate(cell, dispersion[cell.columns])
+            fused.standardise(residuals := cell.theta, cell.weight)
         else:
             residuals = family.linearise(cell, dispersion[cell.columns])
         kept, summed = (cell.rows, cell.columns) if by_row else (cell.columns, cell.rows)
         residuals = residuals if by_row else residuals.T
-        product.add(kept, residuals, onto[summed])
+        product.add(kept, residuals, summed)
         if weights is not None:
             squares[kept] += np.square(residuals, out=residuals) @ weights[summed]
     return {"product": product.total} | ({} if weights is None else {"squares": squares})
@@ -50,10 +50,3 @@ def project(
 def narrowed(sums: Sums, *, dtype: np.dtype) -> Sums:
     """The finished product in the working precision, to halve what the driver holds."""
     return sums | {"product": sums["product"].astype(dtype, copy=False)}
-
-
-def _standardise(cell: Cell, family: Family, dispersion: np.ndarray) -> np.ndarray:
-    """Pearson residuals, tamed like deviance residuals where a count is far from a small mean."""
-    family.differentiate(cell, dispersion)
-    variance = cell.weight + np.maximum(np.abs(cell.theta) - 1, 0) / 3 + 0.01
-    return cell.theta / np.sqrt(variance)

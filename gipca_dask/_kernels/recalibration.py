@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels.cells import Cell, Cells, linked
 from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
@@ -44,8 +44,8 @@ def recalibration_sums(
     """
     rules = included.shape[1]
     sums = np.zeros((rules, len(_NAMES), cells.shape[1]))
-    for cell in cells:
-        columns, null = cell.columns, cell.link(design, coefficients)
+    for cell in linked(cells, design, coefficients):
+        columns, null = cell.columns, cell.theta
         for rule in range(rules):
             rows = np.flatnonzero(included[cell.rows, rule])
             if not len(rows):

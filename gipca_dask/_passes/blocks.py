@@ -48,7 +48,9 @@ class BlockCells:
         self.shape = (len(selection.rows), block.column_tiles[-1].stop)
         self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
         self._views: dict[tuple[int, int], list[np.ndarray]] = {}
-        self._trials_held: object = None
+        self.row_offsets, self._trials = selection.offset, selection.trials
+        if self._trials is not None and len(self._trials) and np.all(self._trials == self._trials[0]):
+            self._scratch[1], self._trials = self._trials[0], None  # once for all the cells
 
     def __iter__(self) -> Iterator[Cell]:
         return self._cells(copy=True)
@@ -88,10 +90,8 @@ class BlockCells:
             x = view
         if "trials" in readers:
             readers["trials"].fill(trials, span)
-        elif selection.trials is not None:
-            wanted = (shape, selection.trials[rows].tobytes())
-            if wanted != self._trials_held:
-                trials[:], self._trials_held = selection.trials[rows, None].astype(self.dtype), wanted
+        elif self._trials is not None:
+            trials[:] = self._trials[rows, None].astype(self.dtype)
         offset = None
         if "offset" in readers:
             readers["offset"].fill(offset := offsets, span)

@@ -1,3 +1,4 @@
+from gipca_dask._kernels.systems import Systems
 import numba
 import numpy as np
 import pytest
@@ -103,7 +104,7 @@ def test_batched_solves_match_numpy_and_leave_redundant_coordinates_alone():
     hessians = designs.transpose(0, 2, 1) @ designs
     gradients = np.einsum("bij,bi->bj", designs, random.normal(size=(70, 20)))
     packed = hessians[:, *np.tril_indices(6)]
-    steps = newton.solve(packed, gradients, np.zeros((6, 6)), np.ones(70), np.dtype(float))
+    steps = Systems.of(np.zeros((6, 6)), None, np.dtype(float)).solve(packed, gradients, np.ones(70))
     np.testing.assert_allclose(np.einsum("bij,bj->bi", hessians, steps), gradients, atol=1e-9)
     assert steps[0, 4] == 0
 

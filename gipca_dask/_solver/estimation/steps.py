@@ -8,6 +8,7 @@ import numpy as np
 from gipca_dask._kernels import glm, newton
 from gipca_dask._kernels.curvature import Groups
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._kernels.systems import Systems
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.factors import Factors, gram
 from gipca_dask._solver.problem import design, feature_weights, model_job, overdispersion
@@ -66,8 +67,8 @@ def step_samples(
     excess = factors.scores if centre is None else factors.scores - centre
     if not jobs:
         return {"step": np.zeros_like(excess), "promise": np.zeros(len(excess))}
-    options = {"ridge": ridge, "components": components, "reaches": reaches, "relaxation": relaxation}
-    options |= {"precision": min(data.sources[k].dtype for k in jobs), "patterns": patterns}
+    systems = Systems.of(ridge, patterns, min(data.sources[k].dtype for k in jobs))
+    options = {"systems": systems, "components": components, "reaches": reaches, "relaxation": relaxation}
     found = data.by_sample(
         jobs, Job(newton.row_steps, {"excess": excess}, whole=options | {"prior": precision})
     )
@@ -110,11 +111,10 @@ def step_features(
         if not view.family.quadratic:
             reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
             ridge += np.diag(_JITTER * np.sum(reach.root**2, axis=1) / len(rows))
-        options = {"ridge": ridge, "reach": reach, "relaxation": relaxation, "patterns": patterns}
         finishes[k] = Job(
             newton.column_steps,
             by_column={"pull": pull, "ridge_scale": scale},
-            whole=options | {"precision": view.dtype},
+            whole={"systems": Systems.of(ridge, patterns, view.dtype), "reach": reach, "relaxation": relaxation},
         )
     return data.by_feature(jobs, finishes)
 
