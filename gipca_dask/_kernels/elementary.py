@@ -65,10 +65,14 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> lis
     return list(shortened.convert(kind=Polynomial).coef)
 
 
-def _twice_atanh_over(real: Any, largest: float, single_terms: int, double_terms: int) -> Callable[[Any], Any]:
+def _twice_atanh_over(
+    real: Any, largest: float, single_terms: int, double_terms: int
+) -> Callable[[Any], Any]:
     """2·atanh(r) / r as a function of r², up to the `largest` r. It is log((1 + r) / (1 - r)) / r."""
     series = [2 / (2 * term + 1) for term in range(double_terms)]
-    return _polynomial(_economised(series, 0, largest**2, single_terms) if real is np.float32 else series, real)
+    return _polynomial(
+        _economised(series, 0, largest**2, single_terms) if real is np.float32 else series, real
+    )
 
 
 @overload(exp, jit_options=_INLINED, strict=False)

@@ -146,7 +146,7 @@ def log_odds_ratio(x: np.ndarray, theta: np.ndarray, trials: np.ndarray) -> None
 
 @compiled
 def standardise(slope: np.ndarray, weight: np.ndarray) -> None:
-    """Makes slopes into Pearson residuals, tamed like deviance residuals where a count is far from a small mean."""
+    """Slopes into Pearson residuals, tamed like deviance residuals where a count is far from a small mean."""
     real = slope.dtype.type
     for i in range(slope.shape[0]):
         for j in range(slope.shape[1]):

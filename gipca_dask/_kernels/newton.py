@@ -85,13 +85,22 @@ def column_steps(
     ridge_scale: np.ndarray,
     reach: Reach | None,
     relaxation: float,
+    boldness: float,
 ) -> Sums:
-    """`pull` is the prior's gradient, and the systems' ridge times `ridge_scale[j]` its curvature for feature j."""
+    """`pull` is the prior's gradient, and the systems' ridge times `ridge_scale[j]` its curvature.
+
+    A `boldness` above 1 multiplies the change that a step may make, and its over-relaxation. Such a step is
+    no longer sure to ascend.
+    """
     gradient, hessian = sums["gradient"] + pull, sums["hessian"]
     steps = systems.solve(hessian, gradient, ridge_scale)
     change = reach.largest_change(steps) if reach else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
-    return rest | {"change": change} | _shorten(steps, gradient, change, relaxation)
+    return (
+        rest
+        | {"change": change}
+        | _shorten(steps, gradient, change / boldness, 1 + (relaxation - 1) * boldness)
+    )
 
 
 def row_steps(

@@ -10,7 +10,7 @@ _VECTOR_BYTES = 32
 
 
 class Accumulator:
-    """Sums the cells' products with parts of `right` in double precision, so that their order hardly matters."""
+    """Sums the cells' products with `right` in double precision, so that their order hardly matters."""
 
     def __init__(self, length: int, right: np.ndarray) -> None:
         width, lanes = right.shape[1], _VECTOR_BYTES // right.itemsize

@@ -76,7 +76,13 @@ def _cholesky_solve(lower: np.ndarray, sides: np.ndarray, cutoff: float) -> None
             for k in range(0, j - 3, 4):  # four terms for each visit to `total`
                 p, q = row[k : k + 4], column[k : k + 4]
                 for b in range(size):
-                    total[b] = total[b] - p[0, b] * q[0, b] - p[1, b] * q[1, b] - p[2, b] * q[2, b] - p[3, b] * q[3, b]
+                    total[b] = (
+                        total[b]
+                        - p[0, b] * q[0, b]
+                        - p[1, b] * q[1, b]
+                        - p[2, b] * q[2, b]
+                        - p[3, b] * q[3, b]
+                    )
             for k in range(j - j % 4, j):
                 for b in range(size):
                     total[b] -= row[k, b] * column[k, b]

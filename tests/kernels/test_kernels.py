@@ -1,4 +1,3 @@
-from gipca_dask._kernels.systems import Systems
 import numba
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from gipca_dask._kernels.cells import Cell
 from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
+from gipca_dask._kernels.systems import Systems
 from gipca_dask._passes.blocks import BlockCells, Selection
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.reading import Block, load

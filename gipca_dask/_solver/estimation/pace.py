@@ -11,6 +11,8 @@ PAPER_TOLERANCE = 1e-6
 _SMALL_SHARE = 1e-3
 # Where the signal dwarfs the noise, that would leave errors above the noise: at most this per entry.
 _SMALL_GAIN = 2e-4
+# In large data even that may be a weak component on its way in: at most this share of the noise's edge.
+_SHARE_OF_EDGE = 0.1
 _ROUNDING = 1e-9
 
 
@@ -32,8 +34,10 @@ class Pace:
     def least_gain(self, problem: Problem, log_likelihood: float) -> float:
         if self.tol is not None:
             return self.tol * problem.entries
-        share = _SMALL_SHARE * (log_likelihood - problem.null_log_likelihood) / problem.entries
-        return float(np.clip(share, PAPER_TOLERANCE, _SMALL_GAIN)) * problem.entries
+        edge = sum((len(view.rows) ** 0.5 + view.features**0.5) ** 2 for view in problem.data.sources)
+        share = _SMALL_SHARE * (log_likelihood - problem.null_log_likelihood)
+        least = min(share, _SMALL_GAIN * problem.entries, _SHARE_OF_EDGE * edge)
+        return max(least, PAPER_TOLERANCE * problem.entries)
 
     def sweeps_left(self, problem: Problem, history: np.ndarray) -> int:
         """A guess, for a progress bar: until the gains, falling at their recent rate, are small enough."""
@@ -53,16 +57,18 @@ class Pace:
         The steps shrink by a factor λ each sweep, the root of the ratio of their promised gains. At the
         current ω, that gives the rate of plain steps as ρ² = (λ + ω − 1)² / (λ ω²).
         """
-        if len(history) < 3:
+        watched = 3 if self.exact else 2
+        if len(history) < watched:
             return 1.0
-        used, promise = history["relaxation"], np.maximum(history["promise"][-3:], 1e-300)
+        used = history["relaxation"]
         if used[-1] == 1 and used[-2] > 1:  # a plain sweep that did not finish the fit
             return float(used[-2])
         current = float(used[-1])
-        if np.any(used[-3:] != current):
+        if np.any(used[-watched:] != current):
             return current
+        promise = np.maximum(history["promise"][-3:][used[-3:] == current], 1e-300)
         rate = min(np.sqrt(np.min(promise[1:] / promise[:-1])), 0.995)
-        if rate < 0.3 or rate < (current - 1) ** 0.75:
+        if rate < (0.3 if len(history) > 2 else 0.5) or rate < (current - 1) ** 0.75:
             return current
         plain_rate = min((rate + current - 1) ** 2 / (rate * current**2), 1.0)
         # An approximate Hessian may overshoot by itself, so it leaves less room below 2.

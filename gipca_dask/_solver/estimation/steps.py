@@ -18,6 +18,9 @@ from gipca_dask._solver.problem import design, feature_weights, model_job, overd
 _JITTER = 1e-8
 _MOST_STEPS = 100
 _GROUPED_RANK = 10
+# A feature's GLM sums over many like samples, so the worst case that limits its step is far off. A sample's
+# rests on a few rare features with large loadings, and does overshoot.
+_BOLDNESS = 2.0
 _GROUPED_ENTRIES = 250_000
 
 
@@ -100,7 +103,7 @@ def step_features(
         ridge = np.zeros((rows.shape[1],) * 2)
         if precisions is not None:
             ridge[factors.fixed :, factors.fixed :] = precisions[k]
-        dispersion, reach, patterns = factors.dispersions[k], None, None
+        dispersion, reach, patterns, boldness = factors.dispersions[k], None, None, 1.0
         scale = 1 / dispersion if view.family.quadratic else overdispersion(view.family, dispersion)
         pull = -(factors.coefficients[k] @ ridge) * scale[:, None]
         if _shares_hessian(view):
@@ -108,13 +111,15 @@ def step_features(
             jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
         elif not exact and is_worth_grouping(rows.shape, view.features):
             jobs[k], patterns = _grouped(jobs[k], Groups.of(rows, _depths(view)), view.dtype, by_row=True)
+            boldness = 1.0 if view.family.quadratic else _BOLDNESS
         if not view.family.quadratic:
             reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
             ridge += np.diag(_JITTER * np.sum(reach.root**2, axis=1) / len(rows))
+        options = {"reach": reach, "relaxation": relaxation, "boldness": boldness}
         finishes[k] = Job(
             newton.column_steps,
             by_column={"pull": pull, "ridge_scale": scale},
-            whole={"systems": Systems.of(ridge, patterns, view.dtype), "reach": reach, "relaxation": relaxation},
+            whole=options | {"systems": Systems.of(ridge, patterns, view.dtype)},
         )
     return data.by_feature(jobs, finishes)
 

@@ -35,22 +35,20 @@ def edge(rows: float, variances: np.ndarray, shares: np.ndarray) -> float:
 
 def count_above(
     loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray, freedom: int
-) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of leading components above the edge, each one's ratio to it, and the noise's variances.
+) -> tuple[int, np.ndarray]:
+    """The number of leading components above the edge, and the variances of the noise.
 
     `loadings` (features, axes) are the columns' products with unit scores, and `squares` their sums of
     squares. Component s + 1 is held against the edge of what the first s leave: column j then has the
     variance residual_j / ((freedom − s)(1 − h_j)), where h_j is its leverage on those s.
     """
-    energies, ratios = shares @ loadings**2, np.zeros(loadings.shape[1])
-    residual, leverage, rank = squares.astype(float), np.zeros(len(squares)), None
-    noise = variances = residual / max(freedom, 1)
-    for s, energy in enumerate(energies[: max(freedom, 0)]):
+    energies = (shares @ loadings**2)[: max(freedom, 0)]
+    residual, leverage = squares.astype(float), np.zeros(len(squares))
+    variances = residual / max(freedom, 1)
+    for s, energy in enumerate(energies):
         variances = np.maximum(residual, 0) / (freedom - s) / np.maximum(1 - leverage, 0.05)
-        if energy > 1e-10 * energies[0]:
-            ratios[s] = energy / max(edge(freedom - s, variances, shares), 1e-12 * energy)
-        if rank is None:
-            noise, rank = variances, None if ratios[s] > 1 else s
+        if not energy > max(1e-10 * energies[0], edge(freedom - s, variances, shares)):
+            return s, variances
         residual = residual - loadings[:, s] ** 2
-        leverage = leverage + loadings[:, s] ** 2 / max(energy, 1e-300)
-    return int(np.sum(ratios > 1)) if rank is None else rank, ratios, noise
+        leverage = leverage + loadings[:, s] ** 2 / energy
+    return len(energies), variances

@@ -23,7 +23,6 @@ _MANY_ENTRIES = 2_000_000
 class Scree:
     scores: np.ndarray  # row, axis: orthogonal but for the rows' scaling, the strongest first
     rank: int  # how many of them stand above the noise
-    ratios: np.ndarray  # axis: its energy over the edge of the noise
     noise_shares: np.ndarray  # feature: the share of its variance that those leave
     copies: np.ndarray | None
 
@@ -32,7 +31,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     """Of a problem with one source: the SVD of R C X S, in six or eight reads.
 
     X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
-    A `rough` scree, which need only give a start, saves two reads.
+    A `rough` scree, which need only give a start, saves two reads. It leaves the columns of counts
+    unscaled, since their likelihood too cares most for the plentiful features.
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
     rows, even = len(view.rows), np.ones(len(view.rows))
@@ -51,6 +51,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     multiples = copies.count_copies(sketch[:, axes:] * scale) if rows > _SKETCH else None
     shares = varies / (1 if multiples is None else multiples)
     roots = np.sqrt(shares)[:, None]
+    if rough and profile.family.is_count:
+        scale = varies[:, None].astype(float)
 
     right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
     tall = rows > 4 * view.features > 8 * axes
@@ -77,11 +79,11 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
     rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])
     freedom = rows - problem.fixed.shape[1]
-    rank, ratios, variances = noise.count_above(loadings @ rotation, squares, shares, freedom)
+    rank, variances = noise.count_above(loadings @ rotation, squares, shares, freedom)
     left /= row_scale[:, None].astype(left.dtype)
     scores = left @ (rotation * np.sqrt(np.maximum(energies[::-1], 0))).astype(left.dtype)
     noise_shares = np.where(varies, np.minimum(variances * freedom / np.maximum(squares, 1e-300), 1), 1)
-    return Scree(scores, rank, ratios, noise_shares, multiples)
+    return Scree(scores, rank, noise_shares, multiples)
 
 
 def _unique_squares(loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> np.ndarray:

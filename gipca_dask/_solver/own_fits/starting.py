@@ -15,7 +15,7 @@ from gipca_dask._solver.problem import Problem, Settings
 
 _SUBSAMPLE_SWEEPS = 25
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
-_OVERSAMPLING = 10
+_OVERSAMPLING, _ROUGH_OVERSAMPLING = 10, 30  # more axes make up for fewer rounds, and cost less
 # Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
 _SPARE_AXES, _FEW_SPARE_AXES, _SHARP_FROM = 8, 2, 1000
 
@@ -65,7 +65,8 @@ def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, F
     wanted, order = rows_wanted(len(view.rows)), np.argsort(problem.keys)
     # A rank that is still open is judged on every row, since more rows show weaker components.
     seen = Subsample.of(problem, np.sort(order[:wanted])) if wanted and aim.final else None
-    scree = take_scree(seen.problem if seen else problem, aim.most + _OVERSAMPLING, seed, rough=aim.final)
+    axes = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING)
+    scree = take_scree(seen.problem if seen else problem, axes, seed, rough=aim.final)
     copies = np.ones(view.features) if scree.copies is None else scree.copies
     began = Start(scree.rank, copies, wanted is not None)
     rank, dispersion = _rank(problem, aim, began), _dispersion(problem, aim, scree)
