@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.products import outer_products
 
 _BAND = 1024
-_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -28,30 +28,38 @@ class Groups:
 
     @classmethod
     def of(cls, vectors: np.ndarray, typical: np.ndarray) -> "Groups":
-        """k-means from both ends of each whitened axis, for `vectors` (count, rank): 2 · rank + 1 groups."""
+        """2 · rank + 1 groups of `vectors` (count, rank): a round of k-means from the whitened axes' ends."""
         count, rank = vectors.shape
-        bands = [slice(start, start + _BAND) for start in range(0, count, _BAND)]
-        gram = sum(vectors[band].T @ (vectors[band] * typical[band, None]) for band in bands)
+        bands, real = [slice(start, start + _BAND) for start in range(0, count, _BAND)], vectors.dtype
+        roots, gram = np.sqrt(typical).astype(real)[:, None], np.zeros((rank, rank))
+        for part in (vectors[band] * roots[band] for band in bands):
+            gram += part.T @ part
         values, axes = np.linalg.eigh(gram)
         # Turned back, since rounding alone decides the axes of vectors that are already white.
-        whitening = axes / np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-300) @ axes.T
-        whitened = np.concatenate([(vectors[band] @ whitening).astype(np.float32) for band in bands])
+        whitening = (axes / np.sqrt(np.maximum(values, 1e-12 * values[-1]) + 1e-60) @ axes.T).astype(real)
+        whitened = np.empty(vectors.shape, np.float32)
+        for band in bands:
+            whitened[band] = vectors[band] @ whitening
         lengths = np.einsum("ij,ij->i", whitened, whitened).astype(float) + 1e-30
         masses = typical * lengths
         radius = np.sqrt(masses @ lengths / max(masses.sum(), 1e-300) / rank)
         centres = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank)]) * radius
-        for _ in range(_ROUNDS):
-            labels = _nearest(whitened, centres, bands)
-            totals = np.zeros_like(centres)
-            _add_by_label(whitened, labels, masses.astype(np.float32), totals)
-            centres = totals / (np.bincount(labels, masses, len(centres))[:, None] + 1e-300)
+        labels, totals = _nearest(whitened, centres, bands), np.zeros_like(centres)
+        _add_by_label(whitened, labels, masses.astype(np.float32), totals)
+        centres = totals / (np.bincount(labels, masses, len(centres))[:, None] + 1e-300)
         labels, triangle = _nearest(whitened, centres, bands), np.tril_indices(rank)
         patterns = np.zeros((len(centres), len(triangle[0])))
         order = np.argsort(labels, kind="stable")
         for label, members in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
-            part = vectors[members] * np.sqrt(typical[members, None])
-            patterns[label] = (part.T @ part)[triangle] / (masses[members].sum() + 1e-300)
+            part = vectors[members] * roots[members]
+            patterns[label] = (part.T @ part)[triangle].astype(float) / (masses[members].sum() + 1e-300)
         return cls(labels, lengths, patterns)
+
+    @classmethod
+    def singly(cls, vectors: np.ndarray) -> "Groups":
+        """A group for each vector, which is exact. Few vectors' weights are smaller than their Hessian."""
+        count = len(vectors)
+        return cls(np.arange(count, dtype=np.uint16), np.ones(count), outer_products(vectors.astype(float)))
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray, bands: list[slice]) -> np.ndarray:

@@ -116,12 +116,15 @@ def fit_null(
     sources: list[int],
     rules: list[str | float] | None = None,
 ) -> tuple[Factors, dict[int, Sums]]:
-    """Newton's method on the fixed effects. With `rules`, the first passes estimate the counts' sizes too."""
+    """Newton's method on the fixed effects.
+
+    With `rules`, the first passes estimate the counts' sizes too, and the last gives their constants.
+    """
     null = replace(start, coefficients=list(start.coefficients), dispersions=list(start.dispersions))
     sized = [k for k in sources if data.sources[k].family.is_count and data.sources[k].family.has_dispersion]
     results: dict[int, Sums] = {}
     for done in range(1, _NULL_PASSES + 1):
-        results |= step_features(data, fixed, null, sources=sources, inspect=sized)
+        results |= step_features(data, fixed, null, sources=sources, inspect=sized if rules else ())
         unfinished = []
         for k in sources:
             view, result = data.sources[k], results[k]

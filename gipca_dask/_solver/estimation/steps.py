@@ -60,7 +60,7 @@ def step_samples(
                 ridge += loadings.T @ (loadings * (weights / factors.dispersions[k])[:, None])
                 jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
             elif alone and typical is not None and is_worth_grouping(loadings.shape, len(view.rows)):
-                groups = Groups.of(loadings, typical[k] * weights)
+                groups = _groups(loadings, typical[k] * weights)
                 groups = replace(groups, lengths=groups.lengths * weights)
                 jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=False)
             if not view.family.quadratic:
@@ -110,8 +110,8 @@ def step_features(
             ridge += gram(rows)
             jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
         elif not exact and is_worth_grouping(rows.shape, view.features):
-            jobs[k], patterns = _grouped(jobs[k], Groups.of(rows, _depths(view)), view.dtype, by_row=True)
-            boldness = 1.0 if view.family.quadratic else _BOLDNESS
+            jobs[k], patterns = _grouped(jobs[k], _groups(rows, _depths(view)), view.dtype, by_row=True)
+            boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
         if not view.family.quadratic:
             reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
             ridge += np.diag(_JITTER * np.sum(reach.root**2, axis=1) / len(rows))
@@ -127,7 +127,12 @@ def step_features(
 def is_worth_grouping(vectors: tuple[int, ...], systems: int) -> bool:
     """Whether exact Hessians, from (count, rank) vectors for each of the systems, would dominate a pass."""
     count, rank = vectors
-    return rank >= _GROUPED_RANK and count > 8 * rank and systems > 48 and count * systems > _GROUPED_ENTRIES
+    return rank >= _GROUPED_RANK and systems > 48 and count * systems > _GROUPED_ENTRIES
+
+
+def _groups(vectors: np.ndarray, typical: np.ndarray) -> Groups:
+    count, rank = vectors.shape
+    return Groups.of(vectors, typical) if count > 8 * rank else Groups.singly(vectors)
 
 
 def _shares_hessian(view: SourceView) -> bool:

@@ -31,7 +31,12 @@ class Alone:
 def fit_alone(
     problem: Problem, aims: list[Aim], settings: Settings, journal: Journal, slot: str
 ) -> list[Alone]:
-    fits = _recall(problem, aims, journal, slot) or _begin(problem, aims, settings, journal, slot)
+    fits = _recall(problem, aims, journal, slot)
+    if len(fits) < len(aims):
+        log.info("finding each source's principal components")
+    for k in range(len(fits), len(aims)):
+        fits.append(_begin(problem.alone(k), aims[k], settings))
+        journal.record(slot, _to_record(fits))
     paces = [fit.start.pace(fit.problem, aim, settings) for fit, aim in zip(fits, aims, strict=True)]
     with Progress("sweeps") as progress:
         while going := [k for k, fit in enumerate(fits) if fit.state.goes_on(paces[k])]:
@@ -58,15 +63,10 @@ def summed_history(fits: list[Alone]) -> np.ndarray:
     return total
 
 
-def _begin(problem: Problem, aims: list[Aim], settings: Settings, journal: Journal, slot: str) -> list[Alone]:
-    log.info("finding each source's principal components")
-    fits = []
-    for k, aim in enumerate(aims):
-        alone, start, factors = find_start(problem.alone(k), aim, settings.seed)
-        state = ascent.begin(alone, factors, start.pace(alone, aim, settings), fitted=start.warm)
-        fits.append(Alone(alone, start, state))
-    journal.record(slot, _to_record(fits))
-    return fits
+def _begin(problem: Problem, aim: Aim, settings: Settings) -> Alone:
+    problem, start, factors = find_start(problem, aim, settings.seed)
+    pace = start.pace(problem, aim, settings)
+    return Alone(problem, start, ascent.begin(problem, factors, pace, fitted=start.warm))
 
 
 def _to_record(fits: list[Alone]) -> Record:
@@ -86,7 +86,8 @@ def _recall(problem: Problem, aims: list[Aim], journal: Journal, slot: str) -> l
         return []
     fits = []
     for k, aim in enumerate(aims):
-        part = part_of(f"source{k}", record)
+        if not (part := part_of(f"source{k}", record)):  # stopped before this source's start
+            break
         start = Start.from_record(part)
         fits.append(Alone(posed(problem.alone(k), aim, start.copies), start, State.from_record(part)))
     return fits

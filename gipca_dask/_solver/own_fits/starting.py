@@ -6,14 +6,15 @@ import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._solver.estimation import start
-from gipca_dask._solver.estimation.identify import centre
 from gipca_dask._solver.estimation.pace import PAPER_TOLERANCE, Pace
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.own_fits.rare_kinds import with_rare_kinds
 from gipca_dask._solver.own_fits.scree import Scree, take_scree
-from gipca_dask._solver.own_fits.subsample_start import Subsample, rare_kinds, rows_wanted, with_kinds
+from gipca_dask._solver.own_fits.subsample_start import Subsample, rows_wanted
 from gipca_dask._solver.problem import Problem, Settings
 
 _SUBSAMPLE_SWEEPS = 25
+_SCREE_ROWS = 50_000  # for the first rounds, where there are three times as many
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
 _OVERSAMPLING, _ROUGH_OVERSAMPLING = 10, 30  # more axes make up for fewer rounds, and cost less
 # Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
@@ -58,43 +59,67 @@ def posed(problem: Problem, aim: Aim, copies: np.ndarray) -> Problem:
     return replace(problem, data=data, profiles=[profile], shrinkage=True)
 
 
-def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, Factors]:
-    view = problem.data.sources[0]
-    if not aim.most:
-        return problem, Start(0, np.ones(view.features), False), problem.null_factors()
-    wanted, order = rows_wanted(len(view.rows)), np.argsort(problem.keys)
-    # A rank that is still open is judged on every row, since more rows show weaker components.
-    seen = Subsample.of(problem, np.sort(order[:wanted])) if wanted and aim.final else None
-    axes = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING)
-    scree = take_scree(seen.problem if seen else problem, axes, seed, rough=aim.final)
-    copies = np.ones(view.features) if scree.copies is None else scree.copies
-    began = Start(scree.rank, copies, wanted is not None)
-    rank, dispersion = _rank(problem, aim, began), _dispersion(problem, aim, scree)
-    leading, problem = scree.scores[:, :rank], posed(problem, aim, copies)
-    del scree
-    if seen:
-        seen = replace(seen, problem=posed(seen.problem, aim, copies))
-    elif wanted:
-        seen = Subsample.of(problem, np.sort(np.argsort(problem.keys / _novelty(leading))[:wanted]))
-        leading = leading[seen.kept]
-    first = seen.problem if seen else problem
-    null = replace(first.null_factors(), dispersions=[dispersion])
-    factors = start.from_directions(
-        first, null, [leading.astype(float)], Ranks(0, (rank,)), seed, exact=False
-    )
-    if seen is None:
-        return problem, began, factors
+@dataclass(frozen=True)
+class _FirstLook:
+    """What a scree says of a source."""
 
-    pace = replace(began, warm=False).pace(problem, aim, Settings(None, _SUBSAMPLE_SWEEPS, seed))
-    factors = seen.fit(problem, factors, pace)
-    if not aim.final:
-        worst, kinds = rare_kinds(problem, factors, seed)
-        if count := min(kinds.shape[1], aim.most // 4):
-            seen = Subsample.of(problem, np.union1d(seen.kept, worst))
-            factors = with_kinds(factors, seen.kept, worst, kinds[:, :count], aim.most)
-            factors = seen.fit(problem, centre(seen.problem.fixed, factors), pace)
-            began = replace(began, above_noise=began.above_noise + count)
-    return problem, began, factors
+    began: Start
+    rank: int
+    dispersion: np.ndarray
+    leading: np.ndarray  # row, component: fewer than `rank` if the data have no more
+
+    @classmethod
+    def at(cls, problem: Problem, aim: Aim, seed: int, *, warm: bool) -> "_FirstLook":
+        axes, earlier = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING), None
+        if problem.data.samples >= 3 * _SCREE_ROWS:
+            earlier = take_scree(
+                Subsample.at_random(problem, _SCREE_ROWS).problem, axes, seed, rough=aim.final
+            )
+        scree = take_scree(problem, axes, seed, rough=aim.final, earlier=earlier)
+        copies = np.ones(len(scree.directions)) if scree.copies is None else scree.copies
+        began = Start(scree.rank, copies, warm)
+        rank = _rank(problem, aim, began)
+        return cls(began, rank, _dispersion(problem, aim, scree), scree.scores[:, :rank])
+
+    def factors(self, problem: Problem, seed: int) -> Factors:
+        null, ranks = replace(problem.null_factors(), dispersions=[self.dispersion]), Ranks(0, (self.rank,))
+        return start.from_directions(problem, null, [self.leading.astype(float)], ranks, seed, exact=False)
+
+
+def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, Factors]:
+    """The problem as it is to be fitted, what its scree showed, and the first factors."""
+    if not aim.most:
+        return problem, Start(0, np.ones(problem.data.sources[0].features), False), problem.null_factors()
+    if wanted := rows_wanted(problem.data.samples):
+        return (_from_random_rows if aim.final else _from_telling_rows)(problem, aim, wanted, seed)
+    look = _FirstLook.at(problem, aim, seed, warm=False)
+    problem = posed(problem, aim, look.began.copies)
+    return problem, look.began, look.factors(problem, seed)
+
+
+def _from_random_rows(problem: Problem, aim: Aim, rows: int, seed: int) -> tuple[Problem, Start, Factors]:
+    seen = Subsample.at_random(problem, rows)
+    look = _FirstLook.at(seen.problem, aim, seed, warm=True)
+    look, began = replace(look, dispersion=problem.profiles[0].null_dispersion), look.began
+    problem, part = posed(problem, aim, began.copies), posed(seen.problem, aim, began.copies)
+    seen = replace(seen, problem=part)
+    factors = seen.swept(look.factors(part, seed), _subsample_pace(problem, aim, began))
+    return problem, began, seen.extended(problem, factors)
+
+
+def _from_telling_rows(problem: Problem, aim: Aim, rows: int, seed: int) -> tuple[Problem, Start, Factors]:
+    """A rank that is still open is judged on every row, since more rows show weaker components."""
+    look = _FirstLook.at(problem, aim, seed, warm=True)
+    problem, began = posed(problem, aim, look.began.copies), look.began
+    seen = Subsample.at_random(problem, rows, _novelty(look.leading))
+    look, pace = replace(look, leading=look.leading[seen.kept]), _subsample_pace(problem, aim, began)
+    factors = seen.extended(problem, seen.swept(look.factors(seen.problem, seed), pace))
+    factors, kinds = with_rare_kinds(problem, seen.kept, factors, aim.most, pace, seed)
+    return problem, replace(began, above_noise=began.above_noise + kinds), factors
+
+
+def _subsample_pace(problem: Problem, aim: Aim, began: Start) -> Pace:
+    return replace(began, warm=False).pace(problem, aim, Settings(None, _SUBSAMPLE_SWEEPS, 0))
 
 
 def _rank(problem: Problem, aim: Aim, began: Start) -> int:
