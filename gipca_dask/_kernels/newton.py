@@ -80,6 +80,7 @@ def step_lengths(change: np.ndarray, relaxation: float) -> np.ndarray:
 def column_steps(
     sums: Sums,
     *,
+    numbers: np.ndarray,
     pull: np.ndarray,
     systems: Systems,
     ridge_scale: np.ndarray,
@@ -93,7 +94,7 @@ def column_steps(
     no longer sure to ascend.
     """
     gradient, hessian = sums["gradient"] + pull, sums["hessian"]
-    steps = systems.solve(hessian, gradient, ridge_scale)
+    steps = systems.solve(hessian, gradient, ridge_scale, int(numbers[0]))
     change = reach.largest_change(steps) if reach else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
     return (
@@ -106,6 +107,7 @@ def column_steps(
 def row_steps(
     parts: list[tuple[int, np.ndarray, Sums]],
     *,
+    numbers: np.ndarray,
     excess: np.ndarray,
     prior: np.ndarray,
     systems: Systems,
@@ -122,14 +124,14 @@ def row_steps(
     patterns = systems.patterns
     width = rank * (rank + 1) // 2 if patterns is None else patterns.shape[1] - 1
     places = [_packed_places(indices) if patterns is None else np.arange(width) for indices in components]
-    height = BATCH * max(1, (1 << 18) // (width + rank) // BATCH)
+    height = BATCH * max(1, (1 << 19) // (width + rank) // BATCH)
     for start in range(0, count, height):
         rows = slice(start, start + height)
         hessian = np.zeros((len(gradient[rows]), width))
         for source, lookup, sums in parts:
             _add_rows(gradient[rows], sums["gradient"], lookup[rows], components[source])
             _add_rows(hessian, sums["hessian"], lookup[rows], places[source])
-        steps[rows] = systems.solve(hessian, gradient[rows], np.ones(len(hessian)))
+        steps[rows] = systems.solve(hessian, gradient[rows], np.ones(len(hessian)), int(numbers[start]))
     for source, reach in enumerate(reaches):
         lookups = [lookup for owner, lookup, _ in parts if owner == source]
         if reach and lookups:

@@ -34,30 +34,37 @@ class Systems:
         scaled = np.vstack([patterns.reshape(-1, len(packed)), packed]) * (units[rows] * units[columns])
         return cls(scaled[-1], np.ascontiguousarray(scaled.T, precision), units, cutoff)
 
-    def solve(self, hessians: np.ndarray, gradients: np.ndarray, ridge_scale: np.ndarray) -> np.ndarray:
-        """x, (system, rank). A coordinate that the earlier ones determine, within rounding, stays at 0."""
+    def solve(
+        self, hessians: np.ndarray, gradients: np.ndarray, ridge_scale: np.ndarray, first: int
+    ) -> np.ndarray:
+        """x, (system, rank). A coordinate that the earlier ones determine, within rounding, stays at 0.
+
+        `first` is the number of the first system among all those of the pass.
+        """
         count, rank = gradients.shape
         if self.patterns is not None and not hessians.shape[1]:  # one system serves them all
             alone = Systems(self.ridge, None, self.units, self.cutoff)
-            inverse = alone.solve(np.zeros((rank, len(self.ridge))), np.eye(rank), np.ones(rank))
+            inverse = alone.solve(np.zeros((rank, len(self.ridge))), np.eye(rank), np.ones(rank), 0)
             return gradients @ inverse / ridge_scale[:, None]
         dtype = np.dtype(float) if self.patterns is None else self.patterns.dtype
-        # In single precision every batch is full, so that no result depends on where the bands are cut.
-        size = BATCH if dtype == np.float32 else max(1, min(count, BATCH // 2))
+        # BLAS rounds each place of a batch in its own way. In single precision that would show, so there a
+        # system keeps its place however the workers cut the bands.
+        size, skipped = (BATCH, first % BATCH) if dtype == np.float32 else (max(1, min(count, BATCH // 2)), 0)
         lower, sides = np.zeros((len(self.ridge), size), dtype), np.zeros((rank, size), dtype)
         weights = np.zeros((0 if self.patterns is None else self.patterns.shape[1], size), dtype)
         steps = np.empty((count, rank))
-        for start in range(0, count, size):
-            rows, used = slice(start, start + size), min(size, count - start)
+        for start in range(-skipped, count, size):
+            rows = slice(max(start, 0), min(start + size, count))
+            places = slice(rows.start - start, rows.stop - start)
             if self.patterns is None:
-                np.multiply(self.ridge[:, None], ridge_scale[rows], out=lower[:, :used])
-                lower[:, :used] += hessians[rows].T
+                np.multiply(self.ridge[:, None], ridge_scale[rows], out=lower[:, places])
+                lower[:, places] += hessians[rows].T
             else:
-                weights[:-1, :used], weights[-1, :used] = hessians[rows].T, ridge_scale[rows]
+                weights[:-1, places], weights[-1, places] = hessians[rows].T, ridge_scale[rows]
                 np.matmul(self.patterns, weights, out=lower)
-            lower[:, used:], sides[:, :used] = 0, (gradients[rows] * self.units).T
+            lower[:, places.stop :], sides[:, places] = 0, (gradients[rows] * self.units).T
             _cholesky_solve(lower, sides, dtype.type(self.cutoff))
-            steps[rows] = sides[:, :used].T
+            steps[rows] = sides[:, places].T
         return np.multiply(steps, self.units, out=steps)
 
 

@@ -23,6 +23,7 @@ from gipca_dask._passes.reading import Block, load
 from gipca_dask._passes.visibility import places_of
 
 _FAN_IN = 8
+_SHORTEST_BAND = 2000  # samples to solve in a task, which a subsample's thin blocks would not give
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,7 @@ class TiledData:
     def by_sample(self, jobs: Mapping[int, Job], finish: Job) -> Sums:
         """`finish` gets a band of samples' sums from all the sources; its `by_row` follows the samples."""
         graph = Graph()
-        most = max(len(self.sources[k].row_bands) for k in jobs)
+        most = min(max(len(self.sources[k].row_bands) for k in jobs), self.samples // _SHORTEST_BAND)
         bands = even_slices(self.samples, max(most, 1 if self._tiny else self.executor.resources.threads))
         starts = np.array([band.start for band in bands])
         inputs: list[list[tuple[int, np.ndarray, np.ndarray, Any]]] = [[] for _ in bands]

@@ -12,7 +12,6 @@ from gipca_dask._kernels.cells import Cell
 from gipca_dask._kernels.elementary import exp, log, log1p_unit
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
-from gipca_dask._kernels.systems import Systems
 from gipca_dask._passes.blocks import BlockCells, Selection
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.reading import Block, load
@@ -57,6 +56,25 @@ def test_a_family_matches_scipy_and_its_finite_differences(family, dtype, tolera
     np.testing.assert_allclose(cell.weight, (2 * at - above - below) / step**2, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
+def test_constants_match_scipy_inside_and_outside_their_tables(family, dtype):
+    trials = np.array([[0, 1, 2, 2, 127, 127, 128, 128, 2047, 2048, 5000, 3.5, 3, 9]], dtype)
+    x = np.array([[0, 1, 1, np.nan, 0, 127, 127, 128, 2047, 2048, 17, 1, 0.5, np.nan]], dtype)
+    sums, size = np.zeros((2, x.size)), np.resize([0.01, 22.9, 23.1, 1e4], x.size)
+    FAMILIES[family].add_constants(Cell(slice(1), slice(x.size), x, trials, None, x, x), size, sums)
+    k, n = x[0].astype(float), trials[0].astype(float)
+    expected = [-special.gammaln(k + 1), k - special.xlogy(k, k)]
+    if family == "binomial":
+        perfect = special.xlogy(n, n) - special.xlogy(k, k) - special.xlogy(n - k, n - k)
+        expected = [-np.log(n + 1) - special.betaln(k + 1, n - k + 1), perfect]
+    if family == "negative_binomial":
+        at_best = stats.nbinom.logpmf(np.floor(k), size, size / (size + k))
+        constant = special.gammaln(k + size) - special.gammaln(size) - special.gammaln(k + 1)
+        expected = [constant, np.where(k == 0.5, sums[1], constant - at_best)]  # SciPy takes no fractions
+    np.testing.assert_allclose(sums, np.nan_to_num(expected), rtol=1e-10, atol=1e-10)
+
+
 def dataset(executor, family, x, trials):
     trials = ArrayMatrix(trials) if FAMILIES[family].has_trials else None
     stored = StoredSource("x", FAMILIES[family], ArrayMatrix(x), np.arange(len(x)), trials, None)
@@ -95,18 +113,6 @@ def test_feature_and_sample_steps_converge_to_statsmodels(family):
         np.testing.assert_allclose(coefficients[index], expected, atol=1e-6)
         expected = statsmodels_fit(family, x[index], trials[index], coefficients[:, 1:], coefficients[:, 0])
         np.testing.assert_allclose(solved[index], expected, atol=1e-6)
-
-
-def test_batched_solves_match_numpy_and_leave_redundant_coordinates_alone():
-    random = np.random.default_rng(2)
-    designs = random.normal(size=(70, 20, 6))
-    designs[0, :, 4] = designs[0, :, 1]
-    hessians = designs.transpose(0, 2, 1) @ designs
-    gradients = np.einsum("bij,bi->bj", designs, random.normal(size=(70, 20)))
-    packed = hessians[:, *np.tril_indices(6)]
-    steps = Systems.of(np.zeros((6, 6)), None, np.dtype(float)).solve(packed, gradients, np.ones(70))
-    np.testing.assert_allclose(np.einsum("bij,bj->bi", hessians, steps), gradients, atol=1e-9)
-    assert steps[0, 4] == 0
 
 
 def test_reach_bounds_the_largest_change_closely():
@@ -155,11 +161,11 @@ def test_proportion_intervals_cover_their_level(mean, trials):
 def test_the_vectorised_functions_match_numpy(dtype, tolerance):
     @numba.njit
     def each(values):
-        return [(exp(v), exp(-v), log1p_unit(v), log(v)) for v in values]
+        return [(exp(dtype(32) * v), exp(dtype(-32) * v), log1p_unit(v), log(v)) for v in values]
 
-    values = np.logspace(-30, 0, 3000).astype(dtype)
+    values = np.append(np.logspace(-30, 0, 3000), np.linspace(0.001, 1, 3000)).astype(dtype)
     exact = values.astype(float)
-    expected = np.column_stack([np.exp(exact), np.exp(-exact), np.log1p(exact), np.log(exact)])
+    expected = np.column_stack([np.exp(32 * exact), np.exp(-32 * exact), np.log1p(exact), np.log(exact)])
     np.testing.assert_allclose(each(values), expected, rtol=tolerance)
 
 

@@ -7,6 +7,7 @@ from oracles import assert_never_falls, low_rank, rebuilt_link, scipy_log_likeli
 from scipy import stats
 
 import gipca_dask as gd
+from gipca_dask._kernels.curvature import Groups
 from gipca_dask._solver.own_fits import copies, noise, subsample_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
@@ -173,8 +174,6 @@ def test_grouped_hessians_reach_the_optimum_of_exact_ones(monkeypatch):
 
 @pytest.mark.slow
 def test_a_sweep_that_falls_is_done_again_exactly(monkeypatch):
-    from gipca_dask._kernels.curvature import Groups
-
     true_groups = Groups.of
 
     def far_too_flat(vectors, typical):
@@ -203,6 +202,18 @@ def test_a_start_from_a_subsample_ends_at_the_same_fit(family, rank, monkeypatch
     assert warm.history["objective"].iloc[0] != plain.history["objective"].iloc[0]
     assert ranks(warm) == ranks(plain) == (0, 3)
     assert float(warm.explained.sum()) == pytest.approx(float(plain.explained.sum()), abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4000, 80), (80, 4000)])
+def test_a_narrow_sources_hessians_by_their_weights_are_the_exact_ones(shape, monkeypatch):
+    random = np.random.default_rng(7)
+    sources = {"x": gd.Source(random.poisson(np.exp(low_rank(random, *shape, 12, scale=0.2))), "poisson")}
+    monkeypatch.setattr(Groups, "of", lambda vectors, _: Groups.singly(vectors))
+    by_weights = gd.fit(sources, 12, 0, tol=0, max_iter=3)
+    monkeypatch.setattr("gipca_dask._solver.estimation.steps._GROUPED_RANK", 100)
+    packed = gd.fit(sources, 12, 0, tol=0, max_iter=3)
+    np.testing.assert_allclose(by_weights.history["objective"], packed.history["objective"], rtol=1e-10)
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ class Pace:
     # Dispersions are fixed once they change by less than this share, or after so many sweeps.
     settled_change: float = 0.01
     settling_sweeps: int = 20
+    small_gain: float = _SMALL_GAIN
 
     def is_flat(self, problem: Problem, history: np.ndarray) -> bool:
         if len(history) < 2 or not history["settled"][-1]:
@@ -36,7 +37,7 @@ class Pace:
             return self.tol * problem.entries
         edge = sum((len(view.rows) ** 0.5 + view.features**0.5) ** 2 for view in problem.data.sources)
         share = _SMALL_SHARE * (log_likelihood - problem.null_log_likelihood)
-        least = min(share, _SMALL_GAIN * problem.entries, _SHARE_OF_EDGE * edge)
+        least = min(share, self.small_gain * problem.entries, _SHARE_OF_EDGE * edge)
         return max(least, PAPER_TOLERANCE * problem.entries)
 
     def sweeps_left(self, problem: Problem, history: np.ndarray) -> int:

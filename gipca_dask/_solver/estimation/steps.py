@@ -72,9 +72,8 @@ def step_samples(
         return {"step": np.zeros_like(excess), "promise": np.zeros(len(excess))}
     systems = Systems.of(ridge, patterns, min(data.sources[k].dtype for k in jobs))
     options = {"systems": systems, "components": components, "reaches": reaches, "relaxation": relaxation}
-    found = data.by_sample(
-        jobs, Job(newton.row_steps, {"excess": excess}, whole=options | {"prior": precision})
-    )
+    by_row = {"excess": excess, "numbers": np.arange(len(excess), dtype=np.int32)}
+    found = data.by_sample(jobs, Job(newton.row_steps, by_row, whole=options | {"prior": precision}))
     return found | {"step": np.require(found["step"], requirements="W")}
 
 
@@ -118,7 +117,7 @@ def step_features(
         options = {"reach": reach, "relaxation": relaxation, "boldness": boldness}
         finishes[k] = Job(
             newton.column_steps,
-            by_column={"pull": pull, "ridge_scale": scale},
+            by_column={"pull": pull, "ridge_scale": scale, "numbers": np.arange(len(pull), dtype=np.int32)},
             whole=options | {"systems": Systems.of(ridge, patterns, view.dtype)},
         )
     return data.by_feature(jobs, finishes)

@@ -25,21 +25,20 @@ class Scree:
     rank: int  # how many of them stand above the noise
     noise_shares: np.ndarray  # feature: the share of its variance that those leave
     copies: np.ndarray | None
-    directions: np.ndarray  # feature, axis: where another round would start
 
 
-def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool, earlier: Scree | None = None) -> Scree:
+def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     """Of a problem with one source: the SVD of R C X S, in four to eight reads.
 
     X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
-    Four reads do after the `earlier` scree of a subsample, and for a `rough` one, which need only give a
-    start. That leaves counts unscaled, since their likelihood too cares most for the plentiful features.
+    A `rough` scree need only give a start, so it makes do with four. It leaves counts unscaled, since their
+    likelihood too cares most for the plentiful features.
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
     rows, even = len(view.rows), np.ones(len(view.rows))
     axes, random = max(1, min(axes, view.features, rows)), np.random.default_rng(seed)
     # All starts from the features, so that nothing depends on the samples' names or order.
-    start = earlier.directions if earlier else random.standard_normal((view.features, axes), np.float32)
+    start = random.standard_normal((view.features, axes), np.float32)
     first = _products(problem, start, True, None)["product"]
     probes = np.empty((rows, _SKETCH), view.dtype)
     probes[np.argsort(first[:, 0])] = random.standard_normal(probes.shape, np.float32)
@@ -56,7 +55,7 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool, earlier: 
 
     right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
     tall = rows > 4 * view.features > 8 * axes
-    rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough or earlier else 2 + tall
+    rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough else 2 + tall
     rounds = 1 if axes == min(view.features, rows) else rounds
     with Progress("principal components", rounds) as progress:
         for done in range(1, rounds + 1):
@@ -83,7 +82,7 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool, earlier: 
     left /= row_scale[:, None].astype(left.dtype)
     scores = left @ (rotation * np.sqrt(np.maximum(energies[::-1], 0))).astype(left.dtype)
     noise_shares = np.where(varies, np.minimum(variances * freedom / np.maximum(squares, 1e-300), 1), 1)
-    return Scree(scores, rank, noise_shares, multiples, right * scale * roots)
+    return Scree(scores, rank, noise_shares, multiples)
 
 
 def _unique_squares(loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ from gipca_dask._solver.own_fits.subsample_start import Subsample, rows_wanted
 from gipca_dask._solver.problem import Problem, Settings
 
 _SUBSAMPLE_SWEEPS = 25
-_SCREE_ROWS = 50_000  # for the first rounds, where there are three times as many
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
 _OVERSAMPLING, _ROUGH_OVERSAMPLING = 10, 30  # more axes make up for fewer rounds, and cost less
 # Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
@@ -36,6 +35,8 @@ class Start:
 
     def pace(self, problem: Problem, aim: Aim, settings: Settings) -> Pace:
         pace = Pace(settings.tol, settings.max_iter, exact=False)
+        if self.warm:  # with many rows the noise's edge is the measure, however few entries each row has
+            pace = replace(pace, small_gain=np.inf)
         if not aim.final:  # the split estimates its dispersions again, so rough ones will do
             return replace(pace, settled_change=0.05, settling_sweeps=1 if self.warm else 5)
         quick = settings.tol is None and problem.entries < _QUICK_ENTRIES
@@ -70,13 +71,9 @@ class _FirstLook:
 
     @classmethod
     def at(cls, problem: Problem, aim: Aim, seed: int, *, warm: bool) -> "_FirstLook":
-        axes, earlier = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING), None
-        if problem.data.samples >= 3 * _SCREE_ROWS:
-            earlier = take_scree(
-                Subsample.at_random(problem, _SCREE_ROWS).problem, axes, seed, rough=aim.final
-            )
-        scree = take_scree(problem, axes, seed, rough=aim.final, earlier=earlier)
-        copies = np.ones(len(scree.directions)) if scree.copies is None else scree.copies
+        axes = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING)
+        scree = take_scree(problem, axes, seed, rough=aim.final)
+        copies = np.ones(problem.data.sources[0].features) if scree.copies is None else scree.copies
         began = Start(scree.rank, copies, warm)
         rank = _rank(problem, aim, began)
         return cls(began, rank, _dispersion(problem, aim, scree), scree.scores[:, :rank])
