@@ -43,7 +43,7 @@ def describe_plan(
             "tasks_per_pass": len(tiles),
         }
     lengths = sum(sum(source.data.shape) for source in stored)
-    held = plan.stored_bytes // resources.workers if plan.cached else 0
+    held = int(plan.stored_bytes * (1 if plan.cached else plan.packed_share)) // resources.workers
     # Every sample gets a row of an output, and the fit's tiles are released by then.
     largest = len(study.samples) * max(source.data.shape[1] for source in stored)
     threads = resources.threads // resources.workers
@@ -60,6 +60,7 @@ def describe_plan(
         "overlap": _overlap(study),
         "workers": resources.workers if resources.remote else None,
         "tiles_kept_in_memory": plan.cached,
+        "tiles_kept_if_compressed_to": round(plan.packed_share, 2) or None,
         "expected_worker_mb": max(stages.values()),
         "worker_mb_by_stage": stages,
         "expected_driver_mb": (WORKER_OVERHEAD + lengths * (500 + 40 * coefficients)) // 10**6,

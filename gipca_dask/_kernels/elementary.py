@@ -80,7 +80,7 @@ def _compile_exp(value: Any) -> Callable[[Any], Any]:
     real, bits, mantissa, bias = _format(value)
     limit, series = 300.0, [1 / math.factorial(power) for power in range(14)]
     if real is np.float32:
-        limit, series = 40.0, _economised(series, -math.log(2) / 2, math.log(2) / 2, 6)
+        limit, series = 40.0, _economised(series, -math.log(2) / 2, math.log(2) / 2, 8)
     near_zero = _polynomial(series, real)
     # Adding this rounds to a whole number, and leaves it in the low bits as a biased exponent.
     shifter = real(2**mantissa + bias)

@@ -18,6 +18,8 @@ _TILES_WANTED = 32
 _TILE_SIDES = (1024, 8192)  # the width that the kernels like, and the most that a tile is grown to
 _LARGEST_BLOCK = 250_000_000
 _BLOCKS_WANTED = 64
+_ROOM_FOR_PACKED = 0.75  # of the cache; the rest is for subsamples
+_BEST_COMPRESSION = 0.02
 _SMALLEST_REMOTE_BLOCK = 40_000_000
 
 
@@ -37,6 +39,7 @@ class Plan:
     grids: list[Grid]
     stored_bytes: int  # of the sources that are not in memory already, sparse ones counted as dense
     cached: bool
+    packed_share: float  # else tiles are kept compressed where they shrink to this share; 0 for no attempt
 
 
 def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: int) -> Plan:
@@ -69,7 +72,8 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
         within_bytes = _TILE_BYTES // min(4, matrices[0].dtype.itemsize)
         tile = _tile_shape(shape, _common_chunks(matrices), min(tile_entries, within_bytes))
         grids.append(Grid(*_cut(shape, tile, blocks, longest_side), tile))
-    return Plan(grids, stored_bytes, cached)
+    share = 0.0 if cached else _ROOM_FOR_PACKED * resources.cache_bytes / stored_bytes
+    return Plan(grids, stored_bytes, cached, share if share >= _BEST_COMPRESSION else 0.0)
 
 
 def _common_chunks(matrices: list[Matrix]) -> tuple[int, int]:

@@ -1,7 +1,8 @@
 """A task's block of one source, and how it is read: tile by tile, ahead of the work."""
 
+import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from gipca_dask._io.matrices.matrix import Matrix, Values
 from gipca_dask._io.matrices.narrowing import smallest_dtype
 from gipca_dask._io.secrets import without_secrets
 from gipca_dask._io.transport import Attempts, is_transport_failure
+from gipca_dask._passes.packing import Packed
 
 # The most tiles and bytes that are read ahead. A remote read is mostly waiting, so more of them overlap.
 _READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}
@@ -45,12 +47,15 @@ class Block:
     row_tiles: list[slice]
     column_tiles: list[slice]
     matrices: dict[str, Matrix]
-    loaded: dict[tuple[int, int], Tile] = field(default_factory=dict)
+    loaded: Mapping[tuple[int, int], Mapping[str, Values | Packed]] = field(default_factory=dict)
     remote: bool = False
 
     def tile(self, down: int, across: int) -> Tile:
         if self.loaded:
-            return self.loaded[down, across]
+            held = self.loaded[down, across].items()
+            return {
+                role: values.unpacked() if isinstance(values, Packed) else values for role, values in held
+            }
         rows, columns = self.row_tiles[down], self.column_tiles[across]
         return {role: self._read(matrix, rows, columns) for role, matrix in self.matrices.items()}
 
@@ -97,8 +102,10 @@ def _canonical(values: Values) -> Values:
     return values
 
 
-def _bytes(values: Values) -> int:
-    return values.nbytes if isinstance(values, np.ndarray) else values.data.nbytes + values.indices.nbytes
+def _bytes(values: Values | Packed) -> int:
+    if isinstance(values, np.ndarray | Packed):
+        return values.nbytes
+    return values.data.nbytes + values.indices.nbytes + values.indptr.nbytes
 
 
 def load(request: tuple[Block, np.ndarray | None]) -> Block:
@@ -112,6 +119,25 @@ def load(request: tuple[Block, np.ndarray | None]) -> Block:
             tile = {role: values[kept] for role, values in tile.items()}
         tiles[down, across] = {role: _narrowed(values) for role, values in tile.items()}
     return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
+
+
+def load_packed(request: tuple[Block, float]) -> Block:
+    """The block with its tiles compressed, if they then take at most that share of their stored size.
+
+    Otherwise the block as it was, which the first tile usually shows. Sparse tiles are compact as they are.
+    """
+    block, share = request
+    tiles, places, room = {}, tile_places(block.row_tiles, len(block.column_tiles)), 0.0
+    entry_bytes = sum(matrix.dtype.itemsize for matrix in block.matrices.values())
+    for place, tile in zip(places, block.tiles(places), strict=True):
+        tiles[place] = {
+            role: Packed.of(_narrowed(values)) if isinstance(values, np.ndarray) else values
+            for role, values in tile.items()
+        }
+        room += share * entry_bytes * math.prod(tile["x"].shape) - sum(map(_bytes, tiles[place].values()))
+        if room < 0:
+            return block
+    return replace(block, matrices={}, loaded=tiles)
 
 
 def _narrowed(values: Values) -> Values:

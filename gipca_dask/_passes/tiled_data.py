@@ -19,6 +19,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.blocks import BlockCells, Mask, Selection
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
+from gipca_dask._passes.keeping import keep_tiles
 from gipca_dask._passes.reading import Block, load
 from gipca_dask._passes.visibility import places_of
 
@@ -134,15 +135,7 @@ class TiledData:
                 executor.check_visible(source.places)
             rows = np.arange(len(source.positions))
             views.append(SourceView(source, grid, _blocks(source, grid), rows, source.positions, rows))
-        held = [plan.cached or any(m.in_memory for m in source.matrices.values()) for source in stored]
-        whole = [plan.cached or all(m.in_memory for m in source.matrices.values()) for source in stored]
-        places = [(k, place) for k, view in enumerate(views) if held[k] for place in view.blocks]
-        blocks = [views[k].blocks[place] for k, place in places]
-        requests = [(block, None, whole[k]) for block, (k, _) in zip(blocks, places, strict=True)]
-        sizes = [block.row_tiles[-1].stop * block.column_tiles[-1].stop for block in blocks]
-        for (k, place), kept in zip(places, executor.keep(_hold, requests, sizes), strict=True):
-            views[k].blocks[place] = kept
-        return cls(executor, views, samples, -1 if plan.cached else executor.resources.cache_bytes)
+        return cls(executor, views, samples, keep_tiles(executor, plan, [view.blocks for view in views]))
 
     def with_sources(self, sources: list[SourceView]) -> "TiledData":
         return replace(self, sources=sources)
@@ -176,8 +169,8 @@ class TiledData:
 
     def _compacted(self, view: SourceView) -> SourceView:
         places = [place for place in view.blocks if place[0] in view.row_bands]
-        requests = [(view.blocks[place], view.selection(place[0]).rows, True) for place in places]
-        kept = self.executor.keep(_hold, requests, [len(rows) for _, rows, _ in requests])
+        requests = [(view.blocks[place], view.selection(place[0]).rows) for place in places]
+        kept = self.executor.keep(load, requests, [len(rows) for _, rows in requests])
         return replace(view, blocks=dict(zip(places, kept, strict=True)), held_rows=view.rows)
 
     def by_feature(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:
@@ -278,11 +271,6 @@ def _blocks(source: StoredSource, grid: Grid) -> dict[tuple[int, int], Any]:
         for down, rows in enumerate(grid.row_bands)
         for across, columns in enumerate(grid.column_bands)
     }
-
-
-def _hold(request: tuple[Block, np.ndarray | None, bool]) -> Block:
-    block, rows, read_now = request
-    return load((block, rows)) if read_now else block
 
 
 def _group(tasks: list[tuple[tuple[int, int], Any]], axis: int) -> dict[int, list[Any]]:

@@ -101,7 +101,33 @@ def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkey
     assert len(reads) == 3 * 8
     monkeypatch.setattr(Resources, "cache_bytes", 500_000)
     assert_same(fit(data), kept)
-    assert len(reads) > 3 * 8 * len(kept.history)
+    assert len(reads) > 8 * len(kept.history)
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize(("room", "compressed"), [(0.6, {"poisson", "binomial"}), (0.03, set())])
+@pytest.mark.slow
+def test_tiles_are_kept_compressed_where_that_makes_them_fit(
+    arrays, in_memory, cluster, tmp_path, monkeypatch, many_blocks, on_cluster, room, compressed
+):
+    data = stored(tmp_path, arrays, [(50, 75)] * 3)
+    monkeypatch.setattr(
+        Resources, "cache_bytes", int(room * sum(values.nbytes for values in arrays.values()))
+    )
+    opened, open_tiles = [], tiled_data.TiledData.open
+
+    def watched(*arguments):
+        tiled = open_tiles(*arguments)
+        for view in tiled.sources:
+            blocks = list(view.blocks.values())
+            opened.append((view.stored.name, cluster.gather(blocks) if on_cluster else blocks))
+        return tiled
+
+    monkeypatch.setattr(tiled_data.TiledData, "open", watched)
+    assert_same(fit(data, client=cluster if on_cluster else None), in_memory)
+    assert {name for name, blocks in opened if all(block.loaded for block in blocks)} == compressed
+    held = sum(block.__sizeof__() - 1000 for _, blocks in opened for block in blocks)
+    assert held <= Resources.cache_bytes
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")

@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from gipca_dask._kernels.elementary import compiled, exp
 from gipca_dask._solver.imputation.ridge import tuned_ridge
 from gipca_dask._solver.signals import Signals, commonest_sets, distinct_sets
 
@@ -140,6 +141,14 @@ def _distances(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
 
 def _closeness(squared: np.ndarray, bandwidth: float) -> np.ndarray:
     """A Laplace kernel, with its tip rounded so that rounding errors in a distance near 0 do not show."""
-    values = squared / bandwidth
-    values += 1e-6
-    return np.exp(np.negative(np.sqrt(values, out=values), out=values), out=values)
+    values = np.empty(squared.shape)
+    _laplace(squared.ravel(), 1 / bandwidth, values.ravel())
+    return values
+
+
+@compiled
+def _laplace(squared: np.ndarray, scale: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = -np.sqrt(squared[i] * scale + 1e-6)
+    for i in range(len(out)):
+        out[i] = exp(out[i])

@@ -15,7 +15,8 @@ from gipca_dask._solver.problem import Problem, Settings
 
 _SUBSAMPLE_SWEEPS = 25
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
-_OVERSAMPLING, _ROUGH_OVERSAMPLING = 10, 30  # more axes make up for fewer rounds, and cost less
+_OVERSAMPLING = 10
+_ROUGH_OVERSAMPLING = (10, 30)  # more axes make up for fewer rounds, and cost less
 # Axes below the edge of the noise may still be shared or predicted. In large data the edge is sharp.
 _SPARE_AXES, _FEW_SPARE_AXES, _SHARP_FROM = 8, 2, 1000
 
@@ -71,7 +72,7 @@ class _FirstLook:
 
     @classmethod
     def at(cls, problem: Problem, aim: Aim, seed: int, *, warm: bool) -> "_FirstLook":
-        axes = aim.most + (_ROUGH_OVERSAMPLING if aim.final else _OVERSAMPLING)
+        axes = aim.most + (int(np.clip(aim.most, *_ROUGH_OVERSAMPLING)) if aim.final else _OVERSAMPLING)
         scree = take_scree(problem, axes, seed, rough=aim.final)
         copies = np.ones(problem.data.sources[0].features) if scree.copies is None else scree.copies
         began = Start(scree.rank, copies, warm)

@@ -13,6 +13,7 @@ from gipca_dask._solver.problem import Problem, model_job
 
 _MOST_DONORS = 1000
 _SKETCH_WIDTH = 48
+_SKETCH_ROWS = 1000  # the probes, not the rows, then limit its precision
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def gather(
 
 def _sketches(part: Problem, factors: Factors) -> dict[int, np.ndarray]:
     """Rᵀ G with its rows scaled to length 1, for standardised residuals R and Gaussian G (sample, probe)."""
-    jobs = {}
+    (part, kept), jobs = part.subsample(_SKETCH_ROWS), {}
+    factors = replace(factors, scores=factors.scores[kept])
     for k, view in enumerate(part.data.sources):
         probes = np.random.default_rng(0).standard_normal((len(view.rows), _SKETCH_WIDTH), view.dtype)
         probes = probes[np.argsort(np.argsort(part.keys[view.samples]))]  # whatever the order of the rows
