@@ -1,6 +1,6 @@
 """The model's parameters, as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,10 @@ class Factors:
 
     def loadings(self, source: int) -> np.ndarray:
         return self.coefficients[source][:, self.fixed :]
+
+    def moved(self, steps: list[np.ndarray]) -> "Factors":
+        """With each source's step added to its coefficients."""
+        return replace(self, coefficients=[a + b for a, b in zip(self.coefficients, steps, strict=True)])
 
     def to_record(self) -> Record:
         ranks = np.array([self.ranks.joint, *self.ranks.individual])

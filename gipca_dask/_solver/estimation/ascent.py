@@ -14,7 +14,7 @@ from gipca_dask._solver.estimation import dispersion, priors
 from gipca_dask._solver.estimation.identify import centre
 from gipca_dask._solver.estimation.pace import Pace, has_fallen, realigning_pays
 from gipca_dask._solver.estimation.realign import movable_sources, realign
-from gipca_dask._solver.estimation.start import gentle_priors
+from gipca_dask._solver.estimation.start import FIRST_STEPS, gentle_priors
 from gipca_dask._solver.estimation.steps import step_features, step_samples
 from gipca_dask._solver.factors import Factors, pack, unpack
 from gipca_dask._solver.problem import Problem
@@ -29,6 +29,7 @@ HISTORY = np.dtype(
         ("realigned", float),  # the promise of that step, or NaN if the sweep had none
     ]
 )
+_WHOLE_STEP = 1.5  # the largest change in θ that a typical feature's step may make
 _LISTS = ("steps", "losses", "moments", "constants")
 
 
@@ -64,13 +65,18 @@ class State:
 def begin(problem: Problem, factors: Factors, pace: Pace, *, fitted: bool = False) -> State:
     """The state before the first sweep, which needs only the coefficients' steps.
 
-    `fitted` factors are near their optimum already, and so can bear the full prior.
+    `fitted` factors are near their optimum already, and so can bear the full prior. Others may have no
+    loadings yet unless the pace is exact, and first take the steps that are too long to be taken whole.
     """
-    precisions = priors.learn(problem, factors).on_loadings if fitted else gentle_priors(problem, factors)
-    results = step_features(
-        problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=pace.exact
-    )
-    steps = [results[k]["step"] for k in problem.sources]
+    for left in reversed(range(1 if fitted or pace.exact else 1 + FIRST_STEPS)):
+        precisions = priors.learn(problem, factors).on_loadings if fitted else gentle_priors(problem, factors)
+        results = step_features(
+            problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=pace.exact
+        )
+        steps = [results[k]["step"] for k in problem.sources]
+        if not left or all(np.median(found["change"]) < _WHOLE_STEP for found in results.values()):
+            break
+        factors = factors.moved(steps)
     constants = [profile.constants for profile in problem.profiles]
     return State(factors, steps, [], [], constants, np.zeros(0, HISTORY))
 
@@ -172,8 +178,7 @@ def _next_coefficients(problem: Problem, state: State, pace: Pace) -> tuple[Fact
         settled = change < pace.settled_change
         if not settled:
             factors = replace(factors, dispersions=dispersions)
-    moved = [values + step for values, step in zip(factors.coefficients, state.steps, strict=True)]
-    return replace(factors, coefficients=moved), settled
+    return factors.moved(state.steps), settled
 
 
 def evaluate(

@@ -10,9 +10,35 @@ from gipca_dask._solver.estimation.steps import step_features
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.problem import Problem
 
+# From zero, a count's first Newton steps are cut short, and would leave its source too light.
+FIRST_STEPS = 2
+
 
 def from_directions(
-    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int, exact: bool = True
+    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int
+) -> Factors:
+    """`with_scores`, and first loadings for the sources that had none."""
+    factors = with_scores(problem, earlier, leading, ranks, seed)
+    curved = [
+        k
+        for k, view in enumerate(problem.data.sources)
+        if not view.family.quadratic and len(ranks.components(k)) and not len(earlier.ranks.components(k))
+    ]
+    for _ in range(FIRST_STEPS if curved else 0):
+        precisions = gentle_priors(problem, factors)
+        results = step_features(
+            problem.data, problem.fixed, factors, precisions=precisions, sources=curved, with_loss=False
+        )
+        moved = [
+            values + results[k]["step"] if k in curved else values
+            for k, values in enumerate(factors.coefficients)
+        ]
+        factors = replace(factors, coefficients=moved)
+    return factors
+
+
+def with_scores(
+    problem: Problem, earlier: Factors, leading: list[np.ndarray], ranks: Ranks, seed: int
 ) -> Factors:
     """Split each source's leading directions into joint and individual scores, keeping `earlier`'s fit."""
     views = problem.data.sources
@@ -24,32 +50,7 @@ def from_directions(
         rest = leading[k] - present @ regress(present, leading[k])
         own = rest @ np.linalg.eigh(rest.T @ rest)[1][:, ::-1][:, : ranks.individual[k]]
         scores[view.samples, ranks.own(k).start : ranks.own(k).start + own.shape[1]] = own
-    factors = _rebase(problem, earlier, ranks, _with_no_empty_column(scores, seed))
-    # From zero, a count's first Newton step is cut short, and would leave its source too light.
-    curved = [
-        k
-        for k, view in enumerate(views)
-        if not view.family.quadratic and len(ranks.components(k)) and not len(earlier.ranks.components(k))
-    ]
-    for _ in range(2 if curved else 0):
-        precisions = gentle_priors(problem, factors)
-        results = step_features(
-            problem.data,
-            problem.fixed,
-            factors,
-            precisions=precisions,
-            sources=curved,
-            with_loss=False,
-            exact=exact,
-        )
-        moved = [
-            values + results[k]["step"] if k in curved else values
-            for k, values in enumerate(factors.coefficients)
-        ]
-        factors = replace(factors, coefficients=moved)
-        if not exact and all(np.median(results[k]["change"]) < 1.5 for k in curved):
-            break
-    return factors
+    return _rebase(problem, earlier, ranks, _with_no_empty_column(scores, seed))
 
 
 def gentle_priors(problem: Problem, factors: Factors) -> list[np.ndarray]:

@@ -81,7 +81,7 @@ class _FirstLook:
 
     def factors(self, problem: Problem, seed: int) -> Factors:
         null, ranks = replace(problem.null_factors(), dispersions=[self.dispersion]), Ranks(0, (self.rank,))
-        return start.from_directions(problem, null, [self.leading.astype(float)], ranks, seed, exact=False)
+        return start.with_scores(problem, null, [self.leading.astype(float)], ranks, seed)
 
 
 def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, Factors]:

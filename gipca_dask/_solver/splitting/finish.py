@@ -65,8 +65,7 @@ def refit(
         flat = promise < 3 * pace.least_gain(problem, ascent.log_likelihood(problem, state))
         if done == _MOST_PASSES or (flat and (change < _SETTLED_CHANGE or done > 3)):
             break
-        moved = [state.factors.coefficients[0] + state.steps[0]]
-        state = replace(state, factors=replace(state.factors, coefficients=moved, dispersions=spread))
+        state = replace(state, factors=replace(state.factors.moved(state.steps), dispersions=spread))
     return replace(state, factors=replace(state.factors, scores=scores[:0].copy()))
 
 
