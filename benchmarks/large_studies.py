@@ -27,8 +27,17 @@ from sklearn.neighbors import NearestNeighbors
 
 import gipca_dask as gd
 
+ROUNDS = 5  # of the short rows, in turns, since a shared machine's speed wanders
 RELEASE = "9e0d910"
 ROOT = Path(__file__).parents[1]
+
+
+def middle_round(times):
+    """Our seconds and theirs in the round of the median ratio, and the range of the ratios."""
+    ratios = np.array([theirs / ours for ours, theirs in times])
+    return *times[
+        np.argsort(ratios)[len(times) // 2]
+    ], f"rounds from {ratios.min():.2f} to {ratios.max():.2f}"
 
 
 def warm_up(family):
@@ -74,17 +83,19 @@ def against_release(folder, rank, sweeps):
     if not site.exists():
         command = ["pip", "install", "-q", "--no-deps", "--target", site, f"git+file://{ROOT}@{RELEASE}"]
         subprocess.run([sys.executable, "-m", *command], check=True)
-    ours = isolated(sweep_times, rank, 500, one_core=True)
-    call = (
-        f"harness.isolated(large_studies.sweep_times, {rank}, {len(ours['seconds']) + sweeps}, one_core=True)"
-    )
-    script = f"import json, harness, large_studies; print(json.dumps({call}))"
     paths = {"PYTHONPATH": os.pathsep.join([str(site), str(ROOT / "benchmarks")])}
-    output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | paths, cwd=folder)
-    theirs = json.loads(output)
-    goal = min(ours["likelihood"][-1], max(theirs["likelihood"]))
-    first, second = (run["seconds"][np.argmax(np.array(run["likelihood"]) >= goal)] for run in (ours, theirs))
-    detail = f"{first:.1f} s against {second:.1f} s"
+
+    def both():
+        ours = isolated(sweep_times, rank, 500, one_core=True)
+        arguments = f"large_studies.sweep_times, {rank}, {len(ours['seconds']) + sweeps}, one_core=True"
+        script = f"import json, harness, large_studies; print(json.dumps(harness.isolated({arguments})))"
+        output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | paths, cwd=folder)
+        theirs = json.loads(output)
+        goal = min(ours["likelihood"][-1], max(theirs["likelihood"]))
+        return [run["seconds"][np.argmax(np.array(run["likelihood"]) >= goal)] for run in (ours, theirs)]
+
+    first, second, spread = middle_round([both() for _ in range(ROUNDS)])
+    detail = f"{first:.1f} s against {second:.1f} s; {spread}"
     return (
         f"`snare_cortex` RNA, rank {rank}",
         "the first release",
@@ -93,7 +104,7 @@ def against_release(folder, rank, sweeps):
     )
 
 
-def genotypes(folder, people, variants):
+def genotypes(folder, people, variants, rounds):
     ancestry = atlas.write_admixed_people(folder / "people.bed", people, variants).to_numpy()
 
     def recovered(scores):
@@ -102,11 +113,16 @@ def genotypes(folder, people, variants):
         return 1 - np.sum(errors**2) / np.sum((ancestry - ancestry.mean(axis=0)) ** 2)
 
     warm_up("binomial")
-    ours, model = timed(gd.fit, {"dna": gd.Source(folder / "people.bed")}, 10, 0)
     command = ["plink2", "--bfile", "people", "--pca", "10", "approx", "--threads", "1", "--out", "axes"]
-    theirs, _ = timed(subprocess.run, command, cwd=folder, check=True, capture_output=True)
+    times = []
+    for _ in range(rounds):
+        ours, model = timed(gd.fit, {"dna": gd.Source(folder / "people.bed")}, 10, 0)
+        times.append([ours, timed(subprocess.run, command, cwd=folder, check=True, capture_output=True)[0]])
+    ours, theirs, spread = middle_round(times)
     axes = pd.read_csv(folder / "axes.eigenvec", sep="\t").iloc[:, -10:]
-    detail = f"{ours:.1f} s against {theirs:.1f} s; R² of ancestry {recovered(model.joint_scores):.4f}"
+    detail = (
+        f"{ours:.1f} s against {theirs:.1f} s; {spread}; R² of ancestry {recovered(model.joint_scores):.4f}"
+    )
     title = f"{people:,} people × {variants:,} variants, rank 10"
     return (
         title,
@@ -157,13 +173,13 @@ def rows(folder, quick):
         return lambda: isolated(*call, one_core=True)
 
     if quick:
-        return {"atlas": lambda: blood(2000, 12, None), "genotypes": lambda: genotypes(folder, 300, 2000)}
+        return {"atlas": lambda: blood(2000, 12, None), "genotypes": lambda: genotypes(folder, 300, 2000, 1)}
     return {
         "atlas": on_one_core(blood, 50_000, 30, None),
         "large-atlas": on_one_core(blood, 200_000, 30, 5e-6),
-        "release-30": lambda: against_release(folder, 30, 2),
-        "release-50": lambda: against_release(folder, 50, 2),
-        "genotypes": on_one_core(genotypes, folder, 5000, 40_000),
+        "release-30": lambda: against_release(folder, 30, 5),
+        "release-50": lambda: against_release(folder, 50, 5),
+        "genotypes": on_one_core(genotypes, folder, 5000, 40_000, ROUNDS),
         "million": lambda: million(folder, 1_000_000),
     }
 

@@ -100,23 +100,37 @@ def add_row_groups(weight: np.ndarray, labels: np.ndarray, lengths: np.ndarray, 
             total[j] += part[j]
 
 
-@compiled
 def add_column_groups(
     weight: np.ndarray, labels: np.ndarray, lengths: np.ndarray, totals: np.ndarray
 ) -> None:
     """totals[row, g] += Σ weight[row, j] · lengths[j] over the columns j of group g."""
-    height, groups = totals.shape
-    sums = np.zeros((4, groups), weight.dtype)
-    for i in range(0, height, 4):  # four rows at once, so that the additions need not wait for each other
-        last = height - 1
-        a, b, c, d = weight[i], weight[min(i + 1, last)], weight[min(i + 2, last)], weight[min(i + 3, last)]
-        sums[:] = 0
-        for j in range(len(labels)):
-            label, length = labels[j], lengths[j]
-            sums[0, label] += a[j] * length
-            sums[1, label] += b[j] * length
-            sums[2, label] += c[j] * length
-            sums[3, label] += d[j] * length
-        for row in range(min(4, height - i)):
+    ends = np.cumsum(np.bincount(labels, minlength=totals.shape[1]))
+    _add_members(weight, np.argsort(labels, kind="stable").astype(np.uint32), ends, lengths, totals)
+
+
+@compiled
+def _add_members(
+    weight: np.ndarray, members: np.ndarray, ends: np.ndarray, lengths: np.ndarray, totals: np.ndarray
+) -> None:
+    (height, groups), zero = totals.shape, weight.dtype.type(0)
+    sums = np.zeros((8, groups), weight.dtype)
+    for top in range(0, height, 8):
+        w = weight[top : top + 8]
+        if len(w) < 8:
+            w = np.zeros((8, len(members)), weight.dtype)
+            for row in range(height - top):
+                for j in range(len(members)):
+                    w[row, j] = weight[top + row, j]
+        at = 0
+        for label in range(groups):  # eight rows at once, whose sums stay in registers
+            a = b = c = d = e = f = g = h = zero
+            for j in members[at : ends[label]]:
+                s = lengths[j]
+                a, b, c, d = a + w[0, j] * s, b + w[1, j] * s, c + w[2, j] * s, d + w[3, j] * s
+                e, f, g, h = e + w[4, j] * s, f + w[5, j] * s, g + w[6, j] * s, h + w[7, j] * s
+            at = ends[label]
+            for row, total in enumerate((a, b, c, d, e, f, g, h)):
+                sums[row, label] = total
+        for row in range(min(8, height - top)):
             for label in range(groups):
-                totals[i + row, label] += sums[row, label]
+                totals[top + row, label] += sums[row, label]

@@ -109,7 +109,8 @@ def step_features(
             ridge += gram(rows)
             jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
         elif not exact and is_worth_grouping(rows.shape, view.features):
-            jobs[k], patterns = _grouped(jobs[k], _groups(rows, _depths(view)), view.dtype, by_row=True)
+            groups = _groups(jobs[k].by_row["design"], _depths(view))
+            jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=True)
             boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
         if not view.family.quadratic:
             reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
