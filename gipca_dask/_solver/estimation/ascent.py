@@ -68,13 +68,16 @@ def begin(problem: Problem, factors: Factors, pace: Pace, *, fitted: bool = Fals
     `fitted` factors are near their optimum already, and so can bear the full prior. Others may have no
     loadings yet unless the pace is exact, and first take the steps that are too long to be taken whole.
     """
+    # Dispersions are fixed after a few sweeps, so those that are estimated need all of these steps.
+    hasty = all(p.family.quadratic or not (p.quasi or p.estimates_dispersion) for p in problem.profiles)
     for left in reversed(range(1 if fitted or pace.exact else 1 + FIRST_STEPS)):
         precisions = priors.learn(problem, factors).on_loadings if fitted else gentle_priors(problem, factors)
         results = step_features(
             problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=pace.exact
         )
         steps = [results[k]["step"] for k in problem.sources]
-        if not left or all(np.median(found["change"]) < _WHOLE_STEP for found in results.values()):
+        short = all(np.median(found["change"]) < _WHOLE_STEP for found in results.values())
+        if not left or (hasty and short):
             break
         factors = factors.moved(steps)
     constants = [profile.constants for profile in problem.profiles]
