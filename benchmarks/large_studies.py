@@ -176,7 +176,7 @@ def rows(folder, quick):
         return {"atlas": lambda: blood(2000, 12, None), "genotypes": lambda: genotypes(folder, 300, 2000, 1)}
     return {
         "atlas": on_one_core(blood, 50_000, 30, None),
-        "large-atlas": on_one_core(blood, 200_000, 30, 5e-6),
+        "large-atlas": on_one_core(blood, 200_000, 30, 1e-6),
         "release-30": lambda: against_release(folder, 30, 5),
         "release-50": lambda: against_release(folder, 50, 5),
         "genotypes": on_one_core(genotypes, folder, 5000, 40_000, ROUNDS),
