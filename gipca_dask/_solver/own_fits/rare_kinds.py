@@ -9,7 +9,7 @@ from gipca_dask._solver.estimation.identify import centre
 from gipca_dask._solver.estimation.pace import Pace
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.own_fits.noise import plain_edge
-from gipca_dask._solver.own_fits.subsample_start import Subsample
+from gipca_dask._solver.own_fits.subsample_start import Subsample, with_better_scores
 from gipca_dask._solver.problem import Problem
 
 _SUSPECTS = (200, 0.002)  # of the worst-fitted rows: the fewest, and their share
@@ -30,8 +30,8 @@ def with_rare_kinds(
     seen = Subsample.of(whole, np.union1d(kept, worst))
     wider = _widened(factors, seen.kept, worst, kinds[:, :count], most)
     wider = seen.swept(centre(seen.problem.fixed, wider), pace)
-    scores = seen.carried_over(whole, factors.scores, wider.scores, ~np.isin(seen.kept, worst))
-    return centre(whole.fixed, replace(wider, scores=scores)), count
+    wider = seen.carried_over(whole, wider, factors.scores, ~np.isin(seen.kept, worst))
+    return with_better_scores(whole, wider), count
 
 
 def _find_kinds(problem: Problem, factors: Factors, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -52,27 +52,28 @@ class Subsample:
     def extended(self, whole: Problem, factors: Factors) -> Factors:
         """With scores for all the rows: a linear guess X (w V), and then a Newton step."""
         profile = whole.profiles[0]
-        information = profile.information(factors.dispersions[0])
-        onto = factors.loadings(0) * (information * whole.weights(factors, 0) / profile.sensitivity)[:, None]
-        guess = spectrum.centred(
-            whole, 0, spectrum.multiply(whole.data, whole.fixed, whole.null_factors(), {0: onto})[0]
-        )
-        scores = self.carried_over(whole, guess, factors.scores, np.ones(len(self.kept), bool))
+        information = profile.information(factors.dispersions[0]) * whole.weights(factors, 0)
+        onto = factors.loadings(0) * (information / profile.sensitivity)[:, None]
+        guess = spectrum.multiply(whole.data, whole.fixed, whole.null_factors(), {0: onto}).pop(0)
+        factors = self.carried_over(whole, factors, spectrum.centred(whole, 0, guess), slice(None))
         del guess
-        factors = replace(factors, scores=scores)
-        precision = priors.learn(whole, factors).on_scores
-        scores += step_samples(whole.data, whole.fixed, factors, precision=precision, typical=[information])[
-            "step"
-        ]
-        return centre(whole.fixed, factors)
+        return with_better_scores(whole, factors)
 
     def carried_over(
-        self, whole: Problem, guess: np.ndarray, scores: np.ndarray, usual: np.ndarray
-    ) -> np.ndarray:
-        """The subsample's `scores`; for other rows, their regression on `guess` in its `usual` rows."""
-        fixed = whole.fixed.shape[1]
-        line = regress(np.hstack([self.problem.fixed, guess[self.kept]])[usual], scores[usual])
-        carried = times(guess, line[fixed:]).astype(whole.score_type(scores.shape[1]), copy=False)
-        carried += line[0].astype(carried.dtype)
-        carried[self.kept] = scores
-        return carried
+        self, whole: Problem, factors: Factors, guess: np.ndarray, usual: np.ndarray | slice
+    ) -> Factors:
+        """The other rows get their scores by a regression on `guess`, learned from the `usual` rows here."""
+        line = regress(np.hstack([self.problem.fixed, guess[self.kept]])[usual], factors.scores[usual])
+        scores = times(guess, line[factors.fixed :]).astype(whole.score_type(factors.ranks.total), copy=False)
+        scores += line[0].astype(scores.dtype)
+        scores[self.kept] = factors.scores
+        return replace(factors, scores=scores)
+
+
+def with_better_scores(problem: Problem, factors: Factors) -> Factors:
+    """One Newton step, in place. Loadings that were fitted to mere guesses would take sweeps to recover."""
+    precision = priors.learn(problem, factors).on_scores
+    typical = problem.profiles[0].information(factors.dispersions[0])
+    found = step_samples(problem.data, problem.fixed, factors, precision=precision, typical=[typical])
+    np.add(factors.scores, found.pop("step"), out=factors.scores)
+    return centre(problem.fixed, factors)
