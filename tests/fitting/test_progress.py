@@ -41,3 +41,11 @@ def test_logs_short_work_and_quiet_runs_get_none(monkeypatch, caplog):
     assert "sweeps" not in shown(monkeypatch, Terminal(), patience=3600)
     with caplog.at_level(logging.WARNING, "gipca_dask"):
         assert shown(monkeypatch, Terminal()) == ""
+
+
+def test_a_conversion_gets_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(_progress, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    gd.convert(gd.simulate(2).sources["poisson"], tmp_path / "counts.zarr")
+    assert "Writing" in sys.stderr.getvalue() and "left]" in sys.stderr.getvalue()
+    assert not _progress.is_shown()

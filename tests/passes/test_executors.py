@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 from dask.task_spec import Task
 from distributed import Client, LocalCluster
-from oracles import assert_identified, assert_never_falls, scipy_log_likelihood
+from oracles import assert_identified, assert_never_falls, low_rank, scipy_log_likelihood
 
 import gipca_dask as gd
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
@@ -128,6 +128,21 @@ def test_tiles_are_kept_compressed_where_that_makes_them_fit(
     assert {name for name, blocks in opened if all(block.loaded for block in blocks)} == compressed
     held = sum(block.__sizeof__() - 1000 for _, blocks in opened for block in blocks)
     assert held <= Resources.cache_bytes
+
+
+@pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
+@pytest.mark.parametrize("shape", [(1900, 1100), (22_000, 90)])
+@pytest.mark.slow
+def test_single_precision_solves_agree_on_any_number_of_workers(shape, monkeypatch):
+    monkeypatch.setattr(grid, "TINY", 10_000)
+    monkeypatch.setattr(grid, "_TILE_SIDES", (300, 8192))
+    random = np.random.default_rng(0)
+    source = {"x": gd.Source(random.poisson(np.exp(low_rank(random, *shape, 12, scale=0.2))), "poisson")}
+    fits = []
+    for threads in (1, 7):
+        with dask.config.set(num_workers=threads):
+            fits.append(gd.fit(source, 12, 0, tol=0, max_iter=5))
+    np.testing.assert_allclose(fits[0].joint_scores, fits[1].joint_scores, atol=1e-9, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")

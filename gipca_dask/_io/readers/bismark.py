@@ -13,7 +13,7 @@ from gipca_dask._io.locations import Place, reading
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, check_sample_ids, phrases
 from gipca_dask._io.matrices.spool import RowSpool
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.stores.copying import OccasionalLog
+from gipca_dask._io.stores.copying import tracked
 from gipca_dask._io.text.lines import decompressed, ends_within_a_line
 
 _POSITION_BITS = 40
@@ -161,9 +161,7 @@ def _one_for_each_sample(files: list[_Calls]) -> list[_Calls]:
 
 def _all_sites(files: list[_Calls], chromosomes: dict[str, int], min_samples: int) -> np.ndarray:
     sites, seen = np.empty(0, np.int64), np.empty(0, np.int32)
-    progress = OccasionalLog("Finding the sites of the coverage files")
-    for number, file in enumerate(files):
-        progress.report(f"{number:,} of {len(files):,}")
+    for file in tracked(files, "Finding the sites of the coverage files"):
         own = np.sort(np.concatenate([block[0] for block in _sites(file, chromosomes)]))
         if (own[1:] == own[:-1]).any():
             raise InputError(f"{file.file} lists a position more than once")
@@ -199,9 +197,7 @@ def read_bismark(data: Place | list[Place], options: ReadOptions, folder: str | 
     sites = np.sort(codes[sites >> _POSITION_BITS] << _POSITION_BITS | sites % 2**_POSITION_BITS)
 
     methylated, coverage = RowSpool(len(sites), folder), RowSpool(len(sites), folder)
-    progress = OccasionalLog("Reading the coverage files")
-    for number, file in enumerate(files):
-        progress.report(f"{number:,} of {len(files):,}")
+    for file in tracked(files, "Reading the coverage files"):
         row = np.zeros((2, 1, len(sites)), np.uint32)
         for own, successes, trials in _sites(file, renumbered):
             at = np.minimum(np.searchsorted(sites, own), len(sites) - 1)

@@ -3,6 +3,8 @@
 import logging
 import math
 import time
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +16,9 @@ from gipca_dask._io.matrices.narrowing import ValueRange
 from gipca_dask._io.matrices.spool import RowSpool, spool_under
 from gipca_dask._io.matrices.views import View, spans, tiles, with_columns
 from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
+from gipca_dask._progress import Progress
 
+T = TypeVar("T")
 _log = logging.getLogger("gipca_dask")
 _THINNEST_CHUNK = 128
 
@@ -30,6 +34,16 @@ class OccasionalLog:
         if time.monotonic() - self._last > 10:
             self._last = time.monotonic()
             _log.info("%s: %s", self.task, done)
+
+
+def tracked(items: Sequence[T], task: str) -> Iterator[T]:
+    """The items, with a bar for whoever watches and a line now and then for the log."""
+    log = OccasionalLog(task)
+    with Progress(task, len(items)) as bar:
+        for done, item in enumerate(items):
+            log.report(f"{done / len(items):.0%}")
+            yield item
+            bar.advance()
 
 
 def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> None:
@@ -52,10 +66,8 @@ def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> 
         overwrite=overwrite,
         storage_options=place.storage_options,
     )
-    progress = OccasionalLog(f"Writing {place}")
     corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
-    for done, (rows, columns) in enumerate(corners):
-        progress.report(f"{done / len(corners):.0%}")
+    for rows, columns in tracked(corners, f"Writing {place}"):
         tile = values.read(rows, columns).astype(dtype, copy=False)
         trials_tile = None if trials is None else trials.read(rows, columns)
         _write_by_chunk(writer, rows.start, columns.start, tile, trials_tile)

@@ -58,7 +58,7 @@ class Pace:
         The steps shrink by a factor λ each sweep, the root of the ratio of their promised gains. At the
         current ω, that gives the rate of plain steps as ρ² = (λ + ω − 1)² / (λ ω²).
         """
-        # A fall is caught only among approximate sweeps, and moving dispersions blur the rate.
+        # Quick fits judge the rate a sweep sooner, unless moving dispersions blur it.
         watched = 2 if not self.exact and history["settled"][-2:].all() else 3
         if len(history) < watched:
             return 1.0

@@ -22,6 +22,7 @@ _GROUPED_RANK = 10
 # rests on a few rare features with large loadings, and does overshoot.
 _BOLDNESS = 2.0
 _GROUPED_ENTRIES = 250_000
+_MOST_PATTERN_ENTRIES = 4_000_000  # every solving task gets them
 
 
 def row_job(data: TiledData, fixed: np.ndarray, factors: Factors, source: int) -> Job:
@@ -132,7 +133,8 @@ def is_worth_grouping(vectors: tuple[int, ...], systems: int) -> bool:
 
 def _groups(vectors: np.ndarray, typical: np.ndarray) -> Groups:
     count, rank = vectors.shape
-    return Groups.of(vectors, typical) if count > 8 * rank else Groups.singly(vectors)
+    few = count <= 2 * rank + 1 or (count <= 8 * rank and count * rank**2 < 2 * _MOST_PATTERN_ENTRIES)
+    return Groups.singly(vectors) if few else Groups.of(vectors, typical)
 
 
 def _shares_hessian(view: SourceView) -> bool:
