@@ -35,9 +35,8 @@ ROOT = Path(__file__).parents[1]
 def middle_round(times):
     """Our seconds and theirs in the round of the median ratio, and the range of the ratios."""
     ratios = np.array([theirs / ours for ours, theirs in times])
-    return *times[
-        np.argsort(ratios)[len(times) // 2]
-    ], f"rounds from {ratios.min():.2f} to {ratios.max():.2f}"
+    ours, theirs = times[np.argsort(ratios)[len(times) // 2]]
+    return ours, theirs, f"rounds from {ratios.min():.2f} to {ratios.max():.2f}"
 
 
 def warm_up(family):

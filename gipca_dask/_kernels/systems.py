@@ -23,7 +23,7 @@ class Systems:
 
     @classmethod
     def of(cls, ridge: np.ndarray, patterns: np.ndarray | None, precision: np.dtype) -> "Systems":
-        """`patterns` are (group, packed). They are approximate anyway, and so are kept in `precision`."""
+        """`patterns` are (group, packed). Systems made of them are solved in `precision`."""
         rows, columns = np.tril_indices(len(ridge))
         packed, units = ridge[rows, columns], np.ones(len(ridge))
         cutoff = 1e-5 if precision == np.float32 else 1e-12

@@ -31,8 +31,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     """Of a problem with one source: the SVD of R C X S, in four to eight reads.
 
     X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
-    A `rough` scree need only give a start, so it makes do with four. It leaves counts unscaled, since their
-    likelihood too cares most for the plentiful features.
+    A `rough` scree need only give a start, so in large data it makes do with four. It leaves counts unscaled,
+    since their likelihood too cares most for the plentiful features.
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
     rows, even = len(view.rows), np.ones(len(view.rows))
