@@ -13,24 +13,24 @@ if TYPE_CHECKING:
     from gipca_dask._model.model import Model, load
     from gipca_dask._report import write_report
     from gipca_dask._simulation.simulate import simulate
-    from gipca_dask._sources.collections import sources_from
     from gipca_dask._sources.conversion import convert
-    from gipca_dask._sources.sample_table import SampleTable
+    from gipca_dask._sources.opening.collections import sources_from
     from gipca_dask._sources.source import Source
+    from gipca_dask._sources.tables.sample_table import SampleTable
 
 _watch_for_missing_guard()
 
 # Imported on first use, so that `gipca --help` does not wait for Dask and Numba.
 _HOMES = {
     "Model": "_model.model",
-    "SampleTable": "_sources.sample_table",
+    "SampleTable": "_sources.tables.sample_table",
     "Source": "_sources.source",
     "convert": "_sources.conversion",
     "fit": "_fitting.fit",
     "load": "_model.model",
     "select_ranks": "_fitting.fit",
     "simulate": "_simulation.simulate",
-    "sources_from": "_sources.collections",
+    "sources_from": "_sources.opening.collections",
     "write": "_model.export",
     "write_report": "_report",
 }

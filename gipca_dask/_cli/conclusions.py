@@ -76,7 +76,7 @@ def add_conclusions(results: Results, arguments: argparse.Namespace) -> None:
     """Their inputs are read now, and not after a long fit."""
     from gipca_dask._model.conclusions.gene_sets import read_feature_names, read_gene_sets
     from gipca_dask._model.export import stamp
-    from gipca_dask._sources.sample_table import check_readable
+    from gipca_dask._sources.tables.sample_table import check_readable
 
     _check_combination(arguments)
     storage, table = storage_options(arguments), sample_table(arguments.metadata, arguments)

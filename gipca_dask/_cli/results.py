@@ -117,7 +117,7 @@ class Results:
 
     def _add_draws(self, pairs: list[tuple[str, str]]) -> None:
         from gipca_dask._model.export import is_table, stamp
-        from gipca_dask._sources.sample_table import check_readable
+        from gipca_dask._sources.tables.sample_table import check_readable
 
         flags = given(self._arguments, "draw_count", "draw_seed")
         options = {flag.removeprefix("draw_"): value for flag, value in flags.items()}

@@ -10,8 +10,8 @@ from gipca_dask._cli.flags import named, storage_options
 from gipca_dask._errors import InputError
 
 if TYPE_CHECKING:
-    from gipca_dask._sources.sample_table import SampleTable
     from gipca_dask._sources.source import Source
+    from gipca_dask._sources.tables.sample_table import SampleTable
 
 SOURCE_FORM = "NAME=PATH,family=FAMILY[,KEY=VALUE...]"
 
@@ -38,7 +38,7 @@ def sample_table(
     text: str | None, arguments: argparse.Namespace, columns: list[str] | None = None
 ) -> "SampleTable | None":
     """`PATH,KEY=VALUE,...`, as --covariates and --metadata take it."""
-    from gipca_dask._sources.sample_table import SampleTable
+    from gipca_dask._sources.tables.sample_table import SampleTable
 
     if text is None:
         return None
@@ -74,7 +74,7 @@ def _named_sources(
     if "=" in text.partition(",")[0]:
         return dict([parse_source(text)])
 
-    from gipca_dask._sources.collections import sources_from
+    from gipca_dask._sources.opening.collections import sources_from
 
     options = {"storage_options": storage_options(arguments), **_specification(text)}
     try:

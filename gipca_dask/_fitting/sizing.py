@@ -10,7 +10,7 @@ from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
 from gipca_dask._passes.output_tiles import output_task_bytes
 from gipca_dask._passes.reading import tiles_ahead
-from gipca_dask._sources.alignment import overlap
+from gipca_dask._sources.samples.alignment import overlap
 from gipca_dask._sources.study import Study
 
 

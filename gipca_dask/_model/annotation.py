@@ -11,7 +11,7 @@ from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.scverse import is_mudata
 from gipca_dask._model.decomposition import Decomposition
-from gipca_dask._sources.labels import likely_mismatch, match_labels
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
 
 
 def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._sources.sample_table import SampleTable, read_sample_table
+from gipca_dask._sources.tables.sample_table import SampleTable, read_sample_table
 
 Metadata: TypeAlias = pd.DataFrame | SampleTable | str | PathLike[str]
 

@@ -26,8 +26,8 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
-from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.samples.covariates import code_covariates
 
 if TYPE_CHECKING:
     from distributed import Client

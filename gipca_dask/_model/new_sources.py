@@ -13,9 +13,9 @@ from gipca_dask._io.readers.formats import Input
 from gipca_dask._model.prediction.filler import as_source
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import fitted_options
-from gipca_dask._sources.collections import is_collection
-from gipca_dask._sources.opened import OpenedSource, take_features
-from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.opening.collections import is_collection
+from gipca_dask._sources.opening.open_source import open_source
+from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
 
 if TYPE_CHECKING:

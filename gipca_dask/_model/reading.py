@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
 
 # They say what the values mean, wherever the values come from. The other options pick a part of a file.
 _INHERITED = ("layouts", "zero_samples")

@@ -8,8 +8,8 @@ import numpy as np
 
 from gipca_dask._model.components import number_ranges, sharing_groups
 from gipca_dask._model.decomposition import Decomposition
-from gipca_dask._sources.alignment import overlap
-from gipca_dask._sources.covariate_coding import described
+from gipca_dask._sources.samples.alignment import overlap
+from gipca_dask._sources.samples.covariate_coding import described
 
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
 _MOST_GROUPS = 8

@@ -17,9 +17,9 @@ from gipca_dask._model.placing import place
 from gipca_dask._model.reach import beyond_reach, reach_of
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.imputation.recalibration import NO_TRUST
-from gipca_dask._sources.alignment import align_samples
-from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.covariates import code_covariates
 from gipca_dask._sources.study import Study, digest
 
 if TYPE_CHECKING:

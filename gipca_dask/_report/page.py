@@ -19,7 +19,7 @@ from gipca_dask._report.downloads import downloads
 from gipca_dask._report.findings import findings
 from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
 from gipca_dask._report.payload import chart_data
-from gipca_dask._sources.sample_table import read_sample_table, table_files
+from gipca_dask._sources.tables.sample_table import read_sample_table, table_files
 from gipca_dask._version import __version__
 
 _MOST_BYTES = 9_500_000

@@ -16,10 +16,10 @@ from gipca_dask._io.stores.copying import write_source
 from gipca_dask._io.stores.outputs import check_output
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._io.stores.source_store import check_destination
-from gipca_dask._sources.opened import UNKNOWN, OpenedSource
-from gipca_dask._sources.opening import assemble
+from gipca_dask._sources.opening.open_source import assemble
+from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource
+from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.staging import Stager
 
 
 def convert(

@@ -6,8 +6,8 @@ from itertools import combinations
 import pandas as pd
 
 from gipca_dask._io.matrices.labelled import examples, text_labels
-from gipca_dask._sources.labels import near_matches
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.tables.labels import near_matches
 
 # What R, pandas and others call the columns that nobody named.
 _DEFAULT_NAME = re.compile(r"(v|x|f|var|col|column|feature|pc|dim)?[\W_]*[\d.]+", re.IGNORECASE)

@@ -11,7 +11,7 @@ from gipca_dask._io.locations import Location, StorageOptions, shown
 from gipca_dask._io.matrices.labelled import suggestion
 from gipca_dask._io.read_options import ReadOptions, count, parsed
 from gipca_dask._io.readers.formats import is_file_list, is_location
-from gipca_dask._sources.renaming import RENAMING_OPTIONS, Renaming
+from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
 FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial")
 CRITERIA = ("deviance", "variance", "variance_over_mean")

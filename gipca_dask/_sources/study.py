@@ -17,12 +17,12 @@ from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.estimation import baseline
-from gipca_dask._sources.alignment import align_samples
-from gipca_dask._sources.companions import Companion
-from gipca_dask._sources.covariates import Covariates, code_covariates
-from gipca_dask._sources.opened import OpenedSource
-from gipca_dask._sources.opening import open_sources
+from gipca_dask._sources.opening.companions import Companion
+from gipca_dask._sources.opening.open_source import open_sources
+from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.pairing import pairing_cautions
+from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.covariates import Covariates, code_covariates
 from gipca_dask._sources.suspect_values import zero_rows
 
 if TYPE_CHECKING:

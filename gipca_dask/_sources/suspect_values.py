@@ -6,7 +6,7 @@ import pandas as pd
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import LARGE
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
 
 _COUNTS = ("poisson", "negative_binomial")
 _LEAST_SAMPLES = 8

@@ -15,7 +15,7 @@ from scipy import sparse
 from gipca_dask import GipcaWarning, InputError, Source, sources_from
 from gipca_dask._io.matrices.matrix import dense
 from gipca_dask._io.stores.outputs import StoreDraft
-from gipca_dask._sources.opening import open_sources
+from gipca_dask._sources.opening.open_source import open_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 

@@ -10,7 +10,7 @@ from input_checks import EVERYTHING, assert_holds, count_table, cut_short, opene
 from scipy import io, sparse
 
 from gipca_dask import InputError, sources_from
-from gipca_dask._sources.opening import open_sources
+from gipca_dask._sources.opening.open_source import open_sources
 
 anndata = pytest.importorskip("anndata")
 h5py = pytest.importorskip("h5py")

@@ -11,7 +11,7 @@ from input_checks import as_read, assert_holds, assert_read, opened
 
 from gipca_dask import GipcaWarning, InputError, sources_from
 from gipca_dask._io.stores.scratch import Scratch
-from gipca_dask._sources.sample_table import read_sample_table
+from gipca_dask._sources.tables.sample_table import read_sample_table
 
 pytestmark = pytest.mark.filterwarnings("error::gipca_dask.GipcaWarning")
 

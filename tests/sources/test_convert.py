@@ -18,7 +18,7 @@ import gipca_dask as gd
 from gipca_dask import GipcaWarning, InputError, Source, convert
 from gipca_dask._io import limits
 from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
-from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.opening.open_source import open_source
 
 
 def test_a_store_keeps_labels_trials_and_family_and_xarray_opens_it(tmp_path, counts, any_size):

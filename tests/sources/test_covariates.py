@@ -6,7 +6,7 @@ import pytest
 
 import gipca_dask as gd
 from gipca_dask._model.metadata import align_metadata
-from gipca_dask._sources.covariates import code_covariates
+from gipca_dask._sources.samples.covariates import code_covariates
 
 SAMPLES = pd.Index([f"s{i}" for i in range(30)], dtype=object)
 

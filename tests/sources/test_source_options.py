@@ -10,9 +10,9 @@ from scipy import sparse, stats
 
 from gipca_dask import InputError, Source
 from gipca_dask._io.locations import shown
-from gipca_dask._sources.alignment import align_samples
-from gipca_dask._sources.opening import open_source, open_sources
-from gipca_dask._sources.sample_table import read_sample_table
+from gipca_dask._sources.opening.open_source import open_source, open_sources
+from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.tables.sample_table import read_sample_table
 
 
 def shuffled(table):

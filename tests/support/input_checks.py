@@ -10,7 +10,7 @@ from gipca_dask._io.matrices.matrix import dense
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input
-from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.opening.open_source import open_source
 
 EVERYTHING = slice(None)
 

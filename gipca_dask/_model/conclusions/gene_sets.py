@@ -14,7 +14,7 @@ from gipca_dask._io.locations import Place, StorageOptions, reading
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._io.text.cells import is_blank, is_comment
 from gipca_dask._io.text.lines import open_lines
-from gipca_dask._sources.name_lists import read_rows
+from gipca_dask._sources.tables.name_lists import read_rows
 
 GeneSets: TypeAlias = Mapping[str, Iterable[object]] | str | PathLike[str]
 FeatureNames: TypeAlias = Mapping[Any, Any] | pd.Series | str | PathLike[str]

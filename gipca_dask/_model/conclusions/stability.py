@@ -22,11 +22,11 @@ from gipca_dask._solver.factors import Ranks
 from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks.shape import Shape
 from gipca_dask._solver.ranks.space import Space
-from gipca_dask._sources.alignment import align_samples
-from gipca_dask._sources.covariates import code_covariates
-from gipca_dask._sources.labels import match_labels
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.covariates import code_covariates
 from gipca_dask._sources.study import Study
+from gipca_dask._sources.tables.labels import match_labels
 
 if TYPE_CHECKING:
     from distributed import Client

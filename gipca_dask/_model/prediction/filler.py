@@ -23,8 +23,8 @@ from gipca_dask._model.prediction.known_values import Lookup, given_lookup, plac
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import inherited_options
-from gipca_dask._sources.opened import OpenedSource, take_features
-from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.opening.open_source import open_source
+from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
 
 

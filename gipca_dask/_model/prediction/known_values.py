@@ -11,11 +11,11 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, dense
 from gipca_dask._io.matrices.views import as_index
-from gipca_dask._sources.companions import Companion
-from gipca_dask._sources.labels import likely_mismatch, match_labels
-from gipca_dask._sources.opened import OpenedSource
-from gipca_dask._sources.opening import open_source
+from gipca_dask._sources.opening.companions import Companion
+from gipca_dask._sources.opening.open_source import open_source
+from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.source import Source
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
 
 _READ_ENTRIES = 4_000_000
 

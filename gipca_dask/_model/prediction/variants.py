@@ -11,9 +11,9 @@ from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, as_labels, example
 from gipca_dask._io.matrices.matrix import Matrix, dense
 from gipca_dask._io.matrices.views import View
 from gipca_dask._model.prediction.known_values import places
-from gipca_dask._sources.companions import Companion
-from gipca_dask._sources.labels import match_labels
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.companions import Companion
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.tables.labels import match_labels
 
 _PLINK_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 

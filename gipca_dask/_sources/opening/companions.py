@@ -15,9 +15,9 @@ from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.readers.memory import read_frame
 from gipca_dask._io.readers.xarrays import samples_come_second
 from gipca_dask._io.stores.copying import in_memory, rearranged
-from gipca_dask._sources.labels import likely_mismatch, match_labels
+from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.staging import Stager
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
 
 # A number, one float64 value per row of the data, or a matrix with the data's rows and columns.
 Companion = float | np.ndarray | Matrix

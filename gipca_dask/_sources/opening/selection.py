@@ -9,12 +9,12 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import as_labels, choose, examples, text_labels
 from gipca_dask._io.readers.formats import Input, is_location
-from gipca_dask._sources.annotated import feature_table
-from gipca_dask._sources.labels import likely_mismatch, match_labels
-from gipca_dask._sources.name_lists import read_rows
-from gipca_dask._sources.opened import UNKNOWN, OpenedSource, take_features
+from gipca_dask._sources.opening.annotated import feature_table
+from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, take_features
+from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.staging import Stager
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
+from gipca_dask._sources.tables.name_lists import read_rows
 
 if TYPE_CHECKING:
     from distributed import Client

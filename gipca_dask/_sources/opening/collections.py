@@ -10,7 +10,7 @@ from gipca_dask._io.matrices.labelled import choose, examples
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.readers.scverse import is_mudata
 from gipca_dask._io.readers.xarrays import shared_dim
-from gipca_dask._sources.likely_family import likely_family
+from gipca_dask._sources.opening.likely_family import likely_family
 from gipca_dask._sources.source import Source
 
 Families = str | Mapping[str, str | Mapping[str, Any] | None] | None

@@ -9,9 +9,9 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._sources.covariate_coding import coded_columns, doubts, earlier_entry, new_entry
-from gipca_dask._sources.labels import likely_mismatch, match_labels
-from gipca_dask._sources.sample_table import read_sample_table, table_files
+from gipca_dask._sources.samples.covariate_coding import coded_columns, doubts, earlier_entry, new_entry
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
+from gipca_dask._sources.tables.sample_table import read_sample_table, table_files
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.views import transposed, with_columns
-from gipca_dask._sources.companions import Companion
-from gipca_dask._sources.staging import Stager
+from gipca_dask._sources.opening.companions import Companion
+from gipca_dask._sources.opening.staging import Stager
 
 UNKNOWN = ""  # the family of a source that is only being converted
 

@@ -10,14 +10,19 @@ from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, example
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.stores.scratch import Scratch
-from gipca_dask._sources.annotated import other_layers
-from gipca_dask._sources.collections import as_sources
-from gipca_dask._sources.companions import Companion, read_companion, read_offset_column, read_trials_layer
-from gipca_dask._sources.likely_family import family_advice
-from gipca_dask._sources.opened import UNKNOWN, OpenedSource, Reading, take_samples
-from gipca_dask._sources.selection import select_features
+from gipca_dask._sources.opening.annotated import other_layers
+from gipca_dask._sources.opening.collections import as_sources
+from gipca_dask._sources.opening.companions import (
+    Companion,
+    read_companion,
+    read_offset_column,
+    read_trials_layer,
+)
+from gipca_dask._sources.opening.likely_family import family_advice
+from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, Reading, take_samples
+from gipca_dask._sources.opening.selection import select_features
+from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import FAMILIES, Source, checked_family
-from gipca_dask._sources.staging import Stager
 
 if TYPE_CHECKING:
     from distributed import Client

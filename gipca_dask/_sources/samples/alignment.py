@@ -7,8 +7,8 @@ import pandas as pd
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import comparable, examples, text_labels
-from gipca_dask._sources.labels import likely_mismatch
-from gipca_dask._sources.opened import OpenedSource
+from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.tables.labels import likely_mismatch
 
 _SETS_SHOWN = 12
 

@@ -13,7 +13,7 @@ from gipca_dask._io.locations import StorageOptions, shown
 from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose, text_labels
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input, is_location
-from gipca_dask._sources.renaming import RENAMING_OPTIONS, Renaming
+from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
 
 class SampleTable:

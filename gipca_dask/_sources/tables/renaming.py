@@ -13,7 +13,7 @@ from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
 from gipca_dask._io.read_options import count, parsed
 from gipca_dask._io.readers.formats import is_location
-from gipca_dask._sources.name_lists import read_rows
+from gipca_dask._sources.tables.name_lists import read_rows
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""From one `Source` to its matrices: values, trials and offsets."""

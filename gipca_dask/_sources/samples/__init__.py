@@ -1,0 +1,1 @@
+"""The samples of a study: which they are, and what is known about each."""
