@@ -18,12 +18,12 @@ from unittest.mock import patch
 import pandas as pd
 
 import gipca_dask as gd
-from gipca_dask._fitting import cautions
+from gipca_dask._fitting import fit as fitting
 
 
 def input_warnings(sources: dict[str, gd.Source], rank: int | None) -> list[str]:
     """With the warnings about the fit itself, such as its convergence, switched off."""
-    with warnings.catch_warnings(), patch.object(cautions, "about_fit", return_value=[]):
+    with warnings.catch_warnings(), patch.object(fitting, "about_fit", return_value=[]):
         warnings.simplefilter("ignore")
         if rank is None:
             return gd.fit(sources).warnings

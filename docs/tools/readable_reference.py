@@ -4,7 +4,7 @@ import re
 
 import griffe
 
-from gipca_dask._fitting.request import Request
+from gipca_dask._model.request import Request
 
 SHARED_ENTRY = re.compile(r"^(\w+), ([\w, ]+)\n((?:    .*(?:\n|\Z))+)", re.MULTILINE)
 

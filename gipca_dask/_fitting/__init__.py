@@ -1,1 +1,1 @@
-"""`fit`, its options and its cautions."""
+"""`fit`, and the sizing of its work."""

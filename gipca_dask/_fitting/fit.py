@@ -17,14 +17,14 @@ from distributed import Client
 from gipca_dask._checkpoints.checkpoint import open_checkpoint
 from gipca_dask._checkpoints.journal import Journal
 from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError
-from gipca_dask._fitting import cautions
 from gipca_dask._fitting.earlier_checkpoints import is_earlier, reading_rules
-from gipca_dask._fitting.input_cautions import about_input, add_input_checks
-from gipca_dask._fitting.request import IndividualRanks, Request
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.about_fit import about_fit, about_selection
+from gipca_dask._model.cautions.about_input import about_input, about_labels, add_input_checks
 from gipca_dask._model.model import Model
+from gipca_dask._model.request import IndividualRanks, Request
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver import estimate
@@ -115,7 +115,7 @@ def fit(
             found = estimate.estimate(problem, space, request.settings, run.journal)
             selection = selection or found.selection
             nodes = layout.build(study, problem, found, selection)
-            nodes["/"].attrs["warnings"] = cautions.about_fit(study, request, problem, found, selection)
+            nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             add_input_checks(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()
             if checkpoint is not None:
@@ -170,7 +170,7 @@ def select_ranks(
     study = _open_study(sources, request, covariates, client, checkpoint, storage_options)
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         selection = run.select(run.pose())
-    for message in (*cautions.about_selection(study, request, selection), *about_input(study, run.totals)):
+    for message in (*about_selection(study, request, selection), *about_input(study, run.totals)):
         warnings.warn(message, GipcaWarning, stacklevel=2)
     individual = dict(zip(study.names, selection.ranks.individual, strict=True))
     return RankSelection(
@@ -190,7 +190,7 @@ def preview(
     """The shapes, the overlap of the samples, and the tiles and memory to expect, without a pass."""
     request = Request(joint_rank, individual_ranks)
     study = _open_study(sources, request, covariates, None, None, None)
-    for message in study.cautions():
+    for message in about_labels(study):
         warnings.warn(message, GipcaWarning, stacklevel=2)
     return describe_plan(study, request, workers, memory_limit)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gipca_dask._fitting.request import Request
+from gipca_dask._model.request import Request
 from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
 from gipca_dask._passes.output_tiles import output_task_bytes

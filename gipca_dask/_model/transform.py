@@ -10,11 +10,12 @@ from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.about_input import about_labels
+from gipca_dask._model.cautions.out_of_range import beyond_reach, reach_of
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
-from gipca_dask._model.reach import beyond_reach, reach_of
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.imputation.recalibration import NO_TRUST
 from gipca_dask._sources.opening.opened import OpenedSource
@@ -51,7 +52,7 @@ def transform(
     origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
     reach = reach_of(nodes)
     messages = [
-        *study.cautions(),
+        *about_labels(study),
         *beyond_reach(reach, placed, study, totals),
         *_cautions(placed, layout.presence(placed)),
     ]

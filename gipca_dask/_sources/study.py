@@ -13,6 +13,7 @@ from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._kernels.families import FAMILIES
+from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
@@ -20,10 +21,8 @@ from gipca_dask._solver.estimation import baseline
 from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
-from gipca_dask._sources.pairing import pairing_cautions
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.covariates import Covariates, code_covariates
-from gipca_dask._sources.suspect_values import zero_rows
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,11 +52,6 @@ class Study:
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, earlier=earlier)
         return cls(opened, samples, positions, coded, earlier)
-
-    def cautions(self) -> list[str]:
-        """What is suspect before any value has been looked at."""
-        own = [f"Source {one.name!r} {text}" for one in self.sources for text in one.reading.cautions]
-        return [*own, *pairing_cautions(self.sources), *self.covariates.cautions]
 
     @property
     def names(self) -> list[str]:
@@ -150,6 +144,10 @@ class Study:
             f"the checksum of the values, trials and offsets of {self.names[k]!r}": digest(sums["checksum"])
             for k, sums in totals.by_feature.items()
         }
+
+
+def zero_rows(rows: Sums) -> np.ndarray:
+    return (rows["count"] > 0) & (rows["nonzero"] == 0)
 
 
 def digest(*arrays: np.ndarray) -> str:

@@ -9,12 +9,13 @@ from guard_checks import logged_table
 from input_checks import assert_holds, opened, values_of
 
 import gipca_dask as gd
+from gipca_dask._model.cautions.about_input import about_labels
 from gipca_dask._sources.study import Study
 
 
 def cautions(**sources):
     given = {k: s if isinstance(s, gd.Source) else gd.Source(s, "gaussian") for k, s in sources.items()}
-    return "\n".join(Study.open(given, None, None, None, earlier=False).cautions())
+    return "\n".join(about_labels(Study.open(given, None, None, None, earlier=False)))
 
 
 def with_ids(ids, prefix="g"):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.out_of_range import measure_reach, reach_of
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.reach import measure_reach, reach_of
 from gipca_dask._model.weights import source_weights
 from gipca_dask._solver.estimation.identify import leading_signs
 from gipca_dask._solver.factors import times

@@ -7,6 +7,7 @@ from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import LARGE
 from gipca_dask._sources.opening.opened import OpenedSource
+from gipca_dask._sources.study import zero_rows
 
 _COUNTS = ("poisson", "negative_binomial")
 _LEAST_SAMPLES = 8
@@ -103,10 +104,6 @@ def _offset_not_logged(source: OpenedSource, rows: Sums) -> str:
         f"has offsets from {offset.min():.3g} to {offset.max():.3g} that look like size factors or library "
         'sizes. An offset is on the log scale: give their logarithms, or offset="library_size".'
     )
-
-
-def zero_rows(rows: Sums) -> np.ndarray:
-    return (rows["count"] > 0) & (rows["nonzero"] == 0)
 
 
 def zero_padding(source: OpenedSource, samples: pd.Index, rows: Sums) -> str:

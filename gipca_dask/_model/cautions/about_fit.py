@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gipca_dask._fitting.request import Request
 from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._model.request import Request
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.estimation import quality
 from gipca_dask._solver.imputation.recalibration import NO_TRUST

@@ -1,15 +1,22 @@
 """What the user should know about the input of a fit. None of it takes a pass over the data."""
 
-from gipca_dask._fitting.intruders import about_intruders
 from gipca_dask._model import layout
-from gipca_dask._model.reach import measure_reach
+from gipca_dask._model.cautions.not_data import about_intruders
+from gipca_dask._model.cautions.out_of_range import measure_reach
+from gipca_dask._model.cautions.pairing import pairing_cautions
+from gipca_dask._model.cautions.suspect_values import suspect_values
 from gipca_dask._solver.estimation.baseline import Totals
 from gipca_dask._sources.study import Study
-from gipca_dask._sources.suspect_values import suspect_values
+
+
+def about_labels(study: Study) -> list[str]:
+    """What is suspect before any value has been looked at."""
+    own = [f"Source {one.name!r} {text}" for one in study.sources for text in one.reading.cautions]
+    return [*own, *pairing_cautions(study.sources), *study.covariates.cautions]
 
 
 def about_input(study: Study, totals: Totals) -> list[str]:
-    messages = study.cautions()
+    messages = about_labels(study)
     for k, source in enumerate(study.sources):
         samples = study.samples[study.positions[k]]
         signs = suspect_values(source, samples, totals.by_row[k], totals.by_feature[k])

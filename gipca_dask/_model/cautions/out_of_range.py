@@ -7,10 +7,10 @@ import numpy as np
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.suspect_values import not_counts, zero_padding
 from gipca_dask._model.layout import Nodes
 from gipca_dask._solver.estimation.baseline import Totals
 from gipca_dask._sources.study import Study
-from gipca_dask._sources.suspect_values import not_counts, zero_padding
 
 _FAR_SCORES = 4.0
 _FAR_VALUES = 5.0
