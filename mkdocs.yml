@@ -58,6 +58,7 @@ nav:
   - Your data:
       - Families: families.md
       - Inputs: inputs.md
+      - URLs: urls.md
       - Samples and covariates: samples.md
       - Warnings: warnings.md
   - Your results:
