@@ -49,9 +49,32 @@ def test_a_word_among_numbers_is_refused_by_its_cell(table, tmp_path, column, wo
         assert f"sample 's7' has {word!r}" in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y", "%B %d, %Y", "%m/%d/%Y %H:%M"]
+)
+def test_a_late_day_settles_how_dates_are_written(table, form):
+    coded = code_covariates(table["collected"].dt.strftime(form), SAMPLES)
+    np.testing.assert_allclose(coded.values[:, 0], 7 * (np.arange(30) - 14.5))
+
+
 def test_ambiguous_dates_are_refused(table):
     with pytest.raises(gd.InputError, match="either way round"):
-        code_covariates(table["collected"].dt.strftime("%d/%m/%Y"), SAMPLES)
+        code_covariates(pd.Series([f"{i % 12 + 1}/2/2020" for i in range(30)], SAMPLES), SAMPLES)
+    with pytest.raises(gd.InputError, match="only two digits"):
+        code_covariates(table["collected"].dt.strftime("%d/%m/%y"), SAMPLES)
+
+
+def test_spaces_split_no_group_but_those_of_a_stored_model():
+    sites = pd.Series(["New York", "New\xa0York", "Rome "] * 10, SAMPLES, name="site")
+    assert code_covariates(sites, SAMPLES).names == ["site=Rome"]
+    stored = [{"name": "site", "levels": list(sites[:3]), "centres": [0, 0]}]
+    np.testing.assert_array_equal(code_covariates(sites, SAMPLES, coding=stored).values[:3], np.eye(3)[:, 1:])
+
+
+def test_a_row_of_units_leaves_numbers_as_numbers(tmp_path):
+    rows = "".join(f"{name},{i % 3}\n" for i, name in enumerate(SAMPLES))
+    (tmp_path / "t.csv").write_text(f"sample,dose\nunit,mg\n{rows}")
+    np.testing.assert_allclose(code_covariates(tmp_path / "t.csv", SAMPLES).values[:3, 0], [-1, 0, 1])
 
 
 def test_numbers_are_groups_if_one_says_so(tmp_path):

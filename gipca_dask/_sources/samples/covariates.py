@@ -10,8 +10,7 @@ from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._sources.samples.covariate_coding import coded_columns, doubts, earlier_entry, new_entry
-from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
-from gipca_dask._sources.tables.sample_table import read_sample_table, table_files
+from gipca_dask._sources.tables.sample_table import rows_for_samples
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,7 @@ def code_covariates(
     if coding == []:
         raise InputError("the model was fitted without covariates, so it cannot use any")
     with about("covariates"):
-        frame, by_position = _for_samples(
-            read_sample_table(table, samples=samples, storage_options=storage_options, earlier=earlier),
-            samples,
-        )
+        frame, unpaired = rows_for_samples(table, samples, storage_options, complete=True, earlier=earlier)
         if not frame.columns.is_unique:
             raise InputError(
                 f"column names are repeated: {examples(frame.columns[frame.columns.duplicated()])}"
@@ -71,26 +67,10 @@ def code_covariates(
         cautions = (
             [] if coding else [text for entry in entries for text in doubts(entry, frame[entry["name"]])]
         )
-        if by_position and table_files(table):
-            cautions.append("The covariates are paired with the samples by position, for want of ids.")
+        cautions += [f"The covariates {text}" for text in unpaired]
         entries = [
             {"centres": part.mean(axis=0).tolist(), **entry}
             for entry, part in zip(entries, columns, strict=True)
         ]
         centred = [part - entry["centres"] for entry, part in zip(entries, columns, strict=True)]
         return Covariates(entries, np.hstack([np.zeros((len(samples), 0)), *centred]), tuple(cautions))
-
-
-def _for_samples(frame: pd.DataFrame, samples: pd.Index) -> tuple[pd.DataFrame, bool]:
-    """The rows of the samples, and whether they went by position for want of labels on one side."""
-    rows = match_labels(frame.index, samples)
-    numbered = [index.equals(pd.RangeIndex(len(samples))) for index in (frame.index, samples)]
-    by_position = bool((rows < 0).all()) and len(frame) == len(samples) and any(numbered)
-    if by_position:
-        rows = np.arange(len(samples))
-    if (absent := samples[rows < 0]).size:
-        reason = likely_mismatch(samples, frame.index) or f"The table has {examples(frame.index)}"
-        raise InputError(
-            f"{len(absent):,} of the {len(samples):,} samples are absent: {examples(absent)}. {reason}"
-        )
-    return frame.iloc[rows].set_axis(samples), by_position

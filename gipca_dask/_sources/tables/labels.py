@@ -9,14 +9,48 @@ import pandas as pd
 
 from gipca_dask._io.matrices.labelled import comparable, text_labels
 
+ENSEMBL = re.compile(r"(ENS[A-Z]*\d{6,})(?:\.\d+)?(_PAR_Y)?")
+_WHOLE = re.compile(r"-?\d+\.0")
 _LABELS_COMPARED = 200_000
 
 Change = Callable[[list[str]], list[str]]
 
 
+def spelled(value: object) -> str:
+    """One spelling for a label however it was typed or saved: 1, 1.0 and "1"; any kind of space."""
+    text = " ".join(str(value).split())
+    if text.lower() in ("true", "false"):
+        return text.capitalize()
+    return text[:-2] if _WHOLE.fullmatch(text) else text.removesuffix(" 00:00:00")
+
+
+def plain_name(label: object) -> str:
+    """What a name is matched by. An Ensembl id's version changes between releases of the same gene."""
+    text = spelled(label)
+    return match[1] + (match[2] or "") if (match := ENSEMBL.fullmatch(text)) else text
+
+
 def match_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Where each wanted label is among our own, or −1. Repeats of a label pair up in their order."""
+    """Where each wanted label is among our own, or −1. Repeats of a label pair up in their order.
+
+    Labels that find no equal pair up by their plain names, where only one on each side has that name.
+    """
     own, wanted = comparable([own, wanted])
+    places = _match_exactly(own, wanted)
+    if own.dtype == object and (unmatched := np.flatnonzero(places < 0)).size:
+        spare = np.setdiff1d(np.arange(len(own)), places)
+        if spare.size:
+            found, sought = _by_plain_name(own, spare), _by_plain_name(wanted, unmatched)
+            places[sought.to_numpy()] = found.reindex(sought.index, fill_value=-1).to_numpy()
+    return places
+
+
+def _by_plain_name(labels: pd.Index, places: np.ndarray) -> pd.Series:
+    names = pd.Index([plain_name(label) for label in labels[places]], dtype=object)
+    return pd.Series(places, names)[~names.duplicated(keep=False)]
+
+
+def _match_exactly(own: pd.Index, wanted: pd.Index) -> np.ndarray:
     if own.equals(wanted):
         return np.arange(len(own))
     if own.is_unique and wanted.is_unique:
@@ -26,6 +60,15 @@ def match_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
         for labels in (own, wanted)
     ]
     return numbered[0].get_indexer(numbered[1])
+
+
+def near_misses(own: pd.Index, wanted: pd.Index, places: np.ndarray) -> str:
+    """A clause on the labels that `match_labels` left apart, at these `places`, though they are alike."""
+    spare = np.setdiff1d(np.arange(len(own)), places)
+    reason, pairs = near_matches(text_labels(wanted[places < 0]), text_labels(own[spare]))
+    if not pairs:
+        return ""
+    return f"{len(pairs):,} differ only in {reason}, such as {pairs[0][0]!r} and {pairs[0][1]!r}"
 
 
 def likely_mismatch(one: pd.Index, other: pd.Index) -> str:

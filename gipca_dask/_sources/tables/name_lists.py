@@ -1,9 +1,23 @@
 """Small files of names: lists of features, and maps of ids."""
 
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading
 from gipca_dask._io.text.cells import is_blank, is_comment, split
 from gipca_dask._io.text.lines import open_lines
+
+
+def as_pandas(table: Any) -> Any:
+    """A frame or a column of Dask, Polars, Arrow and the like as pandas has it; anything else as it is."""
+    if isinstance(table, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
+        return table
+    if not hasattr(table, "to_pandas"):  # it may be lazy
+        table = next((getattr(table, m)() for m in ("compute", "collect") if hasattr(table, m)), table)
+    return table.to_pandas() if hasattr(table, "to_pandas") else table
 
 
 def read_rows(location: Location, storage_options: StorageOptions) -> list[list[str]]:

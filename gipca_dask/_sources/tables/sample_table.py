@@ -10,10 +10,15 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import StorageOptions, shown
-from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose, text_labels
+from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose, examples, text_labels
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input, is_location
+from gipca_dask._sources.tables.column_types import as_text, typed
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels, near_misses
+from gipca_dask._sources.tables.name_lists import as_pandas
 from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
+
+RENAMING_ADVICE = "Make them match with the id_replace=, id_pattern=, id_length= or id_map= of a SampleTable"
 
 
 class SampleTable:
@@ -83,11 +88,50 @@ def read_sample_table(
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.set_axis(as_labels(frame.index))
         check_sample_ids(frame.index, ". A table of samples has them in its index, or the column id_column=")
+    if samples is not None and is_location(given.data) and reading.recognises_layouts:
+        frame = _typed_by_samples(frame, samples)
     holder = shown(given.data) if is_location(given.data) else "the table"
     for name in given.categorical:
-        frame[name] = _as_groups(frame[choose(name, frame.columns, "column", holder)])
+        frame[name] = as_text(frame[choose(name, frame.columns, "column", holder)]).astype("category")
     return (
         frame[[choose(n, frame.columns, "column", holder) for n in given.columns]] if given.columns else frame
+    )
+
+
+def rows_for_samples(
+    table: Any, samples: pd.Index, storage_options: StorageOptions, *, complete: bool, earlier: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with a row for each sample, and warnings that go on from "The covariates".
+
+    Unless it must be `complete`, the rows of samples that it does not list are empty.
+    """
+    frame = read_sample_table(table, samples=samples, storage_options=storage_options, earlier=earlier)
+    rows, cautions = match_labels(frame.index, samples), []
+    numbered = [index.equals(pd.RangeIndex(len(samples))) for index in (frame.index, samples)]
+    if (rows < 0).all() and len(frame) == len(samples) and any(numbered):
+        rows = np.arange(len(samples))
+        if table_files(table):
+            cautions.append("are paired with the samples by position, for want of ids.")
+    if (absent := samples[rows < 0]).size and (complete or len(absent) == len(samples)):
+        raise InputError(
+            f"{len(absent):,} of the {len(samples):,} samples are absent: {examples(absent)}. "
+            + why_absent(frame, samples, rows)
+        )
+    if len(absent) and (misses := near_misses(frame.index, samples, rows)):
+        cautions.append(f"lack {len(absent):,} samples, of whose ids {misses}. {RENAMING_ADVICE}.")
+    return frame.reset_index(drop=True).reindex(rows).set_axis(samples), cautions
+
+
+def why_absent(frame: pd.DataFrame, samples: pd.Index, rows: np.ndarray) -> str:
+    if 2 * text_labels(samples).isin(frame.columns).sum() > len(samples):
+        return "They name the table's columns: use SampleTable(table, features_in_rows=True)"
+    if misses := near_misses(frame.index, samples, rows):
+        return f"Of the ids, {misses}. {RENAMING_ADVICE}"
+    if reason := likely_mismatch(samples, frame.index):
+        return f"{reason}. {RENAMING_ADVICE}"
+    headless = (rows < 0).sum() == 1 and rows[0] < 0
+    return f"The table has {examples(frame.index)}" + ". If it has no header, set header=false" * int(
+        headless
     )
 
 
@@ -111,14 +155,6 @@ def _as_numbers(column: pd.Series) -> pd.Series:
     return numbers if numbers.notna().equals(column.notna()) else column
 
 
-def _as_groups(column: pd.Series) -> pd.Series:
-    """A file's 1 has been read as 1.0, and must name the same group as a DataFrame's."""
-    names = column.map(
-        lambda value: str(value).removesuffix(".0" * isinstance(value, float)), na_action="ignore"
-    )
-    return names.astype("category")
-
-
 def _indexed_by(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
     """Clinical tables begin with the patient, and name the sample in a later column."""
     samples = as_labels(samples)
@@ -136,6 +172,17 @@ def _indexed_by(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
     return frame
 
 
+def _typed_by_samples(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
+    """Words in rows that are no samples, such as a row of units, do not make a file's numbers text."""
+    own = match_labels(as_labels(samples), as_labels(frame.index)) >= 0
+    for place, (_, column) in enumerate(frame.items()):
+        if column.dtype == object and not own.all() and column[own].notna().any():
+            found = typed(column.where(own), quantity=True)
+            if found.kind == "number" and not found.problem:
+                frame.isetitem(place, found.values.to_numpy())
+    return frame
+
+
 def table_files(table: Any) -> list[Any]:
     """The paths that reading it opens, its own first."""
     given = (table.data, table.renaming.id_map) if isinstance(table, SampleTable) else (table,)
@@ -143,15 +190,16 @@ def table_files(table: Any) -> list[Any]:
 
 
 def _as_frame(table: Any) -> pd.DataFrame:
+    table = as_pandas(table)
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, pd.Series):
         return table.to_frame()
     if isinstance(table, xr.Dataset | xr.DataArray):
         return _from_xarray(table)
-    if not isinstance(table, Mapping | np.ndarray | list | tuple):
+    if not isinstance(table, Mapping | np.ndarray | list | tuple | pd.Categorical | pd.Index):
         raise InputError(
-            f"a {type(table).__name__} is not a table of samples: give a DataFrame, a dict or a path"
+            f"a {type(table).__name__} is not a table of samples: give a pandas DataFrame, a dict or a path"
         )
     if isinstance(table, Mapping):
         table = {name: c.to_series() if isinstance(c, xr.DataArray) else c for name, c in table.items()}
