@@ -1,8 +1,12 @@
 """Whatever happens to the cache of compiled code, a kernel runs, and is cached again."""
 
+import importlib
+import sys
+
 import numba
 import pytest
 
+from gipca_dask._kernels.cache import _sources
 from gipca_dask._kernels.elementary import compiled
 
 
@@ -54,3 +58,38 @@ def test_a_cache_that_cannot_be_written_is_no_error(cache):
     index.unlink()
     index.mkdir()
     assert not loaded_from_cache()
+
+
+RELEASE = {
+    "__init__": "",
+    "constant": "FACTOR = 2",
+    "inner": "import numba\nfrom released.constant import FACTOR\nscaled = numba.njit(lambda x: FACTOR * x)",
+    "outer": (
+        "from gipca_dask._kernels.elementary import compiled\nfrom released import inner\n"
+        "@compiled\ndef kernel(x):\n    return inner.scaled(x) + 1"
+    ),
+    "unrelated": "OTHER = 1",
+}
+
+
+def test_a_kernel_is_compiled_again_only_when_a_module_that_it_inlines_changes(cache, monkeypatch):
+    monkeypatch.syspath_prepend(cache)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (cache / "released").mkdir()
+
+    def after_installing(**changes):
+        for name, text in (RELEASE | changes).items():
+            (cache / "released" / f"{name}.py").write_text(text)
+        importlib.invalidate_caches()
+        _sources.cache_clear()
+        kernel = importlib.import_module("released.outer").kernel
+        result = kernel(10), bool(kernel.stats.cache_hits)
+        for name in [name for name in sys.modules if name.startswith("released")]:
+            del sys.modules[name]
+        return result
+
+    assert after_installing() == (21, False)
+    assert after_installing(unrelated="OTHER = 22") == (21, True)
+    assert after_installing(inner=RELEASE["inner"].replace("* x", "* x * x")) == (201, False)
+    assert after_installing() == (21, False)
+    assert after_installing(constant="FACTOR = 30") == (301, False)
