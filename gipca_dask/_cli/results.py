@@ -224,6 +224,4 @@ def _all_scores(model: "Model") -> "xr.DataArray":
 
 
 def _score_errors(model: "Model") -> "xr.DataArray":
-    from gipca_dask._model.decomposition import component_names
-
-    return model.joint_score_errors.assign_coords(component=component_names(model.joint_rank))
+    return model.joint_score_errors.assign_coords(component=model._component_names())

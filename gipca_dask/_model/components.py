@@ -1,13 +1,14 @@
 """Joint and individual components under one naming, and the samples' patterns and order."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.decomposition import Decomposition, component_names
+from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._model.naming import component_names
 from gipca_dask._solver.signals import commonest_sets
 
 _LONGEST_SERIES = 2000
@@ -15,8 +16,9 @@ _LONGEST_SERIES = 2000
 
 @dataclass(frozen=True)
 class Component:
-    number: int  # from 1
-    owner: str | None = None  # the source of an individual component
+    number: int  # from 1, with gaps in a selected model
+    owner: str | None  # the source of an individual component
+    position: int  # among the model's joint components, or among its owner's
 
     @property
     def label(self) -> str:
@@ -25,16 +27,16 @@ class Component:
     def scores(self, model: Decomposition) -> np.ndarray:
         """One per sample; NaN where the sample lacks the owner."""
         table = model.joint_scores if self.owner is None else model[self.owner]["individual_scores"]
-        return table.values[:, self.number - 1]
+        return table.values[:, self.position]
 
     @property
     def key(self) -> str:
         """Its name in tables."""
-        return component_names(self.number, self.owner)[-1]
+        return component_names([self.number], self.owner)[0]
 
     def place(self, model: Decomposition) -> int:
         """Its column in a source's weights."""
-        return self.number - 1 + (0 if self.owner is None else model.joint_rank)
+        return self.position + (0 if self.owner is None else model.joint_rank)
 
     def weights(self, model: Decomposition, source: str) -> np.ndarray:
         return model.weights(source).values[:, self.place(model)]
@@ -43,47 +45,87 @@ class Component:
 def components_of(model: Decomposition, source: str | None = None) -> list[Component]:
     """The joint components, then the individual ones of one source or of all."""
     owners = model.sources if source is None else [source]
-    joint = [Component(number + 1) for number in range(model.joint_rank)]
-    return joint + [
-        Component(number + 1, owner) for owner in owners for number in range(model.individual_ranks[owner])
+    numbers: dict[str | None, np.ndarray] = {None: model.joint_scores["component"].values}
+    numbers |= {owner: model[owner]["individual_component"].values for owner in owners}
+    return [
+        Component(int(number), owner, position)
+        for owner, part in numbers.items()
+        for position, number in enumerate(part)
     ]
 
 
 def find_component(model: Decomposition, wanted: int | str, source: str | None = None) -> Component:
-    """By label. A bare number is a joint component; given a source, "individual 1" is one of its own."""
+    """By name or label. A bare number is a joint one; given a source, "individual 1" is one of its own."""
     candidates = components_of(model, source)
-    for component in candidates:
-        if component.key == wanted or component.label in (wanted, f"joint {wanted}", f"{source} {wanted}"):
-            return component
-    ends = {component.owner: component for component in candidates}.values()
-    spans = (
-        f"{Component(1, last.owner).label!r} to " * (last.number > 1) + repr(last.label) for last in ends
-    )
+    for one in candidates:
+        if one.key in (wanted, f"{source}_{wanted}") or one.label in (
+            wanted,
+            f"joint {wanted}",
+            f"{source} {wanted}",
+        ):
+            return one
+    spans = []
+    for owner in dict.fromkeys(one.owner for one in candidates):
+        numbers = [one.number for one in candidates if one.owner == owner]
+        names = [*map(repr, component_names(numbers, owner))]
+        spans += [f"{names[0]} to {names[-1]}"] if 1 < len(names) == numbers[-1] - numbers[0] + 1 else names
     choices = ", ".join(spans) or "none, as the ranks are 0"
     raise InputError(f"There is no component {wanted!r}. The components are: {choices}.")
 
 
 def explained_shares(model: Decomposition, source: str) -> tuple[np.ndarray, np.ndarray]:
     """The shares of a source's deviance that each joint, and each individual, component explains."""
-    shares = np.nan_to_num(model.explained.values[model.sources.index(source)])
-    is_joint = model.explained["kind"].values == "joint"
-    return shares[is_joint], shares[~is_joint][: model.individual_ranks[source]]
+    node = model[source]
+    return np.nan_to_num(node["joint_explained"].values), np.nan_to_num(node["individual_explained"].values)
+
+
+def shares_by_source(model: Decomposition) -> dict[Component, dict[str, float]]:
+    """What each component explains of the sources that take part in it. What it fits of others is chance."""
+    components = components_of(model)
+    shares: dict[Component, dict[str, float]] = {one: {} for one in components}
+    for name in model.sources:
+        (joint, own), sharing = explained_shares(model, name), model[name].get("sharing")
+        for one in components:
+            if one.owner == name:
+                shares[one][name] = float(own[one.position])
+            elif one.owner is None and (sharing is None or sharing.values[one.position]):
+                shares[one][name] = float(joint[one.position])
+    return shares
+
+
+def strengths(model: Decomposition) -> dict[Component, float]:
+    """What each component explains, summed over its sources, strongest first."""
+    totals = {one: max(sum(shares.values()), 0.0) for one, shares in shares_by_source(model).items()}
+    return dict(sorted(totals.items(), key=lambda item: -item[1]))
 
 
 def strongest(model: Decomposition, components: list[Component], most: int) -> list[Component]:
-    """Those that explain most, summed over the sources, in their given order."""
-    shares = np.nan_to_num(model.explained.values)
-    rows = {name: slice(k, k + 1) for k, name in enumerate(model.sources)} | {None: slice(None)}
-    ranked = sorted(components, key=lambda one: -shares[rows[one.owner], one.place(model)].sum())
-    kept = set(ranked[:most])
+    """Those that explain most, in their given order."""
+    given = set(components)
+    kept = set([one for one in strengths(model) if one in given][:most])
     return [component for component in components if component in kept]
+
+
+def chosen_names(
+    model: Decomposition, wanted: Iterable[int | str] | int | str | None, top: int | None
+) -> list[str]:
+    """The names of the `wanted` components, or of the `top` ones of each part, in the model's order."""
+    components = components_of(model)
+    if top is not None:
+        parts = ([one for one in components if one.owner == owner] for owner in (None, *model.sources))
+        return [one.key for part in parts for one in strongest(model, part, top)]
+    several = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if not (kept := {find_component(model, one) for one in np.array([*several], dtype=object)}):
+        raise InputError("select needs at least one component, and the list is empty.")
+    return [one.key for one in components if one in kept]
 
 
 def sharing_groups(model: Decomposition) -> dict[tuple[str, ...], list[int]]:
     """The numbers of the joint components that each set of sources shares, widest set first."""
     groups: dict[tuple[str, ...], list[int]] = {}
-    for number, column in enumerate(model.sharing.values.T if model.format_version > 1 else [], 1):
-        groups.setdefault(tuple(compress(model.sources, column)), []).append(number)
+    for one, shares in shares_by_source(model).items() if model.format_version > 1 else ():
+        if one.owner is None:
+            groups.setdefault(tuple(shares), []).append(one.number)
     return dict(sorted(groups.items(), key=lambda item: -len(item[0])))
 
 

@@ -9,8 +9,9 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import suggestion
-from gipca_dask._model import layout
+from gipca_dask._model import layout, selection
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.naming import component_names, knowing_names
 from gipca_dask._model.weights import source_weights
 
 
@@ -19,17 +20,12 @@ def check_name(name: str, names: list[str], error: type[Exception] = InputError)
         raise error(f"the model has no source {name!r}. {suggestion(name, names)}")
 
 
-def component_names(rank: int, owner: str | None = None) -> list[str]:
-    """As every table has them: joint_1, or rna_individual_1."""
-    return [f"{'joint' if owner is None else f'{owner}_individual'}_{number + 1}" for number in range(rank)]
-
-
 class Decomposition:
     """Scores, loadings and the figures of a fit. `Model` adds all that is computed from them."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes = nodes
-        self._root = nodes["/"]
+        self._nodes = nodes  # all of the fit, whereas `_root` and `self[name]` hold the selected components
+        self._root = knowing_names(selection.shown(nodes, nodes["/"]))
 
     @property
     def sources(self) -> list[str]:
@@ -39,16 +35,19 @@ class Decomposition:
     @property
     def joint_rank(self) -> int:
         """The number of joint components."""
-        return layout.read_ranks(self._nodes).joint
+        return self._root.sizes["component"]
 
     @property
     def individual_ranks(self) -> dict[str, int]:
         """The number of each source's own components."""
-        return dict(zip(self.sources, layout.read_ranks(self._nodes).individual, strict=True))
+        return {name: int(selection.is_selected(self._nodes, name).sum()) for name in self.sources}
 
     @property
     def joint_scores(self) -> xr.DataArray:
-        """(sample, component): where each sample lies on the joint components, which count from 1."""
+        """(sample, component): where each sample lies on the joint components.
+
+        They count from 1, and ``sel(component="joint_1")`` finds one by its name too.
+        """
         return self._root["joint_scores"]
 
     def score_table(self) -> pd.DataFrame:
@@ -64,8 +63,12 @@ class Decomposition:
         return pd.DataFrame(np.hstack(parts), self._root.indexes["sample"], self._component_index())
 
     def _component_index(self) -> pd.Index:
-        own = (label for name, rank in self.individual_ranks.items() for label in component_names(rank, name))
-        return pd.Index([*component_names(self.joint_rank), *own], dtype=object, name="component")
+        names = [label for owner in (None, *self.sources) for label in self._component_names(owner)]
+        return pd.Index(names, dtype=object, name="component")
+
+    def _component_names(self, owner: str | None = None) -> list[str]:
+        numbers = self._root["component"] if owner is None else self[owner]["individual_component"]
+        return component_names(numbers.values, owner)
 
     def weights(self, name: str) -> xr.DataArray:
         """A source's loadings on a scale that compares across features: the one to rank them by.
@@ -86,10 +89,12 @@ class Decomposition:
             `score_table`.
         """
         check_name(name, self.sources)
-        labels = component_names(self.joint_rank) + component_names(self.individual_ranks[name], name)
+        labels = self._component_names() + self._component_names(name)
+        kept = np.append(selection.is_selected(self._nodes), selection.is_selected(self._nodes, name))
         features = layout.source_nodes(self._nodes)[name]["feature"]
         coords = {"feature": features, "component": np.array(labels, dtype=object)}
-        return xr.DataArray(source_weights(self._nodes, name), coords, ("feature", "component"), "weights")
+        values = source_weights(self._nodes, name)[:, kept]
+        return xr.DataArray(values, coords, ("feature", "component"), "weights")
 
     @property
     def is_rotated(self) -> bool:
@@ -110,9 +115,9 @@ class Decomposition:
     def sharing(self) -> xr.DataArray:
         """(source, component): whether the source takes part in the joint component."""
         self._needs_format_2("a record of which sources share each component")
-        values = np.array([node["sharing"].values for node in layout.source_nodes(self._nodes).values()])
+        values = np.array([self[name]["sharing"].values for name in self])
         coords = {"source": np.array(self.sources, dtype=object), "component": self._root["component"]}
-        return xr.DataArray(values, coords, ("source", "component"), name="sharing")
+        return knowing_names(xr.DataArray(values, coords, ("source", "component"), name="sharing"))
 
     @property
     def format_version(self) -> int:
@@ -131,7 +136,8 @@ class Decomposition:
     def __getitem__(self, name: str) -> xr.Dataset:
         """A source's mean, loadings, individual scores (NaN where it is missing) and dispersion."""
         check_name(name, self.sources, KeyError)
-        return layout.source_nodes(self._nodes)[name].assign_coords(self._root.coords)
+        node = selection.shown(self._nodes, layout.source_nodes(self._nodes)[name], name)
+        return knowing_names(node.assign_coords(self._root.coords), "individual_component", name)
 
     def __iter__(self) -> Any:
         return iter(self.sources)
@@ -161,26 +167,49 @@ class Decomposition:
         return self._nodes["/history"].to_dataframe()[["log_likelihood", "objective", "settled"]]
 
     @property
-    def explained(self) -> xr.DataArray:
-        """(source, component): the share of deviance explained; 0 beyond a source's rank.
+    def explained_by_component(self) -> xr.DataArray:
+        """(source, component): the share of each source's deviance that each component explains.
 
-        The coordinate `kind` says whether a component is "joint" or "individual".
+        The components are named as in `score_table`. An individual one explains 0 of the other sources.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+        >>> share = model.explained_by_component.sel(source="poisson", component="poisson_individual_1")
+        >>> bool(0 < share < 1)
+        True
         """
-        joint, most = self.joint_rank, max(self.individual_ranks.values())
-        shares = np.zeros((len(self.sources), joint + most))
-        for row, node in zip(shares, layout.source_nodes(self._nodes).values(), strict=True):
-            own = np.concatenate([node["joint_explained"].values, node["individual_explained"].values])
-            row[: len(own)] = own
-        kinds = ["joint"] * joint + ["individual"] * most
-        labels = [
-            f"{kind} {number + 1}" for kind, number in zip(kinds, [*range(joint), *range(most)], strict=True)
-        ]
+        names = self._component_index()
+        shares = np.zeros((len(self.sources), len(names)))
+        for row, name in zip(shares, self.sources, strict=True):
+            row[: self.joint_rank] = self[name]["joint_explained"].values
+            row[names.get_indexer(self._component_names(name))] = self[name]["individual_explained"].values
+        coords = {"source": np.array(self.sources, dtype=object), "component": names}
+        return xr.DataArray(shares, coords, ("source", "component"), name="explained")
+
+    @property
+    def explained(self) -> xr.DataArray:
+        """`explained_by_component` in a narrower table, whose column "individual 1" serves every source.
+
+        The coordinate `kind` says whether a component is "joint" or "individual". A share is 0 where a source
+        has no such component.
+        """
+        nodes, joint = [self[name] for name in self], self._root["component"].values
+        own = np.unique(np.concatenate([node["individual_component"].values for node in nodes]))
+        shares = np.zeros((len(nodes), len(joint) + len(own)))
+        for row, node in zip(shares, nodes, strict=True):
+            row[: len(joint)] = node["joint_explained"].values
+            places = len(joint) + np.searchsorted(own, node["individual_component"].values)
+            row[places] = node["individual_explained"].values
+        kinds = ["joint"] * len(joint) + ["individual"] * len(own)
+        labels = [f"{kind} {number}" for kind, number in zip(kinds, [*joint, *own], strict=True)]
         coords = {
             "source": np.array(self.sources, dtype=object),
             "component": np.array(labels, dtype=object),
             "kind": ("component", np.array(kinds, dtype=object)),
         }
-        return xr.DataArray(shares, coords, ("source", "component"), name="explained")
+        return knowing_names(xr.DataArray(shares, coords, ("source", "component"), name="explained"))
 
     @property
     def trust(self) -> dict[str, float]:

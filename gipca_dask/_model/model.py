@@ -1,7 +1,7 @@
 """A fitted model."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +13,16 @@ from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.stores.model_store import read_model, write_model
-from gipca_dask._model import layout, summary
+from gipca_dask._model import layout, selection, summary
 from gipca_dask._model.annotation import write_back
-from gipca_dask._model.conclusions.associations import associate
+from gipca_dask._model.components import chosen_names
+from gipca_dask._model.conclusions.associations import associate, false_discovery_rates
 from gipca_dask._model.conclusions.enrichment import enrich
 from gipca_dask._model.conclusions.gene_sets import FeatureNames, GeneSets, read_feature_names, read_gene_sets
 from gipca_dask._model.conclusions.rotation import rotated
 from gipca_dask._model.conclusions.score_errors import joint_score_errors
 from gipca_dask._model.conclusions.stability import stability
+from gipca_dask._model.conclusions.survival import read_survival
 from gipca_dask._model.decomposition import Decomposition, check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
@@ -78,7 +80,10 @@ class Model(Decomposition):
             trials a binomial comes as counts. With no offset a count comes as a rate, and the coordinate
             `unit` says so.
         """
-        return self._filler(name, None, trials, offset).predict(scale, missing)
+        check_name(name, self.sources)
+        nodes = selection.with_other_scores_zero(self._nodes, name)
+        filler = Filler(nodes, name, self._opened.get(name), trials, offset, self._storage_options)
+        return filler.predict(scale, missing)
 
     def impute(
         self,
@@ -182,7 +187,8 @@ class Model(Decomposition):
         take the loadings as known: `stability` says how firm those are.
         """
         self._needs_format_2("what the scores' errors need")
-        return self.joint_scores.copy(data=joint_score_errors(self._nodes)).rename("joint_score_errors")
+        errors = joint_score_errors(self._nodes)[:, selection.is_selected(self._nodes)]
+        return self.joint_scores.copy(data=errors).rename("joint_score_errors")
 
     def stability(
         self,
@@ -220,8 +226,51 @@ class Model(Decomposition):
         for name in sources or {}:
             check_name(name, self.sources)
         opened = [self._filler(name, (sources or {}).get(name), None, None).opened() for name in self]
-        values = stability(self, opened, int(refits), int(seed), client)
-        return xr.DataArray(values, {"component": self._component_index()}, "component", "stability")
+        whole = self._whole
+        values = stability(whole, opened, int(refits), int(seed), client)
+        found = xr.DataArray(values, {"component": whole._component_index()}, "component", "stability")
+        return found.sel(component=self._component_index().to_numpy())
+
+    def select(
+        self, names: Iterable[int | str] | int | str | None = None, *, top: int | None = None
+    ) -> "Model":
+        """A model with only some of the components, under the same names.
+
+        Its scores, loadings, tests, figures and report have only those, and so has what `predict` gives for
+        samples that have the source. The `embedding`, and all that `impute`, `interval` and `draw` fill in,
+        still use the whole fit.
+
+        Parameters
+        ----------
+        names
+            The components to keep, such as ``["joint_1", "rna_individual_2"]``.
+        top
+            In place of names, keep this many of the strongest joint components, and as many of each source's.
+
+        Returns
+        -------
+        Model
+            A new one, which saves, transforms and plots like any other.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+        >>> list(model.select(["joint_2", "poisson_individual_1"]).score_table())
+        ['joint_2', 'poisson_individual_1']
+        >>> model.select(top=1).individual_ranks
+        {'gaussian': 1, 'poisson': 1, 'binomial': 1}
+        """
+        if (names is None) == (top is None):
+            raise InputError("select takes either the components' names or top=.")
+        if top is not None:
+            _check_whole(top=(top, 1))
+        nodes = selection.with_selection(self._nodes, chosen_names(self, names, top))
+        return Model(nodes, self._opened, self._storage_options)
+
+    @property
+    def _whole(self) -> Decomposition:
+        return Decomposition(selection.without_selection(self._nodes))
 
     def rotate(self) -> "Model":
         """The same model, with components that each load on few features.
@@ -238,7 +287,7 @@ class Model(Decomposition):
         self._needs_format_2("a record of which sources share each component")
         return Model(rotated(self._nodes), self._opened, self._storage_options)
 
-    def associations(self, metadata: Metadata) -> pd.DataFrame:
+    def associations(self, metadata: Metadata, *, survival: tuple[str, str] | None = None) -> pd.DataFrame:
         """Test every component against every column of the samples' metadata.
 
         The tests use ranks, and take the samples as independent, which cells of one donor are not.
@@ -248,22 +297,40 @@ class Model(Decomposition):
         metadata
             A DataFrame, a Series, a table's path or a `SampleTable`, matched by sample label. Text, and up to
             six distinct whole numbers, are groups. Other numbers, and dates, are numeric.
+        survival
+            The names of two of its columns: a time, and whether the event was seen then (1) or the time is
+            censored (0). The pair gets a Cox regression on each component, which needs statsmodels.
 
         Returns
         -------
         DataFrame
             A row for each `component` and `column`, by rising `p_value`, with the false discovery rate `fdr`
             over all rows. `effect` is Spearman's correlation: with the column, or with being in the later of
-            two groups by name. For more groups it is the ranks' correlation ratio, which has no sign.
-            `explained` is its square, adjusted for chance. `highest` is the group with the highest scores,
-            `kind` is "numeric", "two groups" or "groups", and `samples` counts those with both values.
-            Constants, identifiers and columns of fewer than five values have NaN.
+            two groups, by name (5 before 10) or in an ordered categorical. For more groups it is the ranks'
+            correlation ratio, which has no sign. `explained` is its square, adjusted for chance. `highest` is
+            the group with the highest scores, `kind` is "numeric", "two groups", "groups" or "survival", and
+            `samples` counts those with both values. Constants, identifiers and columns of fewer than five
+            values or events have NaN. For survival, `hazard_ratio` is per standard deviation of the scores,
+            and `effect` is positive where higher scores bring the event sooner.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+        >>> months = (-model.score_table()["joint_2"]).rank()
+        >>> patients = months.clip(upper=60).to_frame("months").assign(died=months < 60)
+        >>> found = model.associations(patients, survival=("months", "died"))
+        >>> found.loc[0, ["component", "column", "kind"]].tolist()
+        ['joint_2', 'months', 'survival']
         """
         scores = self.score_table()
         table = align_metadata(
             metadata.to_frame() if isinstance(metadata, pd.Series) else metadata, scores.index
         )
-        found = associate(scores.to_numpy(), list(scores.columns), table)
+        times = None if survival is None else read_survival(table, survival)
+        found = associate(
+            scores.to_numpy(), list(scores.columns), table.drop(columns=[*(survival or ())]), times
+        )
         return found.sort_values("p_value", kind="stable", ignore_index=True)
 
     def enrichment(
@@ -306,7 +373,10 @@ class Model(Decomposition):
             check_name(source, self.sources)
         sets = read_gene_sets(gene_sets, self._storage_options)
         names = read_feature_names(feature_names, self._storage_options)
-        return enrich(self, sets, self.sources if source is None else [source], names, min_size)
+        # The test of one component allows for all the others, selected or not.
+        found = enrich(self._whole, sets, self.sources if source is None else [source], names, min_size)
+        found = found[found["component"].isin(self._component_index())].reset_index(drop=True)
+        return found.assign(fdr=false_discovery_rates(found["p_value"].to_numpy(float)))
 
     def transform(self, sources: Any, *, covariates: Any = None, client: "Client | None" = None) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.

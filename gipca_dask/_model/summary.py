@@ -40,6 +40,7 @@ def as_json(model: Decomposition) -> dict[str, Any]:
             for names, numbers in sharing_groups(model).items()
         ],
         "rotated": model.is_rotated,
+        "selected": "selected" in model._root.attrs,
         "log_likelihood": model.log_likelihood,
         "bic": model.bic,
         "converged": model.converged,
@@ -92,6 +93,10 @@ def _account(summary: dict[str, Any]) -> list[str]:
     sources, lines = summary["sources"], []
     if summary["rotated"]:
         lines.append("The components are rotated, so that each loads on few features.")
+    if summary["selected"]:
+        lines.append(
+            "These components are a selection. The embedding and the imputation use all of the fit's."
+        )
     if len(sources) > 1:
         groups = summary["sharing"]
         for group in groups[:_MOST_GROUPS]:

@@ -80,7 +80,7 @@ def draw_profile(axes: "Axes", model: Model, source: str, component: Component) 
     """All the loadings, in the features' order. Gaussian ones are in noise standard deviations."""
     node, shade = model[source], INDIVIDUAL if component.owner else JOINT
     loadings = node["individual_loadings" if component.owner else "joint_loadings"].values[
-        :, component.number - 1
+        :, component.position
     ]
     if node.attrs["family"] == "gaussian":
         loadings = loadings / np.sqrt(node["dispersion"].values)

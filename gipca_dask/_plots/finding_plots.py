@@ -32,7 +32,7 @@ def draw_explained_heatmap(axes: "Axes", model: Model, components: list[Componen
     is_apart = ~model.sharing.values if model.format_version > 1 else np.zeros(explained.shape, bool)
     for row, one in enumerate(components):
         if one.owner is None:
-            apart = is_apart[:, one.number - 1]
+            apart = is_apart[:, one.position]
             texts[row, apart] = "(" + texts[row, apart] + ")"
     norm = PowerNorm(0.5, 0, max(np.nanmax(explained), 1e-3))
     labels = [one.label for one in components]

@@ -73,7 +73,7 @@ def _shared(digest: Digest) -> Content:
 
 
 def _carriers(digest: Digest, component: Component) -> Content:
-    shares = {name: joint[component.number - 1] for name, (joint, _) in digest.shares.items()}
+    shares = {name: joint[component.position] for name, (joint, _) in digest.shares.items()}
     ranked = sorted(shares, key=shares.__getitem__, reverse=True)
     notable = [
         [named(name), f" ({percent(shares[name])})"] for name in ranked if shares[name] >= _NOTABLE_SHARE

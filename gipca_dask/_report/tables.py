@@ -82,7 +82,7 @@ def sharing_card(digest: Digest) -> Content:
             return tag("span", f"({percent(shares[k, at])})", class_="faint")
         return tag("span", percent(shares[k, at]), class_=_shade(shares[k, at] / (shares.max() or 1), True))
 
-    rows = [_row(one.label, *(cell(k, one.number - 1) for k in range(len(shares)))) for one in joint]
+    rows = [_row(one.label, *(cell(k, one.position) for k in range(len(shares)))) for one in joint]
     table = _table(["Component", *map(named, digest.sources)], rows, "heat")
     explanation = "The deviance that each joint component explains. In brackets, the source takes no part."
     return tag("div", tag("h3", "Who shares what"), table, note(explanation), class_="card", id="sharing")

@@ -76,15 +76,20 @@ class MadeUpModel:
         def noise(*shape):
             return rng.standard_normal(shape, dtype=np.float32)
 
+        joint, individual = np.arange(1, joint_rank + 1), np.arange(1, individual_rank + 1)
         self.joint_scores = xr.DataArray(
-            noise(len(samples), joint_rank), {"sample": samples}, ("sample", "component")
+            noise(len(samples), joint_rank), {"sample": samples, "component": joint}
         )
+        self.embedding = xr.DataArray(noise(len(samples), 2))
         self._parameters = {}
         for name in names:
             observed = rng.random(len(samples)) > 0.1
             own = np.where(observed[:, None], noise(len(samples), individual_rank), np.nan)
             variables = {
                 "observed": ("sample", observed),
+                "sharing": ("component", np.ones(joint_rank, bool)),
+                "joint_explained": ("component", rng.random(joint_rank) / (joint_rank + individual_rank)),
+                "individual_explained": ("individual_component", 0.1 / individual / individual),
                 "joint_loadings": (("feature", "component"), noise(len(features), joint_rank)),
                 "individual_scores": (("sample", "individual_component"), own),
                 "individual_loadings": (
@@ -92,9 +97,10 @@ class MadeUpModel:
                     noise(len(features), individual_rank),
                 ),
             }
-            self._parameters[name] = xr.Dataset(variables, {"feature": features}, {"family": "poisson"})
+            coords = {"feature": features, "individual_component": individual}
+            self._parameters[name] = xr.Dataset(variables, coords, {"family": "poisson"})
         kinds = ["joint"] * joint_rank + ["individual"] * individual_rank
-        shares = rng.random((len(names), len(kinds))) / len(kinds)
+        shares = [np.append(self[n]["joint_explained"], self[n]["individual_explained"]) for n in names]
         self.explained = xr.DataArray(shares, {"kind": ("component", kinds)}, ("source", "component"))
 
         self.sharing = xr.DataArray(np.ones((len(names), joint_rank), bool))

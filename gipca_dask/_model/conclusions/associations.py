@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 
+from gipca_dask._model.conclusions.survival import Survival, cox_test
+from gipca_dask._model.group_order import group_ranks
 from gipca_dask._model.metadata import Column, as_column
 
 _FEWEST_SAMPLES = 5
@@ -20,8 +22,13 @@ def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
     return rates
 
 
-def associate(scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame) -> pd.DataFrame:
-    """A row for each column of `scores` (sample, component) and of `metadata`, component by component."""
+def associate(
+    scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame, survival: Survival | None = None
+) -> pd.DataFrame:
+    """A row for each column of `scores` (sample, component) and of `metadata`, component by component.
+
+    The rows of `survival` follow.
+    """
     columns = [as_column(metadata.iloc[:, place]) for place in range(metadata.shape[1])]
     shape = (len(names), len(columns))
     found = {field: np.full(shape, np.nan, object if field == "highest" else float) for field in _FIELDS}
@@ -37,7 +44,7 @@ def associate(scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame) 
                 continue
             if ranked is None or not np.array_equal(rows, ranked):
                 ranks, ranked = _unit_ranks(values[rows]), rows
-            for field, result in _test(ranks, column, rows).items():
+            for field, result in _test(ranks, column, rows, metadata.iloc[:, place]).items():
                 found[field][block, place] = result
     table = pd.DataFrame(
         {
@@ -47,7 +54,13 @@ def associate(scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame) 
         }
         | {field: values.ravel() for field, values in found.items()}
     )
-    return table.astype({"samples": int}).assign(fdr=false_discovery_rates(found["p_value"].ravel()))
+    if survival is not None:
+        labels = {"column": survival.name, "kind": "survival"}
+        tests = [
+            {"component": n} | labels | cox_test(v, survival) for n, v in zip(names, scores.T, strict=True)
+        ]
+        table = pd.DataFrame([*table.to_dict("records"), *tests], columns=[*table, "hazard_ratio"])
+    return table.astype({"samples": int}).assign(fdr=false_discovery_rates(table["p_value"].to_numpy(float)))
 
 
 def _kind(column: Column) -> str:
@@ -63,7 +76,7 @@ def _unit_ranks(values: np.ndarray) -> np.ndarray:
     return ranks / np.where(lengths > 0, lengths, np.nan)
 
 
-def _test(ranks: np.ndarray, column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _test(ranks: np.ndarray, column: Column, rows: np.ndarray, series: pd.Series) -> dict[str, np.ndarray]:
     """The F test of the R² of `ranks` (sample, component) on a column's ranks, or on its groups."""
     values, count, result = column.values[rows], len(ranks), {}
     if column.levels is None:
@@ -76,7 +89,7 @@ def _test(ranks: np.ndarray, column: Column, rows: np.ndarray) -> dict[str, np.n
         effect, labels = np.sqrt(sizes @ means**2), np.array(column.levels, dtype=object)[levels]
         result["highest"] = np.where(np.isnan(effect), np.nan, labels[means.argmax(axis=0)])
         if freedom == 1 and _kind(column) == "two groups":
-            effect *= np.sign(means[labels.argmax()])
+            effect *= np.sign(means[np.argmax(group_ranks(list(labels), series))])
     unexplained, spare = 1 - np.minimum(effect**2, 1), count - freedom - 1
     return result | {
         "effect": effect,

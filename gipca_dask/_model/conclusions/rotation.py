@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 from gipca_dask._model import layout
 from gipca_dask._model.cautions.out_of_range import measure_reach, reach_of
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.selection import is_selected
 from gipca_dask._model.weights import source_weights
 from gipca_dask._solver.estimation.identify import leading_signs
 from gipca_dask._solver.factors import times
@@ -44,7 +45,8 @@ def rotated(nodes: Nodes) -> Nodes:
 
     def turn(owners: list[str], part: slice, takes_part: np.ndarray) -> np.ndarray:
         loadings = np.vstack([_in_metric(nodes, name)[:, part] for name in owners])
-        deviations = kept[owners[0]]["deviations"].values[part]
+        selected = np.append(is_selected(nodes), is_selected(nodes, owners[0]))  # the others do not mix
+        deviations = (kept[owners[0]]["deviations"].values * selected)[part]
         return _turn([weights[name][:, part] for name in owners], loadings, deviations, takes_part)
 
     joint = turn(names, slice(rank), sharing)
