@@ -223,7 +223,7 @@ def test_many_samples_make_a_small_vector_file(made_up_model):
 @pytest.mark.parametrize(
     "draw, cause",
     [
-        (lambda plot, table: plot.scores(3), "no component 3.*'joint 2'"),
+        (lambda plot, table: plot.scores(3), "no component 3.*'joint_2'"),
         (lambda plot, table: plot.scores(color="side"), "metadata="),
         (lambda plot, table: plot.scores(color="sides", metadata=table), "no column 'sides'"),
         (lambda plot, table: plot.scores(color=table["side"].add_prefix("x")), "none of the model's samples"),

@@ -98,7 +98,7 @@ def cox_test(scores: np.ndarray, survival: Survival) -> dict[str, float]:
     def cost(log_ratio: float) -> float:
         with np.errstate(all="ignore"):
             value = -likelihood(np.array([log_ratio]))
-        return value if np.isfinite(value) else np.finfo(np.float32).max
+        return value if np.isfinite(value) else float(np.finfo(np.float32).max)
 
     best = optimize.minimize_scalar(cost, bounds=(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO), method="bounded")
     statistic = max(2 * (cost(0) - best.fun), 0)
