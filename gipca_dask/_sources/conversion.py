@@ -13,9 +13,8 @@ from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
 from gipca_dask._io.readers.formats import is_location
 from gipca_dask._io.stores.copying import write_source
-from gipca_dask._io.stores.outputs import check_output
+from gipca_dask._io.stores.outputs import check_output, check_source_output
 from gipca_dask._io.stores.scratch import Scratch
-from gipca_dask._io.stores.source_store import check_destination
 from gipca_dask._sources.opening.open_source import assemble
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource
 from gipca_dask._sources.opening.staging import Stager
@@ -36,19 +35,20 @@ def convert(
     `data`, `family` and `options` are as in `Source`, or `data` is a `Source`. The store keeps the values,
     labels, trials and family, of the `top_features` alone if that is given. The offset and the dispersion
     are not stored; the source that is returned has them. `storage_options` serve the input and the output.
+    With `overwrite`, a source store at `out` is replaced, but only once the new one is whole.
     """
     changes = options if family is None else {"family": family, **options}
     source = data.replace(**changes) if isinstance(data, Source) else Source(data, **changes)
     if source.storage_options is None:
         source = source.replace(storage_options=storage_options)
     place = Place.of(out, storage_options)
-    check_destination(place, overwrite)
+    check_source_output(out, storage_options)
     inputs = [
         value
-        for value in (source.data, source.trials, source.keep_features, source.renaming.id_map)
+        for value in (source.data, source.trials, source.offset, source.keep_features, source.renaming.id_map)
         if is_location(value)
     ]
-    check_output(out, overwrite=True, inputs=inputs, storage_options=storage_options)
+    check_output(out, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
 
     scratch = Scratch(source.scratch, source.storage_options)
     if scratch.named is None and place.is_local:

@@ -126,11 +126,23 @@ convert(np.ones((3000, 3000), "u1"), sys.argv[1], overwrite=True)
 @pytest.mark.slow
 def test_a_killed_conversion_is_refused_by_name(tmp_path, counts):
     store = tmp_path / "killed.zarr"
-    convert(counts, store)
     assert subprocess.run([sys.executable, "-c", KILLED, store]).returncode == -signal.SIGKILL
+    for data in (store, f"{store}.partial/values"):
+        with pytest.raises(InputError, match="killed.zarr.* is incomplete"):
+            opened(data)
+    assert_holds(open_source("x", convert(counts, store, "poisson")), counts)
+    assert list(tmp_path.iterdir()) == [store]
+
+
+def test_a_store_that_an_earlier_release_left_unfinished_is_refused(tmp_path, counts):
+    store = tmp_path / "killed.zarr"
+    convert(counts, store)
+    zarr.open_group(store).attrs["gipca_source"] = {"version": 2, "complete": False}
     for data in (store, store / "values", zarr.open_group(store)["values"]):
         with pytest.raises(InputError, match="(killed.zarr|values).* is incomplete"):
             opened(data)
+    convert(xr.open_zarr(store, consolidated=False)["values"], store)
+    assert_holds(opened(store), counts)
 
 
 def test_a_lost_or_cut_chunk_is_never_read_as_zeros(tmp_path, counts, everything_is_large):

@@ -255,6 +255,7 @@ def _place_format(place: Place) -> str:
         return "pgen"
     if bismark.is_pattern(place.name):
         return "bismark"
+    zarr_stores.refuse_unfinished(place)
     neighbours = place.parent.names() if place.is_local and os.path.isdir(place.parent.url) else []
     advice = suggestion(place.name, neighbours)
     raise InputError(f"{place} does not exist" + (f". {advice}" if advice.startswith("Did") else ""))

@@ -27,6 +27,11 @@ def is_zarr(place: Place) -> bool:
     return any((place / name).exists() for name in _METADATA)
 
 
+def refuse_unfinished(place: Place) -> None:
+    if is_unfinished(Target.at(place.url, place.storage_options)):
+        raise InputError(f"{place} is incomplete: whatever was writing it has not finished, or was killed")
+
+
 def open_zarr(place: Place) -> zarr.Array | zarr.Group:
     return zarr.open(store=place.store(), mode="r")
 
@@ -116,8 +121,8 @@ def read_zarr(place: Place, options: ReadOptions) -> Labelled:
         if options.variable is not None:
             raise InputError(f"{place} is one array, so variable= does not apply")
         groups = _groups_around(place)
-        if not groups and is_unfinished(Target.at(place.parent.url, place.storage_options)):
-            raise InputError(f"{place.parent} is incomplete: whatever was writing it has not finished")
+        if not groups:
+            refuse_unfinished(place.parent)
         return _labelled(node, groups, place, options)
     matrices = dict(_matrices(node))
     path = pick(matrices, options.variable, place)

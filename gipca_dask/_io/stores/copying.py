@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -67,10 +68,15 @@ def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> 
         storage_options=place.storage_options,
     )
     corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
-    for rows, columns in tracked(corners, f"Writing {place}"):
-        tile = values.read(rows, columns).astype(dtype, copy=False)
-        trials_tile = None if trials is None else trials.read(rows, columns)
-        _write_by_chunk(writer, rows.start, columns.start, tile, trials_tile)
+    try:
+        for rows, columns in tracked(corners, f"Writing {place}"):
+            tile = values.read(rows, columns).astype(dtype, copy=False)
+            trials_tile = None if trials is None else trials.read(rows, columns)
+            _write_by_chunk(writer, rows.start, columns.start, tile, trials_tile)
+    except BaseException:
+        with suppress(OSError):
+            writer.draft.abandon()
+        raise
     writer.finish()
 
 

@@ -10,13 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import zarr
+
 from gipca_dask._errors import InputError
 from gipca_dask._io import literal_paths
-from gipca_dask._io.locations import Location, StorageOptions
-from gipca_dask._io.stores import source_store
+from gipca_dask._io.locations import Location, StorageOptions, reading
 from gipca_dask._io.stores.target import DRAFT, Target
 
 MARKER = "gipca_dask"  # the root attribute of a model or a written result
+SOURCE_MARKER = "gipca_source"  # that of a source store
 ROOT = "zarr.json"  # written last: no reader opens a store without it
 _CLAIM = ".gipca-unfinished"  # written first: says that the folder may be cleared
 _REPLACED = ".gipca-replaced"
@@ -34,7 +36,7 @@ def check_output(
     target = Target.at(location, storage_options)
     for given in inputs:
         source = Target.at(given, storage_options)
-        if target.holds(source) or source.holds(target):
+        if target.holds(source) or source.holds(target) or target.with_ending(DRAFT).holds(source):
             raise InputError(
                 f"Writing {target.name} would damage the input {source.name}. Choose another path."
             )
@@ -67,11 +69,22 @@ def _store_is_taken(target: Target) -> bool:
     return _is_whole(target)
 
 
-def _marker(target: Target) -> Any:
+def check_source_output(location: Location, storage_options: StorageOptions = None) -> None:
+    """A source replaces only a source, so that a slip of the path cannot cost a model."""
+    target = Target.at(location, storage_options)
+    with reading(target.place):
+        if _is_foreign(target) or (_is_whole(target) and SOURCE_MARKER not in _attributes(target)):
+            raise InputError(f"{target.name} exists and is not a source store, so it will not be replaced")
+
+
+def _attributes(target: Target) -> dict[str, Any]:
     attributes = (target / ROOT).read_json().get("attributes")
-    return (
-        attributes.get(MARKER, attributes.get(source_store.MARKER)) if isinstance(attributes, dict) else None
-    )
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def _marker(target: Target) -> Any:
+    attributes = _attributes(target)
+    return attributes.get(MARKER, attributes.get(SOURCE_MARKER))
 
 
 def _is_whole(target: Target) -> bool:
@@ -111,9 +124,14 @@ class StoreDraft:
         check_output(location, overwrite=overwrite, storage_options=storage_options)
         self._target = target = Target.at(location, storage_options)
         self.name = target.name
+        beside = target.with_ending(DRAFT)
+        # Whatever has a root can be opened, and may be the very input, so it stays until the swap. That
+        # goes for the draft of a run that was killed while it swapped, too.
         # Object stores cannot rename, and a folder made for us may be a mount point.
-        in_place = not _is_whole(target) and (not target.is_local or os.path.isdir(target.path))
-        self.folder = target if in_place else target.with_ending(DRAFT)
+        in_place = not (target / ROOT).is_file() and (
+            not target.is_local or os.path.isdir(target.path) or (beside / ROOT).is_file()
+        )
+        self.folder = target if in_place else beside
 
         earlier = (self.folder / _CLAIM).read_json().get("resume_key")
         self.resumed = resume_key is not None and earlier == resume_key
@@ -128,14 +146,30 @@ class StoreDraft:
         (self.folder / _CLAIM).write(json.dumps(self._claim).encode())
         self.resumed = False
 
+    def array(self, name: str) -> zarr.Array:
+        """An array to fill. Even a chunk of fill values is written, so an absent one is known as such."""
+        found = zarr.open_array(self.folder.place.store(read_only=False), path=name, mode="r+")
+        metadata: Any = found.metadata
+        return zarr.Array(zarr.AsyncArray(metadata, found.store_path, config={"write_empty_chunks": True}))
+
+    def abandon(self) -> None:
+        """Give back the room of a draft that nothing will resume. One in place stays, marked unfinished."""
+        if self.folder.path != self._target.path and self._is_ours():
+            _discard(self.folder)
+
+    def _is_ours(self) -> bool:
+        return (self.folder / _CLAIM).read_json() == self._claim
+
     def publish(self, root_metadata: bytes) -> None:
         draft, target = self.folder, self._target
-        if (draft / _CLAIM).read_json() != self._claim:
+        if not self._is_ours():
             raise InputError(f"Another run is writing {target.name}, so this one has stopped.")
         (draft / ROOT).write(root_metadata)
         (draft / _CLAIM).remove()
         if draft.path == target.path:
             _discard(target.with_ending(DRAFT))
+            if target.is_local:
+                target.with_ending(_REPLACED).remove()
         elif target.is_local and not os.path.ismount(target.path):
             _swap(draft, target)
         else:

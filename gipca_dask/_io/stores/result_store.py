@@ -48,12 +48,8 @@ class ResultStore:
                 MemoryStore(files), mode="w", zarr_format=3, compute=False, write_empty_chunks=True
             )
         self._root = write_all_but_root(files, draft.folder)
-        store = draft.folder.place.store(read_only=False)
-        self.arrays = {
-            str(name): zarr.open_array(store, path=str(name), mode="r+")
-            for name, variable in dataset.data_vars.items()
-            if variable.chunks
-        }
+        lazy = [str(name) for name, variable in dataset.data_vars.items() if variable.chunks]
+        self.arrays = {name: draft.array(name) for name in lazy}
 
     def written(self, name: str) -> set[Position]:
         keys = (self._draft.folder / name / "c").files()
@@ -83,10 +79,7 @@ def _is_source(dataset: xr.Dataset) -> bool:
 
 
 def write_chunk(array: zarr.Array, position: Position, values: np.ndarray) -> None:
-    # Every chunk is written, even one of fill values, so that an absent one is known to be still to do.
-    metadata: Any = array.metadata
-    eager = zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
-    eager.blocks[position] = values
+    array.blocks[position] = values
 
 
 def chunk_equals(array: zarr.Array, position: Position, values: np.ndarray) -> bool:

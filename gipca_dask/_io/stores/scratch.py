@@ -45,7 +45,8 @@ class Scratch:
         folder = self.named or _process_folder()
         with reading(folder):
             for name in folder.names() if folder.exists() else []:
-                if name.startswith(key) and (marker_of(folder / name) or {}).get("complete"):
+                is_copy = name.startswith(key) and name.endswith(".zarr")  # and no draft of one
+                if is_copy and (marker_of(folder / name) or {}).get("complete"):
                     return read_source_store(folder / name)
         return None
 

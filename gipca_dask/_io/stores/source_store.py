@@ -1,7 +1,6 @@
 """Our labelled Zarr source, as docs/source-store.md describes it."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,15 +10,18 @@ import pandas as pd
 import zarr
 from numcodecs import blosc
 from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore
 
-from gipca_dask._errors import InputError, TransportError
-from gipca_dask._io import limits, literal_paths
-from gipca_dask._io.locations import Location, Place, StorageOptions, reading, without_secrets
+from gipca_dask._errors import InputError
+from gipca_dask._io import limits
+from gipca_dask._io.locations import Location, Place, StorageOptions, reading
 from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
 from gipca_dask._io.matrices.views import bounds, spans
+from gipca_dask._io.stores.model_store import consolidating, write_all_but_root
+from gipca_dask._io.stores.outputs import SOURCE_MARKER, StoreDraft
 
-MARKER = "gipca_source"
+MARKER = SOURCE_MARKER
 VERSION = 2
 
 
@@ -37,7 +39,7 @@ def _even_step(length: int, at_most: int) -> int:
 
 
 class SourceWriter:
-    """Make a store, write its tiles from any process, then `finish` it. It pickles without its labels.
+    """Begin a draft, write its tiles from any process, then `finish` it. It pickles without its labels.
 
     `trials` is the number of trials of every entry; `trials_dtype` makes room for a matrix of them instead.
     """
@@ -59,52 +61,33 @@ class SourceWriter:
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        self.place = Place.of(location, storage_options)
         self.shape = (int(shape[0]), int(shape[1]))
         height, width = chunks or choose_chunks(self.shape)
         self.chunks = (int(height), int(width))
-        self._marker: dict[str, Any] = {
-            "version": VERSION,
-            "complete": False,
-            "family": family,
-            "trials": trials,
-        }
-        self._marker["left_out"] = list(left_out)
-        check_destination(self.place, overwrite)
-        try:
-            group = self._start()
-        except TransportError:
-            raise
-        except OSError as error:
-            reason = without_secrets(str(error), storage_options)
-            raise InputError(f"{self.place} cannot be written: {reason}") from None
-        self._values = self._create_matrix(group, "values", dtype)
-        self._trials = None if trials_dtype is None else self._create_matrix(group, "trials", trials_dtype)
+        marker = {"version": VERSION, "complete": True, "family": family, "trials": trials}
+        files: dict[str, Any] = {}
+        group = zarr.create_group(
+            MemoryStore(files), zarr_format=3, attributes={MARKER: {**marker, "left_out": list(left_out)}}
+        )
+        self._create_matrix(group, "values", dtype)
+        if trials_dtype is not None:
+            self._create_matrix(group, "trials", trials_dtype)
         for axis, labels in (("sample", samples), ("feature", features)):
             if labels is not None:
                 _write_labels(group, axis, axis, as_labels(labels))
         if variants is not None:
             for name in VARIANT_COLUMNS:
                 _write_labels(group, name, "feature", pd.Index(variants[name]))
+        with consolidating():
+            zarr.consolidate_metadata(group.store)
+        self.draft = StoreDraft(location, overwrite=overwrite, storage_options=storage_options)
+        self._root = write_all_but_root(files, self.draft.folder)
+        self._values = self.draft.array("values")
+        self._trials = None if trials_dtype is None else self.draft.array("trials")
 
-    def _start(self) -> zarr.Group:
-        attributes: dict[str, Any] = {MARKER: self._marker}
-        if self.place.exists():
-            # Unmark first: a store that is half deleted must not look whole.
-            if marker_of(self.place) is not None:
-                self._open().attrs.update(attributes)
-            files, path = self.place.resolve()
-            for name in set(self.place.names()) - {"zarr.json"}:
-                literal_paths.remove(files, f"{path}/{name}")
-        store = self.place.store(read_only=False)
-        return zarr.create_group(store, zarr_format=3, attributes=attributes, overwrite=self.place.exists())
-
-    def _open(self) -> zarr.Group:
-        return zarr.open_group(self.place.store(read_only=False), mode="r+")
-
-    def _create_matrix(self, group: zarr.Group, name: str, dtype: npt.DTypeLike) -> zarr.Array:
+    def _create_matrix(self, group: zarr.Group, name: str, dtype: npt.DTypeLike) -> None:
         stored = np.dtype(dtype)
-        return group.create_array(
+        group.create_array(
             name,
             shape=self.shape,
             chunks=self.chunks,
@@ -112,8 +95,6 @@ class SourceWriter:
             fill_value=np.nan if stored.kind == "f" else 0,
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             dimension_names=("sample", "feature"),
-            # Every chunk is written, so that an absent one is known to be lost and not to be zeros.
-            config={"write_empty_chunks": True},
         )
 
     def write(self, rows: slice, columns: slice, values: Values, trials: Values | None = None) -> None:
@@ -129,14 +110,11 @@ class SourceWriter:
                 array[rows, columns] = _exactly(dense(tile), array.dtype)
 
     def finish(self) -> None:
-        """Mark the store complete, once every chunk is there."""
+        """Publish the store, once every chunk is there."""
         for array in (self._values, self._trials):
             if array is not None:
-                _check_chunks(self.place, array)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Consolidated metadata")
-            zarr.consolidate_metadata(self.place.store(read_only=False))
-            self._open().attrs[MARKER] = {**self._marker, "complete": True}
+                _check_chunks(self.draft.folder.place, array)
+        self.draft.publish(self._root)
 
 
 def _exactly(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -159,18 +137,6 @@ def _write_labels(group: zarr.Group, name: str, axis: str, labels: pd.Index) -> 
         config={"write_empty_chunks": True},
     )
     array[:] = values
-
-
-def check_destination(place: Place, overwrite: bool) -> None:
-    """Refuse to replace anything unasked, and anything but a source store at all."""
-    with reading(place):
-        if not place.exists() or (not place.is_file() and not place.names()):
-            return
-        ours = not place.is_file() and marker_of(place) is not None
-    if not ours:
-        raise InputError(f"{place} exists and is not a source store, so it will not be replaced")
-    if not overwrite:
-        raise InputError(f"{place} exists. Choose another path, or pass overwrite=True (--overwrite)")
 
 
 def marker_of(place: Place) -> Mapping[str, Any] | None:
