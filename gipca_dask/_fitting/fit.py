@@ -28,7 +28,7 @@ from gipca_dask._model.request import IndividualRanks, Request
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver import estimate
-from gipca_dask._solver.estimation import baseline
+from gipca_dask._solver.likelihood import null_model
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.selection import select
 from gipca_dask._solver.ranks.shape import Shape
@@ -225,11 +225,11 @@ class _Run:
     request: Request
     journal: Journal
     data: TiledData
-    totals: baseline.Totals
+    totals: null_model.Totals
     shape: Shape
 
     def pose(self) -> Problem:
-        return baseline.pose(
+        return null_model.pose(
             self.data,
             self.totals,
             fixed=self.study.covariates.fixed,

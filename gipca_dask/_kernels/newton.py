@@ -12,7 +12,7 @@ _EXTREMES = 256
 
 
 @dataclass(frozen=True)
-class Reach:
+class StepBound:
     """Bounds the largest |step · z| over many vectors z, from a few of them.
 
     The bound is exact on the most extreme vectors, and Cauchy–Schwarz on the rest.
@@ -25,7 +25,7 @@ class Reach:
     longest_other: float
 
     @classmethod
-    def of(cls, vectors: np.ndarray, indices: np.ndarray) -> "Reach":
+    def of(cls, vectors: np.ndarray, indices: np.ndarray) -> "StepBound":
         bands = [vectors[start : start + 8192] for start in range(0, len(vectors), 8192)]
         gram = sum(band.T @ band for band in (band.astype(float, copy=False) for band in bands))
         norms = np.sqrt(np.diag(gram)) + 1e-150
@@ -84,7 +84,7 @@ def column_steps(
     pull: np.ndarray,
     systems: Systems,
     ridge_scale: np.ndarray,
-    reach: Reach | None,
+    bound: StepBound | None,
     relaxation: float,
     boldness: float,
 ) -> Sums:
@@ -95,7 +95,7 @@ def column_steps(
     """
     gradient, hessian = sums["gradient"] + pull, sums["hessian"]
     steps = systems.solve(hessian, gradient, ridge_scale, int(numbers[0]))
-    change = reach.largest_change(steps) if reach else np.zeros(len(steps))
+    change = bound.largest_change(steps) if bound else np.zeros(len(steps))
     rest = {name: values for name, values in sums.items() if name not in ("gradient", "hessian")}
     return (
         rest
@@ -112,7 +112,7 @@ def row_steps(
     prior: np.ndarray,
     systems: Systems,
     components: list[np.ndarray],
-    reaches: list[Reach | None],
+    bounds: list[StepBound | None],
     relaxation: float,
 ) -> Sums:
     """Each part is a source, the row of its sums for each sample (or -1), and the sums.
@@ -132,11 +132,11 @@ def row_steps(
             _add_rows(gradient[rows], sums["gradient"], lookup[rows], components[source])
             _add_rows(hessian, sums["hessian"], lookup[rows], places[source])
         steps[rows] = systems.solve(hessian, gradient[rows], np.ones(len(hessian)), int(numbers[start]))
-    for source, reach in enumerate(reaches):
+    for source, bound in enumerate(bounds):
         lookups = [lookup for owner, lookup, _ in parts if owner == source]
-        if reach and lookups:
+        if bound and lookups:
             present = np.max(lookups, axis=0) >= 0
-            change[present] = np.maximum(change[present], reach.largest_change(steps[present]))
+            change[present] = np.maximum(change[present], bound.largest_change(steps[present]))
     found = _shorten(steps, gradient, change, relaxation)
     return found | {"step": found["step"].astype(excess.dtype, copy=False)}
 

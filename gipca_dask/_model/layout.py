@@ -13,17 +13,17 @@ from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._model.reading import with_reading
 from gipca_dask._passes.tiled_data import TiledData
+from gipca_dask._solver.embedding import embed
 from gipca_dask._solver.estimate import Estimate
-from gipca_dask._solver.estimation import quality
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.imputation.calibration import Calibration
 from gipca_dask._solver.imputation.completion import Completed
-from gipca_dask._solver.imputation.embedding import embed
-from gipca_dask._solver.imputation.recalibration import Lines
 from gipca_dask._solver.imputation.rules import Rules
+from gipca_dask._solver.likelihood import quality
 from gipca_dask._solver.own_fits.own_fit import OwnModel
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.space import Selection
-from gipca_dask._solver.uncertainty.evidence import Donors
+from gipca_dask._solver.uncertainty import Donors
 from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
@@ -169,7 +169,7 @@ def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray)
 
 def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
     """Add what the samples' own scores give: their embedding, and predicted scores in absent sources."""
-    nodes, present = dict(nodes), completed.signals.present
+    nodes, present = dict(nodes), completed.observed.present
     embedding = embed(completed, nodes["/maps"]["embedding"].values, nodes["/"]["joint_scores"].dtype)
     nodes["/"] = nodes["/"].assign(embedding=(("sample", "dimension"), embedding))
     nodes["/"] = nodes["/"].assign_coords(dimension=_numbers(embedding.shape[1]))
@@ -187,7 +187,7 @@ def with_absent(
     predicted: np.ndarray,
 ) -> xr.Dataset:
     """Source k's imputation, for the samples that lack it. `choose` gives the rules for sets of sources."""
-    lines, absent = read_lines(imputation), present[~present[:, k]]
+    lines, absent = read_calibration(imputation), present[~present[:, k]]
     chosen = lines.worthwhile(choose(absent))
     # With no sample to impute, trust is that of a sample which has all the other sources.
     judged = chosen[absent.any(axis=1)] if absent.any() else choose(np.arange(present.shape[1])[None] != k)
@@ -264,8 +264,8 @@ def read_rules(imputation: xr.Dataset) -> Rules:
     return Rules(**{name: imputation[name].values for name in _RULES_DIMS})
 
 
-def read_lines(imputation: xr.Dataset) -> Lines:
-    return Lines(**{name: imputation[name].values for name in _LINES_DIMS})
+def read_calibration(imputation: xr.Dataset) -> Calibration:
+    return Calibration(**{name: imputation[name].values for name in _LINES_DIMS})
 
 
 def read_donors(uncertainty: xr.Dataset) -> Donors:

@@ -9,11 +9,11 @@ import numpy as np
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._passes.tiled_data import TiledData
-from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation import version_1
 from gipca_dask._solver.imputation.completion import Completed
 from gipca_dask._solver.imputation.new_samples import own_scores
+from gipca_dask._solver.likelihood.steps import solve_samples
 from gipca_dask._solver.splitting.finish import project
 from gipca_dask._sources.study import Study
 

@@ -17,7 +17,7 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
 from gipca_dask._passes.executor import open_executor
-from gipca_dask._solver.imputation.recalibration import NO_TRUST
+from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.covariates import code_covariates

@@ -17,7 +17,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
-from gipca_dask._solver.estimation import baseline
+from gipca_dask._solver.likelihood import null_model
 from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
@@ -79,12 +79,12 @@ class Study:
         mixed = pd.util.hash_array(_hashes(self.samples) + np.uint64(seed))
         return (mixed >> np.uint64(11)) / 2.0**53
 
-    def survey(self, executor: Executor, coefficients: int) -> tuple[TiledData, baseline.Totals]:
+    def survey(self, executor: Executor, coefficients: int) -> tuple[TiledData, null_model.Totals]:
         """The first pass. The result has only the rows with data."""
         log.info("checking the data")
         data = TiledData.open(self.stored(), len(self.samples), executor, coefficients)
         try:
-            totals = baseline.survey(data)
+            totals = null_model.survey(data)
         except BadEntry as error:
             k, problem, row, column = error.args
             sample, feature = self.samples[self.positions[k][row]], self.features(k)[column]
@@ -94,9 +94,9 @@ class Study:
                 f"source {self.names[k]!r}, sample {str(sample)!r}, feature {str(feature)!r}: {problem}"
             ) from None
         totals = self._without_zero_samples(data, totals)
-        return baseline.without_empty_rows(data, totals, [s.library_size for s in self.sources]), totals
+        return null_model.without_empty_rows(data, totals, [s.library_size for s in self.sources]), totals
 
-    def _without_zero_samples(self, data: TiledData, totals: baseline.Totals) -> baseline.Totals:
+    def _without_zero_samples(self, data: TiledData, totals: null_model.Totals) -> null_model.Totals:
         """Only a whole pass shows which samples are all zero, so the features are then totalled again."""
         by_row, views = dict(totals.by_row), [replace(view, rows=view.rows[:0]) for view in data.sources]
         for k, sums in totals.by_row.items():
@@ -105,8 +105,8 @@ class Study:
                 views[k] = replace(view, rows=view.rows[~zero], samples=view.samples[~zero])
         if not any(len(view.rows) for view in views):
             return replace(totals, by_row=by_row)
-        return baseline.Totals(
-            by_row, totals.by_feature | baseline.survey(data.with_sources(views)).by_feature
+        return null_model.Totals(
+            by_row, totals.by_feature | null_model.survey(data.with_sources(views)).by_feature
         )
 
     def check_presence(self, data: TiledData) -> None:
@@ -139,7 +139,7 @@ class Study:
             }
         return identity
 
-    def checksums(self, totals: baseline.Totals) -> dict[str, Any]:
+    def checksums(self, totals: null_model.Totals) -> dict[str, Any]:
         return {
             f"the checksum of the values, trials and offsets of {self.names[k]!r}": digest(sums["checksum"])
             for k, sums in totals.by_feature.items()

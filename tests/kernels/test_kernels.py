@@ -16,9 +16,9 @@ from gipca_dask._passes.blocks import BlockCells, Selection
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.reading import Block, load
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
-from gipca_dask._solver.estimation.steps import solve_samples, step_features
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation.ridge import tuned_ridge
+from gipca_dask._solver.likelihood.steps import solve_samples, step_features
 
 SIZE = 3.0
 
@@ -119,7 +119,7 @@ def test_reach_bounds_the_largest_change_closely():
     random = np.random.default_rng(3)
     vectors, steps = random.standard_t(5, (3000, 4)) * [1, 100, 0.01, 1], random.normal(size=(50, 4))
     exact = np.abs(steps @ vectors.T).max(axis=1)
-    bound = newton.Reach.of(vectors, np.arange(4)).largest_change(steps)
+    bound = newton.StepBound.of(vectors, np.arange(4)).largest_change(steps)
     assert (bound >= exact * (1 - 1e-12)).all() and (bound < 1.1 * exact).all()
 
 

@@ -162,7 +162,7 @@ def test_grouped_hessians_reach_the_optimum_of_exact_ones(monkeypatch):
     counts = random.poisson(np.exp(low_rank(random, 700, 500, 12, scale=0.3) - 1))
     sources = {"x": gd.Source(counts, "poisson", offset="library_size")}
     grouped = gd.fit(sources, 12, 0, tol=1e-8)
-    monkeypatch.setattr("gipca_dask._solver.estimation.steps._GROUPED_RANK", 100)
+    monkeypatch.setattr("gipca_dask._solver.likelihood.steps._GROUPED_RANK", 100)
     exact = gd.fit(sources, 12, 0, tol=1e-8)
     assert_never_falls(grouped)
     assert grouped.history["objective"].iloc[1] != exact.history["objective"].iloc[1]
@@ -211,7 +211,7 @@ def test_a_narrow_sources_hessians_by_their_weights_are_the_exact_ones(shape, mo
     sources = {"x": gd.Source(random.poisson(np.exp(low_rank(random, *shape, 12, scale=0.2))), "poisson")}
     monkeypatch.setattr(Groups, "of", lambda vectors, _: Groups.singly(vectors))
     by_weights = gd.fit(sources, 12, 0, tol=0, max_iter=3)
-    monkeypatch.setattr("gipca_dask._solver.estimation.steps._GROUPED_RANK", 100)
+    monkeypatch.setattr("gipca_dask._solver.likelihood.steps._GROUPED_RANK", 100)
     packed = gd.fit(sources, 12, 0, tol=0, max_iter=3)
     np.testing.assert_allclose(by_weights.history["objective"], packed.history["objective"], rtol=1e-10)
 

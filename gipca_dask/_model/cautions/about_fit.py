@@ -5,8 +5,8 @@ import numpy as np
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model.request import Request
 from gipca_dask._solver.estimate import Estimate
-from gipca_dask._solver.estimation import quality
-from gipca_dask._solver.imputation.recalibration import NO_TRUST
+from gipca_dask._solver.imputation.calibration import NO_TRUST
+from gipca_dask._solver.likelihood import quality
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.space import Selection
 from gipca_dask._sources.study import Study
@@ -27,7 +27,7 @@ def about_fit(
         messages.append(f"The fit has not converged after {len(found.fitted.history)} sweeps. {remedy}.")
     if selection:
         messages += about_selection(study, request, selection)
-    if (empty := study.samples[~found.completed.signals.present.any(axis=1)]).size:
+    if (empty := study.samples[~found.completed.observed.present.any(axis=1)]).size:
         messages.append(
             f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
         )
@@ -84,7 +84,7 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int, disco
                 "together. "
                 'If that is not of interest, set offset="library_size".'
             )
-    lacking = ~found.completed.signals.present[:, k] & found.completed.signals.present.any(axis=1)
+    lacking = ~found.completed.observed.present[:, k] & found.completed.observed.present.any(axis=1)
     if lacking.any() and not (trust := found.lines[k].trust(found.completed.chosen[k][lacking])) >= NO_TRUST:
         cause = (
             "too few samples have it together with them"

@@ -5,7 +5,7 @@ from gipca_dask._model.cautions.not_data import about_intruders
 from gipca_dask._model.cautions.out_of_range import measure_reach
 from gipca_dask._model.cautions.pairing import pairing_cautions
 from gipca_dask._model.cautions.suspect_values import suspect_values
-from gipca_dask._solver.estimation.baseline import Totals
+from gipca_dask._solver.likelihood.null_model import Totals
 from gipca_dask._sources.study import Study
 
 

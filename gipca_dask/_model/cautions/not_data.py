@@ -12,7 +12,7 @@ from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import probe
 from gipca_dask._model import layout
-from gipca_dask._solver.estimation.baseline import Totals
+from gipca_dask._solver.likelihood.null_model import Totals
 from gipca_dask._sources.study import Study
 
 # Features differ in abundance by nature, so it takes more to make one suspect.

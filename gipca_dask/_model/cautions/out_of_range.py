@@ -9,7 +9,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._model import layout
 from gipca_dask._model.cautions.suspect_values import not_counts, zero_padding
 from gipca_dask._model.layout import Nodes
-from gipca_dask._solver.estimation.baseline import Totals
+from gipca_dask._solver.likelihood.null_model import Totals
 from gipca_dask._sources.study import Study
 
 _FAR_SCORES = 4.0

@@ -8,8 +8,8 @@ from gipca_dask._model.cautions.out_of_range import measure_reach, reach_of
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.selection import is_selected
 from gipca_dask._model.weights import source_weights
-from gipca_dask._solver.estimation.identify import leading_signs
 from gipca_dask._solver.factors import times
+from gipca_dask._solver.likelihood.identify import leading_signs
 from gipca_dask._sources.study import digest
 
 _MOST_STEPS = 500

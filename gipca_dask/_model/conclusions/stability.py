@@ -17,8 +17,8 @@ from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.estimate import estimate
-from gipca_dask._solver.estimation import baseline
 from gipca_dask._solver.factors import Ranks
+from gipca_dask._solver.likelihood import null_model
 from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks.shape import Shape
 from gipca_dask._solver.ranks.space import Space
@@ -86,9 +86,9 @@ def _refit(model: Decomposition, study: Study, data: TiledData, kept: np.ndarray
     least = Ranks(given[0] or 0, tuple(rank or 0 for rank in given[1:]))
     if objection := shape.objection(least, study.names):
         raise InputError(f"half of the samples are too few to fit the model again: {objection}")
-    problem = baseline.pose(
+    problem = null_model.pose(
         data,
-        baseline.survey(data),
+        null_model.survey(data),
         fixed=fixed,
         keys=study.keys(options["seed"])[kept],
         rules=[source.dispersion for source in study.sources],

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._solver.imputation.rules import Rules
-from gipca_dask._solver.uncertainty.evidence import Donors
+from gipca_dask._solver.uncertainty import Donors
 
 FEWEST_DONORS = 20
 

@@ -68,7 +68,7 @@ class Recipe:
 def parts_of(
     root: xr.Dataset, source: xr.Dataset, imputation: xr.Dataset, recipe: Recipe
 ) -> tuple[Rows, Columns, Recipe]:
-    observed, lines = source["observed"].values, layout.read_lines(imputation)
+    observed, lines = source["observed"].values, layout.read_calibration(imputation)
     covariates = [root["covariates"].values] if "covariates" in root else []
     scores = [root["joint_scores"].values, source["individual_scores"].values]
     design = np.hstack([np.ones((len(observed), 1)), *covariates, *scores], dtype=scores[0].dtype)

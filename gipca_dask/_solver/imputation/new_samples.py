@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gipca_dask._passes.tiled_data import TiledData
-from gipca_dask._solver.estimation.steps import solve_samples
+from gipca_dask._solver.likelihood.steps import solve_samples
 from gipca_dask._solver.own_fits.own_fit import OwnModel
-from gipca_dask._solver.signals import Signals
+from gipca_dask._solver.own_scores import OwnScores
 
 
-def own_scores(data: TiledData, fixed: np.ndarray, models: list[OwnModel]) -> Signals:
+def own_scores(data: TiledData, fixed: np.ndarray, models: list[OwnModel]) -> OwnScores:
     """Each source's, from its own data alone: the mode of each sample's posterior under its own model."""
     scores = []
     for view, model in zip(data.sources, models, strict=True):
@@ -22,4 +22,4 @@ def own_scores(data: TiledData, fixed: np.ndarray, models: list[OwnModel]) -> Si
                 alone, fixed[view.samples], model.factors(found), model.precision, gain=1e-8
             )
         scores.append(found)
-    return Signals.of(scores, [view.samples for view in data.sources], data.samples)
+    return OwnScores.of(scores, [view.samples for view in data.sources], data.samples)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gipca_dask._kernels.elementary import compiled, exp
 from gipca_dask._solver.imputation.ridge import tuned_ridge
-from gipca_dask._solver.signals import Signals, commonest_sets, distinct_sets
+from gipca_dask._solver.own_scores import OwnScores, commonest_sets, distinct_sets
 
 _FEWEST_SAMPLES = 8
 _MOST_SEEN_PATTERNS = 32
@@ -58,19 +58,19 @@ def best_rules(sources: np.ndarray, worth: np.ndarray, present: np.ndarray) -> n
 
 
 def learn_rules(
-    signals: Signals, samples: np.ndarray, keys: np.ndarray, k: int, above_noise: list[int]
+    observed: OwnScores, samples: np.ndarray, keys: np.ndarray, k: int, above_noise: list[int]
 ) -> tuple[Rules, np.ndarray, np.ndarray]:
     """Source k's rules, from `samples`, which all have it, and whose `keys` pick the landmarks.
 
     Also returns the left-out predictions (sample, rule − 1, axis), and the samples of each rule (sample,
     rule).
     """
-    values, present, owners = signals.side_by_side(samples), signals.present[samples], signals.owners
-    responses = values[:, signals.columns[k]]
+    values, present, owners = observed.side_by_side(samples), observed.present[samples], observed.owners
+    responses = values[:, observed.columns[k]]
     strong = np.concatenate(
-        [np.arange(own.shape[1]) < count for own, count in zip(signals.scores, above_noise, strict=True)]
+        [np.arange(own.shape[1]) < count for own, count in zip(observed.scores, above_noise, strict=True)]
     )
-    patterns, needed = _patterns(signals.present, present, k)
+    patterns, needed = _patterns(observed.present, present, k)
     order = np.lexsort((keys, -present.sum(axis=1)))[: _LANDMARKS if len(patterns) > 1 else 0]
     weights = np.zeros((len(patterns), 1 + len(owners) + len(order), responses.shape[1]))
     left_out = np.zeros((len(samples), len(patterns) - 1, responses.shape[1]))

@@ -7,11 +7,11 @@ from scipy.spatial.distance import cdist
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._passes.tiled_data import TiledData
-from gipca_dask._solver.estimation.spectrum import multiply
-from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import BAND, Factors
-from gipca_dask._solver.imputation.recalibration import LEAST_EXPLAINED
+from gipca_dask._solver.imputation.calibration import LEAST_EXPLAINED
 from gipca_dask._solver.imputation.rules import best_rules
+from gipca_dask._solver.likelihood.spectrum import multiply
+from gipca_dask._solver.likelihood.steps import solve_samples
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gipca_dask._solver.estimation import priors
-from gipca_dask._solver.estimation.identify import leading_signs, triangle
-from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import Factors, Ranks, gram, times
+from gipca_dask._solver.likelihood import priors
+from gipca_dask._solver.likelihood.identify import leading_signs, triangle
+from gipca_dask._solver.likelihood.steps import solve_samples
 from gipca_dask._solver.own_fits.noise import plain_edge
 from gipca_dask._solver.problem import Problem, distinct_shares, overdispersion
 
@@ -36,15 +36,15 @@ class OwnFit:
     errors: np.ndarray  # axis, axis: the covariance of a typical sample's scores, given its data
     strengths: np.ndarray  # scores @ strengths has, along each axis, its energy over the edge of the noise
     gains: np.ndarray  # scores @ gains has, along each axis, about the deviance that it explains
-    stretches: np.ndarray  # axis: the factor by which shrinkage has shortened it
+    shrinkage: np.ndarray  # axis: the factor by which shrinkage has shortened it
     above_noise: int
 
     @property
     def unshrunk_loadings(self) -> np.ndarray:
         """For predicted scores, which their regression has shrunk already."""
         return (
-            self.model.coefficients[:, self.model.coefficients.shape[1] - len(self.stretches) :]
-            * self.stretches
+            self.model.coefficients[:, self.model.coefficients.shape[1] - len(self.shrinkage) :]
+            * self.shrinkage
         )
 
 
@@ -76,12 +76,12 @@ def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
     )
     back, edge = np.linalg.inv(turn).T, plain_edge(rows, shares.sum())
     ratios = np.einsum("ij,ij->j", back, prior @ back) / (np.einsum("ij,ij->j", back, fisher @ back) + 1e-300)
-    stretches, energy = (
+    shrinkage, energy = (
         1 + np.clip(ratios, 0, priors.WEAK_SHRINKAGE),
         max(np.sum(products * fisher) / edge, 1e-30),
     )
-    variance = np.maximum(energies[::-1], 0) @ stretches**2 / rows + 1e-100
-    scales = stretches * np.sqrt(energy / (energy + _HALF_WEIGHT) / variance)
+    variance = np.maximum(energies[::-1], 0) @ shrinkage**2 / rows + 1e-100
+    scales = shrinkage * np.sqrt(energy / (energy + _HALF_WEIGHT) / variance)
     scales *= leading_signs(loadings @ back * np.sqrt(metric)[:, None])
     turn, back = turn * scales, back / scales
 
@@ -95,7 +95,7 @@ def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
         loadings @ back * np.sqrt(information * overdispersion(view.family, model.dispersion))[:, None]
     ).T
     errors = np.linalg.pinv(fisher + prior, hermitian=True)
-    return OwnFit(model, times(factors.scores, turn), errors, strengths, gains, stretches, above_noise)
+    return OwnFit(model, times(factors.scores, turn), errors, strengths, gains, shrinkage, above_noise)
 
 
 def at_mode(problem: Problem, fit: OwnFit) -> OwnFit:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._solver.estimation import spectrum
-from gipca_dask._solver.estimation.identify import centre
-from gipca_dask._solver.estimation.pace import Pace
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import spectrum
+from gipca_dask._solver.likelihood.identify import centre
+from gipca_dask._solver.likelihood.step_control import StepControl
 from gipca_dask._solver.own_fits.noise import plain_edge
-from gipca_dask._solver.own_fits.subsample_start import Subsample, with_better_scores
+from gipca_dask._solver.own_fits.subsample import Subsample, with_better_scores
 from gipca_dask._solver.problem import Problem
 
 _SUSPECTS = (200, 0.002)  # of the worst-fitted rows: the fewest, and their share
@@ -18,7 +18,7 @@ _FEWEST_OF_A_KIND = 4
 
 
 def with_rare_kinds(
-    whole: Problem, kept: np.ndarray, factors: Factors, most: int, pace: Pace, seed: int
+    whole: Problem, kept: np.ndarray, factors: Factors, most: int, control: StepControl, seed: int
 ) -> tuple[Factors, int]:
     """The factors of all the rows with a component for each kind, and the number of kinds.
 
@@ -29,7 +29,7 @@ def with_rare_kinds(
         return factors, 0
     seen = Subsample.of(whole, np.union1d(kept, worst))
     wider = _widened(factors, seen.kept, worst, kinds[:, :count], most)
-    wider = seen.swept(centre(seen.problem.fixed, wider), pace)
+    wider = seen.swept(centre(seen.problem.fixed, wider), control)
     wider = seen.carried_over(whole, wider, factors.scores, ~np.isin(seen.kept, worst))
     return with_better_scores(whole, wider), count
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._progress import Progress
-from gipca_dask._solver.estimation import spectrum
-from gipca_dask._solver.estimation.identify import leading_signs
+from gipca_dask._solver.likelihood import spectrum
+from gipca_dask._solver.likelihood.identify import leading_signs
 from gipca_dask._solver.own_fits import copies, noise
 from gipca_dask._solver.problem import Problem
 

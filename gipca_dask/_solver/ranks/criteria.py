@@ -6,10 +6,10 @@ import numpy as np
 
 from gipca_dask._kernels import glm
 from gipca_dask._passes.tiled_data import TiledData
-from gipca_dask._solver.estimation import quality
-from gipca_dask._solver.estimation.ascent import State
-from gipca_dask._solver.estimation.baseline import pose_part
 from gipca_dask._solver.factors import Ranks
+from gipca_dask._solver.likelihood import quality
+from gipca_dask._solver.likelihood.ascent import State
+from gipca_dask._solver.likelihood.null_model import pose_part
 from gipca_dask._solver.problem import Problem, model_job
 
 HIDDEN_SHARE = 0.1

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._solver.estimation.identify import triangle
-from gipca_dask._solver.estimation.start import common_directions
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood.identify import triangle
+from gipca_dask._solver.likelihood.initial_values import common_directions
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.criteria import Bic
 
@@ -141,7 +141,7 @@ def _merges(land: Landscape) -> Iterator[Move]:
 
 
 def _joint_additions(land: Landscape) -> Iterator[Move]:
-    """A new joint component from the residuals, or from an individual one that other sources echo."""
+    """A new joint component from the residuals, or from an individual one that other sources from_others."""
     problem, ranks = land.problem, land.factors.ranks
     views = problem.data.sources
     features = sum(view.features for view in views)
@@ -155,9 +155,11 @@ def _joint_additions(land: Landscape) -> Iterator[Move]:
     for k, view in enumerate(views):
         own = np.zeros((problem.data.samples, ranks.individual[k]))
         own[view.samples] = _unit(land.individual[k])
-        echo = np.vstack([land.residual[j].T @ own[other.samples] for j, other in enumerate(views) if j != k])
+        from_others = np.vstack(
+            [land.residual[j].T @ own[other.samples] for j, other in enumerate(views) if j != k]
+        )
         cost = land.criterion.price * (features - view.features)
-        if echo.size and _SLACK * np.linalg.norm(echo, 2) ** 2 > cost:
+        if from_others.size and _SLACK * np.linalg.norm(from_others, 2) ** 2 > cost:
             yield "merge", ranks.shifted(1, -(np.arange(len(views)) == k).astype(int))
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Journal, Record
-from gipca_dask._solver.estimation import ascent, priors, spectrum, start
-from gipca_dask._solver.estimation.ascent import State
-from gipca_dask._solver.estimation.identify import centre, identify
-from gipca_dask._solver.estimation.pace import Pace
-from gipca_dask._solver.estimation.steps import solve_samples
 from gipca_dask._solver.factors import Factors, Ranks, nest, part_of
+from gipca_dask._solver.likelihood import ascent, initial_values, priors, spectrum
+from gipca_dask._solver.likelihood.ascent import State
+from gipca_dask._solver.likelihood.identify import centre, identify
+from gipca_dask._solver.likelihood.step_control import StepControl
+from gipca_dask._solver.likelihood.steps import solve_samples
 from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks import moves
 from gipca_dask._solver.ranks.criteria import Bic, criterion_on
@@ -27,7 +27,7 @@ log = logging.getLogger("gipca_dask")
 SUBSAMPLES = (2_000, 20_000)
 _RESIDUAL_AXES = 16
 _MOST_SWEEPS = 40
-_PACE = Pace(0, _MOST_SWEEPS)
+_PACE = StepControl(0, _MOST_SWEEPS)
 # A candidate has converged when a sweep gains this share of the price of one score vector.
 _SMALL_GAIN = 0.004
 # It is given up when so many sweeps like its last would not catch up with the best.
@@ -99,7 +99,9 @@ class _Search:
             for move, ranks in self._moves(landscape, progress)[progress.tried :]:
                 if self.trades and progress.best is not None and progress.best.ranks != base.ranks:
                     break
-                warm = start.from_directions(self.problem, base, landscape.leading(ranks), ranks, self.seed)
+                warm = initial_values.from_directions(
+                    self.problem, base, landscape.leading(ranks), ranks, self.seed
+                )
                 progress = self._saved(self._try(progress, move, warm))
             if progress.best is None or progress.best.ranks == base.ranks:
                 return progress
@@ -116,7 +118,7 @@ class _Search:
             ranks = self.space.least
             landscape = self._survey(null, ranks.total + _RESIDUAL_AXES) if ranks.total else None
             return (
-                start.from_directions(problem, null, landscape.leading(ranks), ranks, self.seed)
+                initial_values.from_directions(problem, null, landscape.leading(ranks), ranks, self.seed)
                 if landscape
                 else null
             )

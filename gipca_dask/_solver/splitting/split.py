@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._io.matrices.views import spans
-from gipca_dask._solver.estimation.identify import regress, triangle
 from gipca_dask._solver.factors import BAND, Ranks
 from gipca_dask._solver.imputation.completion import Completed
+from gipca_dask._solver.likelihood.identify import regress, triangle
 from gipca_dask._solver.own_fits.own_fit import OwnFit
 from gipca_dask._solver.ranks.space import Selection, Space, Step
 from gipca_dask._solver.splitting import shared
@@ -24,7 +24,7 @@ JOINT_TEST, INDIVIDUAL_TEST = "test joint", "test individual"
 
 
 @dataclass(frozen=True)
-class Frame:
+class ScoreQR:
     """The triangles of F, and the matrices that pick its columns."""
 
     whole: np.ndarray
@@ -33,16 +33,16 @@ class Frame:
     own: list[np.ndarray]  # F @ own[k] are source k's scores
 
     @classmethod
-    def of(cls, completed: Completed, fixed: np.ndarray) -> "Frame":
-        signals, count = completed.signals, fixed.shape[1]
-        picks = np.eye(count + len(signals.owners))
-        triangles = [picks[:0]] * (1 + len(signals.scores))
+    def of(cls, completed: Completed, fixed: np.ndarray) -> "ScoreQR":
+        observed, count = completed.observed, fixed.shape[1]
+        picks = np.eye(count + len(observed.owners))
+        triangles = [picks[:0]] * (1 + len(observed.scores))
         for band in spans(len(fixed), BAND):
             values = completed.rows(fixed, band)
             whole = triangle(values)
-            parts = [whole, *(whole if has.all() else values[has] for has in signals.present[band].T)]
+            parts = [whole, *(whole if has.all() else values[has] for has in observed.present[band].T)]
             triangles = [triangle(np.vstack(pair)) for pair in zip(triangles, parts, strict=True)]
-        own = [picks[:, count:][:, columns] for columns in signals.columns]
+        own = [picks[:, count:][:, columns] for columns in observed.columns]
         return cls(triangles[0], triangles[1:], picks[:, :count], own)
 
     def rest(self, k: int, joint: np.ndarray) -> np.ndarray:
@@ -61,23 +61,21 @@ class Split:
     selection: Selection
 
 
-def split(frame: Frame, overlap: Overlap, fits: list[OwnFit], space: Space, seed: int) -> Split:
+def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed: int) -> Split:
     """What the sources share beyond chance is joint. What is left of each, above its noise, is its own."""
     given, least = space.given[0], space.least
     found = shared.find_shared(overlap, 0 if given == 0 else space.most_joint, seed)
     sharing = shared.taking_part(overlap, found.weights)
     weights = shared.by_precision(overlap, found.weights, sharing, [fit.errors for fit in fits])
-    joint = np.vstack([np.zeros((frame.fixed.shape[1], weights.shape[1])), weights])
+    joint = np.vstack([np.zeros((qr.fixed.shape[1], weights.shape[1])), weights])
     if (lacking := least.joint - joint.shape[1]) > 0:
-        joint = np.hstack([joint, _strongest_rest(frame, joint, least.individual, lacking)])
-    joint = _orthonormal(frame.whole, residuals(frame.whole, joint, frame.fixed))
+        joint = np.hstack([joint, _strongest_rest(qr, joint, least.individual, lacking)])
+    joint = _orthonormal(qr.whole, residuals(qr.whole, joint, qr.fixed))
     if (
         given is not None and lacking < 0
     ):  # keep what explains most of the sources' deviance, each counting alike
-        gains = [frame.whole @ own @ fit.gains for own, fit in zip(frame.own, fits, strict=True)]
-        carried = (
-            np.hstack([part / (np.linalg.norm(part) + 1e-300) for part in gains]).T @ frame.whole @ joint
-        )
+        gains = [qr.whole @ own @ fit.gains for own, fit in zip(qr.own, fits, strict=True)]
+        carried = np.hstack([part / (np.linalg.norm(part) + 1e-300) for part in gains]).T @ qr.whole @ joint
         joint = joint @ _principal(carried)[0][:, :given]
 
     ranks = Ranks(joint.shape[1], least.individual)
@@ -93,7 +91,7 @@ def split(frame: Frame, overlap: Overlap, fits: list[OwnFit], space: Space, seed
     ]
     individual = []
     for k, fit in enumerate(fits):
-        axes, evidence = _individual_axes(frame, k, joint, fit, free=space.given[1 + k] is None)
+        axes, evidence = _individual_axes(qr, k, joint, fit, free=space.given[1 + k] is None)
         if space.given[1 + k] is None:
             for value in [*evidence, 0.0][: space.most_individual(k, ranks.joint)]:
                 more = ranks.shifted(0, np.eye(len(fits), dtype=int)[k])
@@ -106,28 +104,28 @@ def split(frame: Frame, overlap: Overlap, fits: list[OwnFit], space: Space, seed
 
 
 def _individual_axes(
-    frame: Frame, k: int, joint: np.ndarray, fit: OwnFit, *, free: bool
+    qr: ScoreQR, k: int, joint: np.ndarray, fit: OwnFit, *, free: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The principal axes of source k's rest, and each one's energy over what noise could give.
 
     A rank that is `free` takes what stands above the noise, and a given one what explains most deviance.
     """
-    rows, strengths = frame.by_source[k], fit.gains
+    rows, strengths = qr.by_source[k], fit.gains
     if free:
-        strengths = fit.strengths @ _principal(rows @ frame.own[k] @ fit.strengths)[0][:, : fit.above_noise]
-    rest = frame.rest(k, joint) @ strengths
+        strengths = fit.strengths @ _principal(rows @ qr.own[k] @ fit.strengths)[0][:, : fit.above_noise]
+    rest = qr.rest(k, joint) @ strengths
     axes, energies = _principal(rows @ rest)
     return rest @ axes, energies / _CLEAR_OF_EDGE
 
 
-def _strongest_rest(frame: Frame, joint: np.ndarray, individual: tuple[int, ...], count: int) -> np.ndarray:
+def _strongest_rest(qr: ScoreQR, joint: np.ndarray, individual: tuple[int, ...], count: int) -> np.ndarray:
     """For a given joint rank above the evidence: the principal axes of what the other components leave."""
     rests = []
     for k, rank in enumerate(individual):
-        rest = frame.rest(k, joint)
-        rests.append(rest @ _principal(frame.by_source[k] @ rest)[0][:, rank:])
-    rest = residuals(frame.whole, np.hstack(rests), np.hstack([frame.fixed, joint]))
-    return _padded(rest @ _principal(frame.whole @ rest)[0], count)
+        rest = qr.rest(k, joint)
+        rests.append(rest @ _principal(qr.by_source[k] @ rest)[0][:, rank:])
+    rest = residuals(qr.whole, np.hstack(rests), np.hstack([qr.fixed, joint]))
+    return _padded(rest @ _principal(qr.whole @ rest)[0], count)
 
 
 def _principal(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

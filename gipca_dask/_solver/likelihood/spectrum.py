@@ -8,8 +8,8 @@ from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.projection import narrowed, project
 from gipca_dask._passes.tiled_data import Job, TiledData
-from gipca_dask._solver.estimation.identify import leading_signs, regress
 from gipca_dask._solver.factors import BAND, Factors, gram
+from gipca_dask._solver.likelihood.identify import leading_signs, regress
 from gipca_dask._solver.problem import Problem, design, model_job
 
 _POWER_ITERATIONS = 2

@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepControl:
     tol: float | None  # the least gain per observed entry; None for a share of the gain so far
     max_iter: int
     exact: bool = True  # else Hessians are approximate where that is much quicker

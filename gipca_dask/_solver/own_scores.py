@@ -7,14 +7,14 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Signals:
+class OwnScores:
     """A source's scores are centred and orthogonal, and their variances sum to at most 1."""
 
     scores: list[np.ndarray]  # for each source: its rows, its axes
     rows: np.ndarray  # sample, source: the sample's row there, or -1
 
     @classmethod
-    def of(cls, scores: list[np.ndarray], samples: list[np.ndarray], count: int) -> "Signals":
+    def of(cls, scores: list[np.ndarray], samples: list[np.ndarray], count: int) -> "OwnScores":
         rows = np.full((count, len(scores)), -1, np.int32)
         for k, own in enumerate(samples):
             rows[own, k] = np.arange(len(own))

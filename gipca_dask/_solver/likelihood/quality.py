@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gipca_dask._kernels.glm import column_moments
-from gipca_dask._solver.estimation.ascent import State
-from gipca_dask._solver.estimation.baseline import fit_null
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood.ascent import State
+from gipca_dask._solver.likelihood.null_model import fit_null
 from gipca_dask._solver.problem import Problem, model_job
 
 

@@ -13,9 +13,9 @@ from gipca_dask._kernels import newton
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.products import outer_products
 from gipca_dask._passes.tiled_data import Job
-from gipca_dask._solver.estimation import priors
-from gipca_dask._solver.estimation.steps import row_job
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import priors
+from gipca_dask._solver.likelihood.steps import row_job
 from gipca_dask._solver.problem import Problem
 
 _MOST_UNKNOWNS = 1000
@@ -47,8 +47,8 @@ def realign(problem: Problem, factors: Factors) -> tuple[Factors, float]:
     largest = 0.0
     for j, view in enumerate(data.sources):
         if j != k and not view.family.quadratic:
-            reach = newton.Reach.of(factors.loadings(j), ranks.components(j))
-            largest = max(largest, reach.largest_change(change[view.samples]).max())
+            bound = newton.StepBound.of(factors.loadings(j), ranks.components(j))
+            largest = max(largest, bound.largest_change(change[view.samples]).max())
     length = float(newton.step_lengths(np.array(largest), 1.0))
     coefficients = list(factors.coefficients)
     coefficients[k] = coefficients[k].copy()

@@ -31,7 +31,7 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Lines:
+class Calibration:
     """By feature and rule, except `explained`, which is by rule."""
 
     intercept: np.ndarray
@@ -47,12 +47,12 @@ class Lines:
         return np.where(self.explained[chosen] > LEAST_EXPLAINED, chosen, 0)
 
 
-def fit_lines(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Lines]:
+def calibrate(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Calibration]:
     lines = {}
     baselines: dict[int, Sums] = {}
     for k, part in left_out.items():
         zeros = np.zeros((len(part.loadings), part.included.shape[1]))
-        lines[k] = Lines(zeros, zeros + 1, zeros, zeros[0])
+        lines[k] = Calibration(zeros, zeros + 1, zeros, zeros[0])
     # A lone source that every sample has will never be imputed.
     needless = len(left_out) == 1 and len(left_out[0].included) == problem.data.samples
     unfinished = list(left_out)
@@ -68,7 +68,7 @@ def fit_lines(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Lines
     return lines
 
 
-def _job(problem: Problem, k: int, left_out: LeftOut, lines: Lines, baselines: bool) -> Job:
+def _job(problem: Problem, k: int, left_out: LeftOut, lines: Calibration, baselines: bool) -> Job:
     dtype, null = problem.data.sources[k].dtype, problem.null_factors()
     job = model_job(recalibration_sums, dtype, problem.design(null, k), null, k, baselines=baselines)
     by_row = {"predictions": left_out.predictions, "included": left_out.included}
@@ -81,7 +81,7 @@ def _job(problem: Problem, k: int, left_out: LeftOut, lines: Lines, baselines: b
     return replace(job, by_row={**job.by_row, **by_row}, by_column={**job.by_column, **by_column})
 
 
-def _improve(lines: Lines, sums: Sums, baseline: Sums, profile: Profile) -> tuple[Lines, float]:
+def _improve(lines: Calibration, sums: Sums, baseline: Sums, profile: Profile) -> tuple[Calibration, float]:
     """One Newton step on the quasi-likelihood. Also returns its largest gain, as a share of the deviance."""
     quadratic = profile.family.quadratic
     noise = np.maximum(sums["squares"] / (sums["h00"] + 1e-300), 1e-12 if quadratic else 1)
@@ -106,11 +106,11 @@ def _improve(lines: Lines, sums: Sums, baseline: Sums, profile: Profile) -> tupl
         )
     else:
         spread = np.maximum(sums["excess"], 0) / (sums["excess_weight"] + 1)
-    improved = Lines(lines.intercept + shift, lines.slope + tilt, spread, explained)
+    improved = Calibration(lines.intercept + shift, lines.slope + tilt, spread, explained)
     return improved, float(np.max(np.abs((gain * units).sum(axis=0)) / deviance))
 
 
-def _step(lines: Lines, sums: Sums, quadratic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _step(lines: Calibration, sums: Sums, quadratic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The changes in the intercepts and the slopes, and each slope's degrees of freedom."""
     prior = 1e-300 if quadratic else _INTERCEPT_DEVIATION**-2
     g0, h00, h01 = sums["g0"] - prior * lines.intercept, sums["h00"] + prior, sums["h01"]

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
-from gipca_dask._solver.estimation import dispersion, priors
-from gipca_dask._solver.estimation.identify import centre
-from gipca_dask._solver.estimation.pace import Pace, has_fallen, realigning_pays
-from gipca_dask._solver.estimation.realign import movable_sources, realign
-from gipca_dask._solver.estimation.start import FIRST_STEPS, gentle_priors
-from gipca_dask._solver.estimation.steps import step_features, step_samples
 from gipca_dask._solver.factors import Factors, pack, unpack
+from gipca_dask._solver.likelihood import dispersion, priors
+from gipca_dask._solver.likelihood.identify import centre
+from gipca_dask._solver.likelihood.initial_values import FIRST_STEPS, gentle_priors
+from gipca_dask._solver.likelihood.realign import movable_sources, realign
+from gipca_dask._solver.likelihood.step_control import StepControl, has_fallen, realigning_pays
+from gipca_dask._solver.likelihood.steps import step_features, step_samples
 from gipca_dask._solver.problem import Problem
 
 HISTORY = np.dtype(
@@ -45,8 +45,8 @@ class State:
     history: np.ndarray
     converged: bool = False
 
-    def goes_on(self, pace: Pace) -> bool:
-        return not self.converged and len(self.history) < pace.max_iter
+    def goes_on(self, control: StepControl) -> bool:
+        return not self.converged and len(self.history) < control.max_iter
 
     def to_record(self) -> Record:
         record = self.factors.to_record() | {"converged": np.array(self.converged)}
@@ -62,18 +62,18 @@ class State:
         return cls(factors, steps, losses, moments, constants, np.asarray(history), bool(record["converged"]))
 
 
-def begin(problem: Problem, factors: Factors, pace: Pace, *, fitted: bool = False) -> State:
+def begin(problem: Problem, factors: Factors, control: StepControl, *, fitted: bool = False) -> State:
     """The state before the first sweep, which needs only the coefficients' steps.
 
     `fitted` factors are near their optimum already, and so can bear the full prior. Others may have no
-    loadings yet unless the pace is exact, and first take the steps that are too long to be taken whole.
+    loadings yet unless the steps are exact, and first take the steps that are too long to be taken whole.
     """
     # Dispersions are fixed after a few sweeps, so those that are estimated need all of these steps.
     hasty = all(p.family.quadratic or not (p.quasi or p.estimates_dispersion) for p in problem.profiles)
-    for left in reversed(range(1 if fitted or pace.exact else 1 + FIRST_STEPS)):
+    for left in reversed(range(1 if fitted or control.exact else 1 + FIRST_STEPS)):
         precisions = priors.learn(problem, factors).on_loadings if fitted else gentle_priors(problem, factors)
         results = step_features(
-            problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=pace.exact
+            problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=control.exact
         )
         steps = [results[k]["step"] for k in problem.sources]
         short = all(np.median(found["change"]) < _WHOLE_STEP for found in results.values())
@@ -84,27 +84,27 @@ def begin(problem: Problem, factors: Factors, pace: Pace, *, fitted: bool = Fals
     return State(factors, steps, [], [], constants, np.zeros(0, HISTORY))
 
 
-def sweeps(problem: Problem, state: State, pace: Pace) -> Iterator[State]:
+def sweeps(problem: Problem, state: State, control: StepControl) -> Iterator[State]:
     """The state after each sweep, until the objective is flat or the sweeps are used up."""
-    while state.goes_on(pace):
+    while state.goes_on(control):
         before = state
         # The last sweep takes plain steps, so that the scores end at their optimum given the loadings.
-        last = pace.is_flat(problem, before.history) or len(before.history) + 1 == pace.max_iter
-        state = _sweep(problem, before, pace, 1.0 if last else pace.relaxation(before.history), last)
-        if not pace.exact and has_fallen(state.history):
+        last = control.is_flat(problem, before.history) or len(before.history) + 1 == control.max_iter
+        state = _sweep(problem, before, control, 1.0 if last else control.relaxation(before.history), last)
+        if not control.exact and has_fallen(state.history):
             # Exact steps are sure to ascend. The pending one was approximate too.
-            exact = replace(pace, exact=True)
+            exact = replace(control, exact=True)
             before = replace(before, steps=begin(problem, before.factors, exact, fitted=True).steps)
             state = _sweep(problem, before, exact, 1.0, last)
-        state = replace(state, converged=pace.has_converged(problem, state.history))
+        state = replace(state, converged=control.has_converged(problem, state.history))
         yield state
 
 
-def _sweep(posed: Problem, state: State, pace: Pace, relaxation: float, last: bool) -> State:
+def _sweep(posed: Problem, state: State, control: StepControl, relaxation: float, last: bool) -> State:
     """Coefficients += their pending step; scores += a Newton step; then find the coefficients' next step."""
-    factors, settled = _next_coefficients(posed, state, pace)
+    factors, settled = _next_coefficients(posed, state, control)
     problem = posed.in_enough_precision(factors.dispersions)
-    factors, promise = _move_scores(problem, _as_seen(problem, factors), pace, relaxation)
+    factors, promise = _move_scores(problem, _as_seen(problem, factors), control, relaxation)
     factors = _as_seen(problem, factors)
 
     realigned = np.nan
@@ -113,7 +113,7 @@ def _sweep(posed: Problem, state: State, pace: Pace, relaxation: float, last: bo
 
     learned = priors.learn(problem, factors)
     state, promised = evaluate(
-        problem, replace(state, factors=factors), learned.on_loadings, relaxation, pace.exact, not settled
+        problem, replace(state, factors=factors), learned.on_loadings, relaxation, control.exact, not settled
     )
     total = log_likelihood(problem, state)
     objective = total + _discount(problem, state) - learned.penalty
@@ -135,7 +135,9 @@ def _as_seen(problem: Problem, factors: Factors) -> Factors:
     return replace(factors, scores=scores, coefficients=[coefficients])
 
 
-def _move_scores(problem: Problem, factors: Factors, pace: Pace, relaxation: float) -> tuple[Factors, float]:
+def _move_scores(
+    problem: Problem, factors: Factors, control: StepControl, relaxation: float
+) -> tuple[Factors, float]:
     precision = priors.learn(problem, factors).on_scores
     typical = [p.information(d) for p, d in zip(problem.profiles, factors.dispersions, strict=True)]
     rows = step_samples(
@@ -144,7 +146,7 @@ def _move_scores(problem: Problem, factors: Factors, pace: Pace, relaxation: flo
         factors,
         precision=precision,
         relaxation=relaxation,
-        typical=None if pace.exact else typical,
+        typical=None if control.exact else typical,
     )
     moved = replace(factors, scores=np.add(rows["step"], factors.scores, out=rows["step"]))
     return centre(problem.fixed, moved), rows["promise"].sum()
@@ -169,16 +171,16 @@ def _discount(problem: Problem, state: State) -> float:
     )
 
 
-def _next_coefficients(problem: Problem, state: State, pace: Pace) -> tuple[Factors, bool]:
+def _next_coefficients(problem: Problem, state: State, control: StepControl) -> tuple[Factors, bool]:
     """Take the pending step and, until they settle, new dispersions. Says whether they were left alone."""
     factors, history = state.factors, state.history
     settled = not any(p.estimates_dispersion or p.quasi for p in problem.profiles)
     if len(history):
-        settled = bool(history["settled"][-1]) or len(history) >= pace.settling_sweeps
+        settled = bool(history["settled"][-1]) or len(history) >= control.settling_sweeps
     if len(history) and not settled:
         learned = priors.learn(problem, factors)
         dispersions, change = dispersion.reestimate(problem, factors, learned, state.losses, state.moments)
-        settled = change < pace.settled_change
+        settled = change < control.settled_change
         if not settled:
             factors = replace(factors, dispersions=dispersions)
     return factors.moved(state.steps), settled

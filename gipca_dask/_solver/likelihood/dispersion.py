@@ -6,8 +6,8 @@ take over a component, and its variance then runs to zero.
 
 import numpy as np
 
-from gipca_dask._solver.estimation.priors import Priors
 from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.likelihood.priors import Priors
 from gipca_dask._solver.problem import Problem, Profile, distinct_shares, overdispersion
 
 # Each feature's estimate is pulled towards its source's by this many imagined samples.

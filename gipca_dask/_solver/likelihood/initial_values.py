@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gipca_dask._solver.estimation import priors
-from gipca_dask._solver.estimation.identify import centre, regress
-from gipca_dask._solver.estimation.steps import step_features
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import priors
+from gipca_dask._solver.likelihood.identify import centre, regress
+from gipca_dask._solver.likelihood.steps import step_features
 from gipca_dask._solver.problem import Problem
 
 # From zero, a count's first Newton steps are cut short, and would leave its source too light.

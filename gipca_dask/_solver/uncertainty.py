@@ -6,8 +6,8 @@ import numpy as np
 
 from gipca_dask._kernels.projection import project
 from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.imputation.calibration import LeftOut
 from gipca_dask._solver.imputation.completion import Completed
-from gipca_dask._solver.imputation.recalibration import LeftOut
 from gipca_dask._solver.own_fits.own_fit import OwnFit, entry_information
 from gipca_dask._solver.problem import Problem, model_job
 
@@ -44,20 +44,20 @@ def gather(
     to_joint: np.ndarray,
 ) -> list[Evidence]:
     """For each source. `part` is the subsample `kept`, and `factors` has the scores of that subsample."""
-    sketches, signals = _sketches(part, factors), completed.signals
+    sketches, observed = _sketches(part, factors), completed.observed
     evidence = []
     for k, (view, fit) in enumerate(zip(part.data.sources, fits, strict=True)):
         samples = kept[view.samples]
         # The fullest samples first, so that sources have the same donors wherever they can.
-        rows = np.lexsort((part.keys[view.samples], -signals.present[samples].sum(axis=1)))[:_MOST_DONORS]
+        rows = np.lexsort((part.keys[view.samples], -observed.present[samples].sum(axis=1)))[:_MOST_DONORS]
         predictions = np.pad(left_out[k].predictions[rows].astype(np.float32), [(0, 0), (1, 0), (0, 0)])
         predictions[~left_out[k].included[rows]] = np.nan
-        own = signals.scores[k][signals.rows[samples[rows], k]]
+        own = observed.scores[k][observed.rows[samples[rows], k]]
         donors = Donors(samples[rows], part.fixed[view.samples[rows]], own, predictions)
         # The model's own noise, where it has one: it includes whatever the ranks leave out.
         noise = factors.dispersions[k] if view.family.has_dispersion else fit.model.dispersion
         information = entry_information(part.alone(k), replace(fit.model, dispersion=noise).factors(own))
-        evidence.append(Evidence(donors, information, sketches[k], to_joint[signals.columns[k]]))
+        evidence.append(Evidence(donors, information, sketches[k], to_joint[observed.columns[k]]))
     return evidence
 
 

@@ -49,10 +49,10 @@ def step_samples(
     source may be approximate.
     """
     components = [factors.ranks.components(k) for k in range(len(data.sources))]
-    jobs, reaches, patterns = {}, [], None
+    jobs, bounds, patterns = {}, [], None
     ridge = precision.copy()
     for k, view in enumerate(data.sources):
-        reach = None
+        bound = None
         if len(components[k]) and len(view.rows):
             jobs[k], loadings = row_job(data, fixed, factors, k), factors.loadings(k)
             weights = jobs[k].by_column["weights"]
@@ -65,14 +65,14 @@ def step_samples(
                 groups = replace(groups, lengths=groups.lengths * weights)
                 jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=False)
             if not view.family.quadratic:
-                reach = newton.Reach.of(loadings, components[k])
+                bound = newton.StepBound.of(loadings, components[k])
                 ridge[components[k], components[k]] += _JITTER * np.mean(loadings**2, axis=0)
-        reaches.append(reach)
+        bounds.append(bound)
     excess = factors.scores if centre is None else factors.scores - centre
     if not jobs:
         return {"step": np.zeros_like(excess), "promise": np.zeros(len(excess))}
     systems = Systems.of(ridge, patterns, min(data.sources[k].dtype for k in jobs))
-    options = {"systems": systems, "components": components, "reaches": reaches, "relaxation": relaxation}
+    options = {"systems": systems, "components": components, "bounds": bounds, "relaxation": relaxation}
     by_row = {"excess": excess, "numbers": np.arange(len(excess), dtype=np.int32)}
     found = data.by_sample(jobs, Job(newton.row_steps, by_row, whole=options | {"prior": precision}))
     return found | {"step": np.require(found["step"], requirements="W")}
@@ -103,7 +103,7 @@ def step_features(
         ridge = np.zeros((rows.shape[1],) * 2)
         if precisions is not None:
             ridge[factors.fixed :, factors.fixed :] = precisions[k]
-        dispersion, reach, patterns, boldness = factors.dispersions[k], None, None, 1.0
+        dispersion, bound, patterns, boldness = factors.dispersions[k], None, None, 1.0
         scale = 1 / dispersion if view.family.quadratic else overdispersion(view.family, dispersion)
         pull = -(factors.coefficients[k] @ ridge) * scale[:, None]
         if _shares_hessian(view):
@@ -114,9 +114,9 @@ def step_features(
             jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=True)
             boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
         if not view.family.quadratic:
-            reach = newton.Reach.of(rows, np.arange(rows.shape[1]))
-            ridge += np.diag(_JITTER * np.sum(reach.root**2, axis=1) / len(rows))
-        options = {"reach": reach, "relaxation": relaxation, "boldness": boldness}
+            bound = newton.StepBound.of(rows, np.arange(rows.shape[1]))
+            ridge += np.diag(_JITTER * np.sum(bound.root**2, axis=1) / len(rows))
+        options = {"bound": bound, "relaxation": relaxation, "boldness": boldness}
         finishes[k] = Job(
             newton.column_steps,
             by_column={"pull": pull, "ridge_scale": scale, "numbers": np.arange(len(pull), dtype=np.int32)},

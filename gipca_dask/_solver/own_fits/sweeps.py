@@ -7,17 +7,17 @@ import numpy as np
 
 from gipca_dask._checkpoints.journal import Journal, Record
 from gipca_dask._progress import Progress
-from gipca_dask._solver.estimation import ascent
-from gipca_dask._solver.estimation.ascent import HISTORY, State
 from gipca_dask._solver.factors import nest, part_of
-from gipca_dask._solver.own_fits.starting import Aim, Start, find_start, posed
+from gipca_dask._solver.likelihood import ascent
+from gipca_dask._solver.likelihood.ascent import HISTORY, State
+from gipca_dask._solver.own_fits.start import RankBounds, Start, find_start, posed
 from gipca_dask._solver.problem import Problem, Settings
 
 log = logging.getLogger("gipca_dask")
 
 
 @dataclass(frozen=True)
-class Alone:
+class SourceFit:
     """A source as a problem of its own, and how far its fit has come."""
 
     problem: Problem
@@ -29,29 +29,33 @@ class Alone:
 
 
 def fit_alone(
-    problem: Problem, aims: list[Aim], settings: Settings, journal: Journal, slot: str
-) -> list[Alone]:
-    fits = _recall(problem, aims, journal, slot)
-    if len(fits) < len(aims):
+    problem: Problem, all_bounds: list[RankBounds], settings: Settings, journal: Journal, slot: str
+) -> list[SourceFit]:
+    fits = _recall(problem, all_bounds, journal, slot)
+    if len(fits) < len(all_bounds):
         log.info("finding each source's principal components")
-    for k in range(len(fits), len(aims)):
-        fits.append(_begin(problem.alone(k), aims[k], settings))
+    for k in range(len(fits), len(all_bounds)):
+        fits.append(_begin(problem.alone(k), all_bounds[k], settings))
         journal.record(slot, _to_record(fits))
-    paces = [fit.start.pace(fit.problem, aim, settings) for fit, aim in zip(fits, aims, strict=True)]
+    controls = [
+        fit.start.control(fit.problem, bounds, settings) for fit, bounds in zip(fits, all_bounds, strict=True)
+    ]
     with Progress("sweeps") as progress:
-        while going := [k for k, fit in enumerate(fits) if fit.state.goes_on(paces[k])]:
+        while going := [k for k, fit in enumerate(fits) if fit.state.goes_on(controls[k])]:
             for k in going:
                 fits[k] = replace(
-                    fits[k], state=next(ascent.sweeps(fits[k].problem, fits[k].state, paces[k]))
+                    fits[k], state=next(ascent.sweeps(fits[k].problem, fits[k].state, controls[k]))
                 )
             history = summed_history(fits)
             log.info("sweep %d: objective %.10g", len(history), history["objective"][-1])
-            progress.advance(max(paces[k].sweeps_left(fits[k].problem, fits[k].state.history) for k in going))
+            progress.advance(
+                max(controls[k].sweeps_left(fits[k].problem, fits[k].state.history) for k in going)
+            )
             journal.record(slot, _to_record(fits))
     return fits
 
 
-def summed_history(fits: list[Alone]) -> np.ndarray:
+def summed_history(fits: list[SourceFit]) -> np.ndarray:
     """A source that has converged keeps its last values."""
     total = np.zeros(max(len(fit.state.history) for fit in fits), HISTORY)
     total["settled"] = True
@@ -63,13 +67,13 @@ def summed_history(fits: list[Alone]) -> np.ndarray:
     return total
 
 
-def _begin(problem: Problem, aim: Aim, settings: Settings) -> Alone:
-    problem, start, factors = find_start(problem, aim, settings.seed)
-    pace = start.pace(problem, aim, settings)
-    return Alone(problem, start, ascent.begin(problem, factors, pace, fitted=start.warm))
+def _begin(problem: Problem, bounds: RankBounds, settings: Settings) -> SourceFit:
+    problem, start, factors = find_start(problem, bounds, settings.seed)
+    control = start.control(problem, bounds, settings)
+    return SourceFit(problem, start, ascent.begin(problem, factors, control, fitted=start.warm))
 
 
-def _to_record(fits: list[Alone]) -> Record:
+def _to_record(fits: list[SourceFit]) -> Record:
     return {
         key: values
         for k, fit in enumerate(fits)
@@ -77,7 +81,7 @@ def _to_record(fits: list[Alone]) -> Record:
     }
 
 
-def _recall(problem: Problem, aims: list[Aim], journal: Journal, slot: str) -> list[Alone]:
+def _recall(problem: Problem, all_bounds: list[RankBounds], journal: Journal, slot: str) -> list[SourceFit]:
     record = journal.recall(slot)
     if not record:
         return []
@@ -85,9 +89,9 @@ def _recall(problem: Problem, aims: list[Aim], journal: Journal, slot: str) -> l
         log.info("the checkpoint has the sweeps of an earlier estimator, so they begin again")
         return []
     fits = []
-    for k, aim in enumerate(aims):
+    for k, bounds in enumerate(all_bounds):
         if not (part := part_of(f"source{k}", record)):  # stopped before this source's start
             break
         start = Start.from_record(part)
-        fits.append(Alone(posed(problem.alone(k), aim, start.copies), start, State.from_record(part)))
+        fits.append(SourceFit(posed(problem.alone(k), bounds, start.copies), start, State.from_record(part)))
     return fits

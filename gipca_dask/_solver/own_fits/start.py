@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
-from gipca_dask._solver.estimation import start
-from gipca_dask._solver.estimation.pace import PAPER_TOLERANCE, Pace
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import initial_values
+from gipca_dask._solver.likelihood.step_control import PAPER_TOLERANCE, StepControl
 from gipca_dask._solver.own_fits.rare_kinds import with_rare_kinds
 from gipca_dask._solver.own_fits.scree import Scree, take_scree
-from gipca_dask._solver.own_fits.subsample_start import Subsample, rows_wanted
+from gipca_dask._solver.own_fits.subsample import Subsample, rows_wanted
 from gipca_dask._solver.problem import Problem, Settings
 
 _SUBSAMPLE_SWEEPS = 25
@@ -22,7 +22,7 @@ _SPARE_AXES, _FEW_SPARE_AXES, _SHARP_FROM = 8, 2, 1000
 
 
 @dataclass(frozen=True)
-class Aim:
+class RankBounds:
     least: int  # components
     most: int
     final: bool = False  # the fit is the user's model itself, so the family's likelihood stays as it is
@@ -34,14 +34,14 @@ class Start:
     copies: np.ndarray
     warm: bool  # the loadings and dispersions were fitted to a subsample
 
-    def pace(self, problem: Problem, aim: Aim, settings: Settings) -> Pace:
-        pace = Pace(settings.tol, settings.max_iter, exact=False)
+    def control(self, problem: Problem, bounds: RankBounds, settings: Settings) -> StepControl:
+        control = StepControl(settings.tol, settings.max_iter, exact=False)
         if self.warm:  # with many rows the noise's edge is the measure, however few entries each row has
-            pace = replace(pace, small_gain=np.inf)
-        if not aim.final:  # the split estimates its dispersions again, so rough ones will do
-            return replace(pace, settled_change=0.05, settling_sweeps=1 if self.warm else 5)
+            control = replace(control, small_gain=np.inf)
+        if not bounds.final:  # the split estimates its dispersions again, so rough ones will do
+            return replace(control, settled_change=0.05, settling_sweeps=1 if self.warm else 5)
         quick = settings.tol is None and problem.entries < _QUICK_ENTRIES
-        return replace(pace, tol=PAPER_TOLERANCE) if quick else pace
+        return replace(control, tol=PAPER_TOLERANCE) if quick else control
 
     def to_record(self) -> Record:
         return {name: np.asarray(value) for name, value in vars(self).items()}
@@ -51,11 +51,11 @@ class Start:
         return cls(int(record["above_noise"]), record["copies"], bool(record["warm"]))
 
 
-def posed(problem: Problem, aim: Aim, copies: np.ndarray) -> Problem:
+def posed(problem: Problem, bounds: RankBounds, copies: np.ndarray) -> Problem:
     """Copies count once, and overdispersed features less. A Gaussian keeps its scree's variances."""
     view, profile = problem.data.sources[0], problem.profiles[0]
-    profile = replace(profile, quasi=not aim.final and not profile.family.has_dispersion)
-    if profile.family.quadratic and not aim.final:
+    profile = replace(profile, quasi=not bounds.final and not profile.family.has_dispersion)
+    if profile.family.quadratic and not bounds.final:
         profile = replace(profile, dispersion_rule=1.0)
     data = problem.data.with_sources([replace(view, copies=copies)])
     return replace(problem, data=data, profiles=[profile], shrinkage=True)
@@ -71,65 +71,73 @@ class _FirstLook:
     leading: np.ndarray  # row, component: fewer than `rank` if the data have no more
 
     @classmethod
-    def at(cls, problem: Problem, aim: Aim, seed: int, *, warm: bool) -> "_FirstLook":
-        axes = aim.most + (int(np.clip(aim.most, *_ROUGH_OVERSAMPLING)) if aim.final else _OVERSAMPLING)
-        scree = take_scree(problem, axes, seed, rough=aim.final)
+    def at(cls, problem: Problem, bounds: RankBounds, seed: int, *, warm: bool) -> "_FirstLook":
+        axes = bounds.most + (
+            int(np.clip(bounds.most, *_ROUGH_OVERSAMPLING)) if bounds.final else _OVERSAMPLING
+        )
+        scree = take_scree(problem, axes, seed, rough=bounds.final)
         copies = np.ones(problem.data.sources[0].features) if scree.copies is None else scree.copies
         began = Start(scree.rank, copies, warm)
-        rank = _rank(problem, aim, began)
-        return cls(began, rank, _dispersion(problem, aim, scree), scree.scores[:, :rank])
+        rank = _rank(problem, bounds, began)
+        return cls(began, rank, _dispersion(problem, bounds, scree), scree.scores[:, :rank])
 
     def factors(self, problem: Problem, seed: int) -> Factors:
         null, ranks = replace(problem.null_factors(), dispersions=[self.dispersion]), Ranks(0, (self.rank,))
-        return start.with_scores(problem, null, [self.leading.astype(float)], ranks, seed)
+        return initial_values.with_scores(problem, null, [self.leading.astype(float)], ranks, seed)
 
 
-def find_start(problem: Problem, aim: Aim, seed: int) -> tuple[Problem, Start, Factors]:
+def find_start(problem: Problem, bounds: RankBounds, seed: int) -> tuple[Problem, Start, Factors]:
     """The problem as it is to be fitted, what its scree showed, and the first factors."""
-    if not aim.most:
+    if not bounds.most:
         return problem, Start(0, np.ones(problem.data.sources[0].features), False), problem.null_factors()
     if wanted := rows_wanted(problem.data.samples):
-        return (_from_random_rows if aim.final else _from_telling_rows)(problem, aim, wanted, seed)
-    look = _FirstLook.at(problem, aim, seed, warm=False)
-    problem = posed(problem, aim, look.began.copies)
+        return (_from_random_rows if bounds.final else _from_telling_rows)(problem, bounds, wanted, seed)
+    look = _FirstLook.at(problem, bounds, seed, warm=False)
+    problem = posed(problem, bounds, look.began.copies)
     return problem, look.began, look.factors(problem, seed)
 
 
-def _from_random_rows(problem: Problem, aim: Aim, rows: int, seed: int) -> tuple[Problem, Start, Factors]:
+def _from_random_rows(
+    problem: Problem, bounds: RankBounds, rows: int, seed: int
+) -> tuple[Problem, Start, Factors]:
     seen = Subsample.at_random(problem, rows)
-    look = _FirstLook.at(seen.problem, aim, seed, warm=True)
+    look = _FirstLook.at(seen.problem, bounds, seed, warm=True)
     look, began = replace(look, dispersion=problem.profiles[0].null_dispersion), look.began
-    problem, part = posed(problem, aim, began.copies), posed(seen.problem, aim, began.copies)
+    problem, part = posed(problem, bounds, began.copies), posed(seen.problem, bounds, began.copies)
     seen = replace(seen, problem=part)
-    factors = seen.swept(look.factors(part, seed), _subsample_pace(problem, aim, began))
+    factors = seen.swept(look.factors(part, seed), _subsample_control(problem, bounds, began))
     return problem, began, seen.extended(problem, factors)
 
 
-def _from_telling_rows(problem: Problem, aim: Aim, rows: int, seed: int) -> tuple[Problem, Start, Factors]:
+def _from_telling_rows(
+    problem: Problem, bounds: RankBounds, rows: int, seed: int
+) -> tuple[Problem, Start, Factors]:
     """A rank that is still open is judged on every row, since more rows show weaker components."""
-    look = _FirstLook.at(problem, aim, seed, warm=True)
-    problem, began = posed(problem, aim, look.began.copies), look.began
+    look = _FirstLook.at(problem, bounds, seed, warm=True)
+    problem, began = posed(problem, bounds, look.began.copies), look.began
     seen = Subsample.at_random(problem, rows, _novelty(look.leading))
-    look, pace = replace(look, leading=look.leading[seen.kept]), _subsample_pace(problem, aim, began)
-    factors = seen.extended(problem, seen.swept(look.factors(seen.problem, seed), pace))
-    factors, kinds = with_rare_kinds(problem, seen.kept, factors, aim.most, pace, seed)
+    look, control = replace(look, leading=look.leading[seen.kept]), _subsample_control(problem, bounds, began)
+    factors = seen.extended(problem, seen.swept(look.factors(seen.problem, seed), control))
+    factors, kinds = with_rare_kinds(problem, seen.kept, factors, bounds.most, control, seed)
     return problem, replace(began, above_noise=began.above_noise + kinds), factors
 
 
-def _subsample_pace(problem: Problem, aim: Aim, began: Start) -> Pace:
-    return replace(began, warm=False).pace(problem, aim, Settings(None, _SUBSAMPLE_SWEEPS, 0))
+def _subsample_control(problem: Problem, bounds: RankBounds, began: Start) -> StepControl:
+    return replace(began, warm=False).control(problem, bounds, Settings(None, _SUBSAMPLE_SWEEPS, 0))
 
 
-def _rank(problem: Problem, aim: Aim, began: Start) -> int:
+def _rank(problem: Problem, bounds: RankBounds, began: Start) -> int:
     rows, distinct = problem.data.samples, round(float(np.sum(1 / began.copies)))
     spare = _SPARE_AXES if min(rows, distinct) <= _SHARP_FROM else _FEW_SPARE_AXES
-    return max(aim.least, min(began.above_noise + spare, aim.most, distinct, rows - problem.fixed.shape[1]))
+    return max(
+        bounds.least, min(began.above_noise + spare, bounds.most, distinct, rows - problem.fixed.shape[1])
+    )
 
 
-def _dispersion(problem: Problem, aim: Aim, scree: Scree) -> np.ndarray:
+def _dispersion(problem: Problem, bounds: RankBounds, scree: Scree) -> np.ndarray:
     """A Gaussian feature's noise: what the components above the edge leave, but near the typical share."""
     profile = problem.profiles[0]
-    if aim.final or not (profile.family.quadratic and profile.estimates_dispersion):
+    if bounds.final or not (profile.family.quadratic and profile.estimates_dispersion):
         return profile.null_dispersion
     shares = np.maximum(scree.noise_shares, max(np.median(scree.noise_shares) / 10, 1e-8))
     if profile.dispersion_rule == "source":

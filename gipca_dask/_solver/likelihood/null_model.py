@@ -7,9 +7,9 @@ import numpy as np
 from gipca_dask._kernels import survey as survey_kernel
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
-from gipca_dask._solver.estimation import dispersion
-from gipca_dask._solver.estimation.steps import step_features
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import dispersion
+from gipca_dask._solver.likelihood.steps import step_features
 from gipca_dask._solver.problem import Problem, Profile
 
 # Single precision is twice as fast. Its rounding averages out over many entries, unless they are huge.

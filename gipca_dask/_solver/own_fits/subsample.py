@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gipca_dask._progress import Progress
-from gipca_dask._solver.estimation import ascent, priors, spectrum
-from gipca_dask._solver.estimation.baseline import pose_part
-from gipca_dask._solver.estimation.identify import centre, regress
-from gipca_dask._solver.estimation.pace import Pace
-from gipca_dask._solver.estimation.steps import step_samples
 from gipca_dask._solver.factors import Factors, times
+from gipca_dask._solver.likelihood import ascent, priors, spectrum
+from gipca_dask._solver.likelihood.identify import centre, regress
+from gipca_dask._solver.likelihood.null_model import pose_part
+from gipca_dask._solver.likelihood.step_control import StepControl
+from gipca_dask._solver.likelihood.steps import step_samples
 from gipca_dask._solver.problem import Problem
 
 LEAST_ROWS = 5000
@@ -42,11 +42,11 @@ class Subsample:
     def at_random(cls, whole: Problem, rows: int, odds: np.ndarray | float = 1.0) -> "Subsample":
         return cls.of(whole, np.sort(np.argsort(whole.keys / odds)[:rows]))
 
-    def swept(self, factors: Factors, pace: Pace) -> Factors:
+    def swept(self, factors: Factors, control: StepControl) -> Factors:
         with Progress("sweeps of a subsample") as progress:
-            for state in ascent.sweeps(self.problem, ascent.begin(self.problem, factors, pace), pace):
+            for state in ascent.sweeps(self.problem, ascent.begin(self.problem, factors, control), control):
                 factors = state.factors
-                progress.advance(pace.sweeps_left(self.problem, state.history))
+                progress.advance(control.sweeps_left(self.problem, state.history))
         return factors
 
     def extended(self, whole: Problem, factors: Factors) -> Factors:

@@ -4,10 +4,10 @@ import logging
 
 from gipca_dask._checkpoints.journal import Journal
 from gipca_dask._progress import Progress
-from gipca_dask._solver.estimation import ascent, spectrum, start
-from gipca_dask._solver.estimation.ascent import State
-from gipca_dask._solver.estimation.pace import PAPER_TOLERANCE, Pace
 from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.likelihood import ascent, initial_values, spectrum
+from gipca_dask._solver.likelihood.ascent import State
+from gipca_dask._solver.likelihood.step_control import PAPER_TOLERANCE, StepControl
 from gipca_dask._solver.problem import Problem, Settings
 
 log = logging.getLogger("gipca_dask")
@@ -18,15 +18,15 @@ _JOINT_START_AXES = 64  # the sources' leading axes must be accurate, since the 
 
 
 def maximise(problem: Problem, ranks: Ranks, settings: Settings, journal: Journal) -> State:
-    pace = Pace(PAPER_TOLERANCE if settings.tol is None else settings.tol, settings.max_iter)
+    control = StepControl(PAPER_TOLERANCE if settings.tol is None else settings.tol, settings.max_iter)
     if (record := journal.recall("ascent")) and Factors.from_record(record).ranks == ranks:
         state = State.from_record(record)
     else:
-        state = ascent.begin(problem, _start(problem, ranks, settings.seed), pace)
+        state = ascent.begin(problem, _start(problem, ranks, settings.seed), control)
     with Progress("sweeps") as progress:
-        for state in ascent.sweeps(problem, state, pace):  # noqa: B020
+        for state in ascent.sweeps(problem, state, control):  # noqa: B020
             log.info("sweep %d: objective %.10g", len(state.history), state.history["objective"][-1])
-            progress.advance(pace.sweeps_left(problem, state.history))
+            progress.advance(control.sweeps_left(problem, state.history))
             journal.record("ascent", state.to_record())
     return state
 
@@ -38,4 +38,4 @@ def _start(problem: Problem, ranks: Ranks, seed: int) -> Factors:
     null = problem.null_factors()
     spectra = spectrum.decompose(problem, null, sizes, seed=seed, sample=(part, part.null_factors()))
     leading = [scores[:, : len(ranks.components(k))].astype(float) for k, scores in spectra.items()]
-    return start.from_directions(problem, null, leading, ranks, seed)
+    return initial_values.from_directions(problem, null, leading, ranks, seed)

@@ -1,1 +1,0 @@
-"""Fitting at given ranks."""
