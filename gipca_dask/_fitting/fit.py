@@ -17,7 +17,7 @@ from distributed import Client
 from gipca_dask._checkpoints.checkpoint import open_checkpoint
 from gipca_dask._checkpoints.journal import Journal
 from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError
-from gipca_dask._fitting.earlier_checkpoints import is_earlier, reading_rules
+from gipca_dask._fitting.earlier_checkpoints import reading_rules, rules_of
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout
@@ -203,8 +203,8 @@ def _open_study(
     checkpoint: Location | None,
     storage_options: StorageOptions,
 ) -> Study:
-    earlier = is_earlier(checkpoint, storage_options)
-    study = Study.open(sources, covariates, client, storage_options, earlier=earlier)
+    rules = rules_of(checkpoint, storage_options)
+    study = Study.open(sources, covariates, client, storage_options, rules=rules)
     _checked_shape(study, request, [len(rows) for rows in study.positions])
     return study
 

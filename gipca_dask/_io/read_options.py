@@ -9,6 +9,8 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import suggestion
 
 WHITESPACE = "whitespace"
+# The version of the rules of reading. A rule that changes what a file gives applies from its own version on.
+RULES = 3
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -24,6 +26,10 @@ def count(value: Any) -> int:
     if not text.isdecimal():
         raise ValueError("a whole number, 0 or more")
     return int(text)
+
+
+def _layouts(value: Any) -> bool | int:
+    return 2 if str(value) == "2" else flag(value)
 
 
 def _delimiter(value: Any) -> str:
@@ -76,7 +82,8 @@ class ReadOptions:
 
     format: str | None = _option(str)
     # False reads a file as it stands, as the first release did: no layout or label file is recognised.
-    layouts: bool | None = _option(flag)
+    # 2 reads it as the second release did.
+    layouts: bool | int | None = _option(_layouts)
     features_in_rows: bool | None = _option(flag)
     missing: tuple[str, ...] | None = _option(_names)
     # Tables
@@ -119,6 +126,11 @@ class ReadOptions:
     @property
     def recognises_layouts(self) -> bool:
         return self.layouts is not False
+
+    @property
+    def rules(self) -> int:
+        """The version of the rules of reading."""
+        return 1 if self.layouts is False else 2 if self.layouts == 2 else RULES
 
     def given(self) -> dict[str, Any]:
         """The options that are set, as JSON holds them."""

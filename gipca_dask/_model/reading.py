@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS
+from gipca_dask._io.read_options import RULES
 from gipca_dask._sources.opening.opened import OpenedSource
 
 # They say what the values mean, wherever the values come from. The other options pick a part of a file.
@@ -17,6 +18,7 @@ def with_reading(node: xr.Dataset, source: OpenedSource) -> xr.Dataset:
     fitted = "feature" in node.coords  # only a finished model's node has its labels
     account = {
         "options": fitted_options(node) if fitted else source.reading.options,
+        "rules": RULES,
         "left_out": list(source.reading.left_out),
         "by_position": source.samples is None and source.data.shape[0] > 0,
     }
@@ -33,7 +35,18 @@ def with_reading(node: xr.Dataset, source: OpenedSource) -> xr.Dataset:
 
 def fitted_options(node: xr.Dataset) -> dict[str, Any]:
     """A model of the first release has no account, and knew no layouts."""
-    return dict(node.attrs["reading"]["options"]) if "reading" in node.attrs else {"layouts": False}
+    return _as_then(node, node.attrs["reading"]["options"]) if "reading" in node.attrs else {"layouts": False}
+
+
+def saved_keywords(node: xr.Dataset, recipe: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `Source` that reads the model's files as they were read for it."""
+    return _as_then(node, inherited_options(node) | recipe)
+
+
+def _as_then(node: xr.Dataset, options: dict[str, Any]) -> dict[str, Any]:
+    """The second release did not record its rules."""
+    unrecorded = "rules" not in node.attrs.get("reading", {}) and options.get("layouts") is not False
+    return options | ({"layouts": 2} if unrecorded else {})
 
 
 def inherited_options(node: xr.Dataset) -> dict[str, Any]:

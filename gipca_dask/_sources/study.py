@@ -12,6 +12,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
 from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.read_options import RULES
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import BadEntry
@@ -36,7 +37,7 @@ class Study:
     samples: pd.Index
     positions: list[np.ndarray]  # of each source's stored rows among the samples
     covariates: Covariates
-    earlier: bool = False  # read and coded as the first release did, for a checkpoint that it began
+    rules: int = RULES  # of reading: a checkpoint goes on under those that it began with
 
     @classmethod
     def open(
@@ -46,12 +47,17 @@ class Study:
         client: "Client | None",
         storage_options: StorageOptions,
         *,
-        earlier: bool,
+        rules: int = RULES,
     ) -> "Study":
-        opened = open_sources(sources, client, **({"layouts": False} if earlier else {}))
+        opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
-        coded = code_covariates(covariates, samples, storage_options, earlier=earlier)
-        return cls(opened, samples, positions, coded, earlier)
+        coded = code_covariates(covariates, samples, storage_options, earlier=rules == 1)
+        return cls(opened, samples, positions, coded, rules)
+
+    @property
+    def earlier(self) -> bool:
+        """Whether it is read and coded as the first release did."""
+        return self.rules == 1
 
     @property
     def names(self) -> list[str]:

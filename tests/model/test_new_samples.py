@@ -157,7 +157,7 @@ def test_an_earlier_checkpoint_reads_and_codes_as_it_began(tmp_path, monkeypatch
     )
     options = {"covariates": dates, "checkpoint": tmp_path / "state"}
     with monkeypatch.context() as first_release:
-        first_release.setattr(fitting, "is_earlier", lambda *_: True)
+        first_release.setattr(fitting, "rules_of", lambda *_: 1)
         quick_fit(source, **options)
     resumed = quick_fit(source, **options)
     assert (resumed["x"].sizes["feature"], resumed.covariates.shape[1]) == (26, 2)

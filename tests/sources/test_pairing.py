@@ -15,7 +15,7 @@ from gipca_dask._sources.study import Study
 
 def cautions(**sources):
     given = {k: s if isinstance(s, gd.Source) else gd.Source(s, "gaussian") for k, s in sources.items()}
-    return "\n".join(about_labels(Study.open(given, None, None, None, earlier=False)))
+    return "\n".join(about_labels(Study.open(given, None, None, None)))
 
 
 def with_ids(ids, prefix="g"):

@@ -16,6 +16,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io import literal_paths
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading
 from gipca_dask._io.matrices.labelled import Labelled
+from gipca_dask._io.read_options import RULES
 from gipca_dask._io.stores.copying import write_source
 from gipca_dask._io.stores.source_store import VERSION, marker_of, read_source_store
 from gipca_dask._version import __version__
@@ -83,7 +84,7 @@ def fingerprint(files: list[Place], options: dict[str, Any]) -> str | None:
             return None
         # The whole URL, since a query may be all that tells two files apart. Only the hash is kept.
         stamps.append([file.url, str(info.get("size")), *changing])
-    described = json.dumps([__version__, VERSION, stamps, options], sort_keys=True)
+    described = json.dumps([__version__, VERSION, RULES, stamps, options], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:20]
 
 

@@ -22,7 +22,7 @@ from gipca_dask._model.prediction.draws import Features, Lenders, lazy_draws
 from gipca_dask._model.prediction.known_values import Lookup, given_lookup, places, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
-from gipca_dask._model.reading import inherited_options
+from gipca_dask._model.reading import inherited_options, saved_keywords
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
@@ -195,7 +195,7 @@ class Filler:
                 "again, as in impute(name, source), or give its matrix of trials or offsets by keyword"
             )
         if source is None:
-            source = Source(**inherited_options(self._fitted) | recipe, storage_options=self._storage_options)
+            source = Source(**saved_keywords(self._fitted, recipe), storage_options=self._storage_options)
         elif not isinstance(source, OpenedSource):
             source = self._completed(source)
         return self._matched(source)

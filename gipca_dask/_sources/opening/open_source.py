@@ -8,6 +8,7 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, examples
 from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._io.read_options import RULES
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._sources.opening.annotated import other_layers
@@ -43,10 +44,13 @@ _REMEMBERED = (
 )
 
 
-def open_sources(sources: Any, client: "Client | None" = None, **changes: Any) -> list[OpenedSource]:
+def open_sources(sources: Any, client: "Client | None" = None, rules: int = RULES) -> list[OpenedSource]:
     """Open what `fit` takes. The client, if any, runs the selection of features."""
     named = as_sources(sources)
-    return [open_source(name, source.replace(**changes), client) for name, source in named.items()]
+    for name, source in named.items():
+        if source.options.rules > rules:
+            named[name] = source.replace(layouts=False if rules == 1 else rules)
+    return [open_source(name, source, client) for name, source in named.items()]
 
 
 def open_source(name: str, source: Source, client: "Client | None" = None) -> OpenedSource:
