@@ -9,7 +9,7 @@ import pandas as pd
 from gipca_dask._errors import InputError
 from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._model.naming import component_names
-from gipca_dask._solver.signals import commonest_sets
+from gipca_dask._solver.own_scores import commonest_sets
 
 _LONGEST_SERIES = 2000
 
