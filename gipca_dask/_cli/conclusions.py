@@ -74,7 +74,8 @@ def _check_combination(arguments: argparse.Namespace) -> None:
 
 def add_conclusions(results: Results, arguments: argparse.Namespace) -> None:
     """Their inputs are read now, and not after a long fit."""
-    from gipca_dask._model.conclusions.gene_sets import read_feature_names, read_gene_sets
+    from gipca_dask._model.conclusions.feature_names import check_feature_names
+    from gipca_dask._model.conclusions.gene_sets import read_gene_sets
     from gipca_dask._model.export import stamp
     from gipca_dask._sources.tables.sample_table import check_readable
 
@@ -87,7 +88,7 @@ def add_conclusions(results: Results, arguments: argparse.Namespace) -> None:
             f" on metadata {stamp(table.data, storage)}{arguments.metadata.removeprefix(table.data)}"
         )
     sets = read_gene_sets(arguments.gene_sets, storage) if arguments.gene_sets else None
-    names = read_feature_names(arguments.feature_names, storage)
+    names = check_feature_names(arguments.feature_names, storage)
     files = given(arguments, "gene_sets", "feature_names")
     on_sets = "".join(f" with {key} {stamp(path, storage)}" for key, path in files.items())
 

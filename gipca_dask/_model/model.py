@@ -18,7 +18,8 @@ from gipca_dask._model.annotation import write_back
 from gipca_dask._model.components import chosen_names
 from gipca_dask._model.conclusions.associations import associate, false_discovery_rates
 from gipca_dask._model.conclusions.enrichment import enrich
-from gipca_dask._model.conclusions.gene_sets import FeatureNames, GeneSets, read_feature_names, read_gene_sets
+from gipca_dask._model.conclusions.feature_names import FeatureNames, read_feature_names
+from gipca_dask._model.conclusions.gene_sets import GeneSets, read_gene_sets
 from gipca_dask._model.conclusions.rotation import rotated
 from gipca_dask._model.conclusions.score_errors import joint_score_errors
 from gipca_dask._model.conclusions.stability import stability
@@ -349,12 +350,13 @@ class Model(Decomposition):
         Parameters
         ----------
         gene_sets
-            The path or URL of a GMT file, or a dict from each set's name to its members.
+            A dict from each set's name to its members; a GMT or GMX file; or a DataFrame or file with a row
+            for each member, as decoupler and msigdbr give.
         source
             By default, every source that has features in the sets.
         feature_names
-            From the features' ids to the names in the sets: a dict, a Series, or a file of two columns.
-            The versions of Ensembl ids are ignored.
+            From the features' ids to the names in the sets: a dict, a Series, or a table of two columns.
+            An id may have several names. The versions of Ensembl ids are ignored.
         min_size
             Sets with fewer of the source's features are not tested.
 
@@ -372,7 +374,7 @@ class Model(Decomposition):
         if source is not None:
             check_name(source, self.sources)
         sets = read_gene_sets(gene_sets, self._storage_options)
-        names = read_feature_names(feature_names, self._storage_options)
+        names = read_feature_names(feature_names, self, self._storage_options)
         # The test of one component allows for all the others, selected or not.
         found = enrich(self._whole, sets, self.sources if source is None else [source], names, min_size)
         found = found[found["component"].isin(self._component_index())].reset_index(drop=True)

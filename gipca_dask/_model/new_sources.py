@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import InputError, about
@@ -17,6 +18,7 @@ from gipca_dask._sources.opening.collections import is_collection
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
+from gipca_dask._sources.tables.labels import match_labels, near_misses
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,21 +60,40 @@ def open_new(
     source = as_source(data, fitted).replace(
         top_features=None, select_by=None, keep_features=None, keep_var=None
     )
-    opened, features = open_source(name, source, client), as_labels(fitted.indexes["feature"])
+    features = as_labels(fitted.indexes["feature"])
+    if isinstance(source.data, pd.Series) and _name_features(as_labels(source.data.index), None, features):
+        source = source.replace(data=source.data.to_frame().T, features_in_rows=None)  # a row of a DataFrame
+    opened = open_source(name, source, client)
     with about(f"source {name!r}"):
+        if _name_features(opened.samples, opened.features, features):
+            raise InputError(
+                f"it is transposed: its rows are the model's features. Give it as Source(data, "
+                f"features_in_rows={not source.options.features_in_rows})"
+            )
         if (opened.offset is not None or opened.library_size) != ("offset" in fitted.attrs):
             needed = "with" if "offset" in fitted.attrs else "without"
             raise InputError(f"the model was fitted {needed} an offset, and new samples must be given alike")
         opened, stored = match_features(opened, fitted)
     reading = opened.reading
     if (absent := features[stored < 0]).size:
-        depth = " Library sizes then count the others only." if opened.library_size else ""
+        more = " Library sizes then count the others only." if opened.library_size else ""
+        misses = "" if opened.features is None else near_misses(opened.features, features, stored)
+        more += f" Of their names, {misses}." if misses else ""
         reading = reading.noting(
             caution=f"lacks {len(absent):,} of the model's features: {examples(absent)}. They are taken as "
-            f"missing.{depth}"
+            f"missing.{more}"
         )
     if others := opened.data.shape[1] - len(features) + len(absent):
         reading = reading.noting(left_out=f"{others:,} features that the model does not have")
     columns = np.argsort(stored)[len(absent) :]
     taken = take_features(opened, stored[columns])
     return replace(taken, features=features[columns], variants=None, reading=reading), columns
+
+
+def _name_features(rows: pd.Index | None, columns: pd.Index | None, features: pd.Index) -> bool:
+    """Whether the rows, and not the columns, are named like the model's features. Numbers meet by chance."""
+    if rows is None or features.dtype != object or len(features) < 2:
+        return False
+    if columns is not None and (match_labels(columns, features) >= 0).any():
+        return False
+    return bool(2 * (match_labels(rows, features) >= 0).sum() > min(len(rows), len(features)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._model.components import Component, numeric_labels, shorten
-from gipca_dask._model.conclusions.gene_sets import renamed
+from gipca_dask._model.conclusions.feature_names import Names, renamed
 from gipca_dask._model.metadata import Column
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, dress, name_rows
@@ -31,9 +31,7 @@ class TopFeatures:
     names: list[str]
 
     @classmethod
-    def of(
-        cls, model: Model, source: str, component: Component, top: int, names: dict[str, str]
-    ) -> "TopFeatures":
+    def of(cls, model: Model, source: str, component: Component, top: int, names: Names) -> "TopFeatures":
         weights = component.weights(model, source)
         places = np.argsort(-np.abs(weights), kind="stable")[:top]
         return cls(

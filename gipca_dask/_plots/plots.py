@@ -9,7 +9,7 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._model.components import Component, components_of, find_component, numeric_labels, strongest
-from gipca_dask._model.conclusions.gene_sets import FeatureNames, read_feature_names
+from gipca_dask._model.conclusions.feature_names import FeatureNames, read_feature_names
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
 from gipca_dask._model.model import Model
 from gipca_dask._model.rank_evidence import rank_evidence
@@ -323,7 +323,7 @@ class Plots:
         chosen, top = self._component_in(source, wanted), _checked_top(top)
         if chosen is None:
             return None
-        return TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, None))
+        return TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, self._model, None))
 
     def _check_source(self, name: str) -> None:
         if name not in self._model.sources:

@@ -14,7 +14,7 @@ from gipca_dask._model.components import (
     numeric_labels,
     strongest,
 )
-from gipca_dask._model.conclusions.gene_sets import renamed
+from gipca_dask._model.conclusions.feature_names import Names, renamed
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.model import Model
 from gipca_dask._report.associations import Associations, strongest_columns
@@ -38,7 +38,7 @@ class Digest:
     metadata: pd.DataFrame | None
     associations: Associations | None
     enrichment: pd.DataFrame | None
-    feature_names: dict[str, str]
+    feature_names: Names
 
     def weights(self, name: str) -> dict[Component, np.ndarray]:
         """Of a source's features, on each of the page's components that it has."""
@@ -50,7 +50,7 @@ class Digest:
 
 
 def digest_model(
-    model: Model, metadata: Metadata | None, enrichment: pd.DataFrame | None, feature_names: dict[str, str]
+    model: Model, metadata: Metadata | None, enrichment: pd.DataFrame | None, feature_names: Names
 ) -> Digest:
     samples = model.joint_scores.get_index("sample")
     sources = model.sources[:MOST_SOURCES]

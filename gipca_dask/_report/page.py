@@ -9,7 +9,8 @@ from string import Template
 from typing import Any
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.conclusions.gene_sets import FeatureNames, GeneSets, read_feature_names, read_gene_sets
+from gipca_dask._model.conclusions.feature_names import FeatureNames, read_feature_names
+from gipca_dask._model.conclusions.gene_sets import GeneSets, read_gene_sets
 from gipca_dask._model.export import check_output, writing_file
 from gipca_dask._model.metadata import Metadata
 from gipca_dask._model.model import Model
@@ -71,7 +72,7 @@ def write_report(
         if metadata is None
         else read_sample_table(metadata, samples=samples, storage_options=storage_options)
     )
-    names, enrichment = read_feature_names(feature_names, storage_options), None
+    names, enrichment = read_feature_names(feature_names, model, storage_options), None
     if gene_sets is not None:
         enrichment = model.enrichment(read_gene_sets(gene_sets, storage_options), feature_names=names)
     page = _page(digest_model(model, table, enrichment, names))

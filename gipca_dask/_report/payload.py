@@ -108,11 +108,11 @@ def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:
             largest = np.argsort(-np.abs(weights), kind="stable")[:most]
             claims[largest] = np.minimum(claims[largest], np.arange(most))
         kept = np.sort(np.argsort(claims, kind="stable")[:most])
-    positions = numeric_labels(pd.Index(digest.features(name, kept))) if len(kept) == len(features) else None
+    positions = numeric_labels(features) if len(kept) == len(features) else None
     return {
         "name": shorten(name, LONGEST_LABEL),
         "total": len(features),
-        "labels": _labels(features[kept]),
+        "labels": _labels(pd.Index(digest.features(name, kept))),
         "positions": _packed(kept + 1 if positions is None else positions),
         "isNumeric": positions is not None,
         "loadings": [

@@ -51,7 +51,7 @@ class Study:
     ) -> "Study":
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
-        coded = code_covariates(covariates, samples, storage_options, earlier=rules == 1)
+        coded = code_covariates(covariates, samples, storage_options, rules=rules)
         return cls(opened, samples, positions, coded, rules)
 
     @property

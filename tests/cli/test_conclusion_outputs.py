@@ -69,7 +69,7 @@ def test_each_command_writes_what_the_model_gives(folder):
     "flags, cause",
     [
         ("--enrichment sets.csv", "needs --gene-sets"),
-        ("--enrichment sets.csv --gene-sets labels.csv", "has no tab"),
+        ("--enrichment sets.csv --gene-sets dose.csv", "no set with members"),
         ("--draws a=draws.csv", "Zarr store"),
         ("--stability stability.zarr", "must end in .csv"),
         ("--embedding a.csv --overwrite", "a.csv"),

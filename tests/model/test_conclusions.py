@@ -127,7 +127,7 @@ def test_a_gmt_file_is_read_as_people_save_it(modules, tmp_path):
         model.enrichment(sets, feature_names={gene: name.lower() for gene, name in symbols.items()})
     with pytest.warns(gd.GipcaWarning, match="only 6 of its 400 features"):
         model.enrichment({"few": [*GENES[:6], *map(str, range(1000, 1400))]}, "rna")
-    for content, cause in (("a,b,c\n", "line 1 .* no tab"), ("a\t\tx\na\t\ty\n", "second set called 'a'")):
+    for content, cause in (("a\nb\n", "no set with members"), ("a\t\tx\na\t\ty\n", "second set called 'a'")):
         (tmp_path / "bad.gmt").write_text(content)
         with pytest.raises(gd.InputError, match=cause):
             model.enrichment(tmp_path / "bad.gmt")

@@ -42,7 +42,7 @@ def every_plot(model, metadata):
     ]
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:Some columns of the")
 @pytest.mark.parametrize("which", ["model", "empty_model"])
 @pytest.mark.slow
 def test_every_plot_draws_and_changes_no_setting(request, which, metadata):

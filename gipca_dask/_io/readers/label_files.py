@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
+from itertools import islice
 
 from gipca_dask._io.locations import Place
-from gipca_dask._io.text.cells import split
-from gipca_dask._io.text.columns import counts_rows
+from gipca_dask._io.read_options import RULES, WHITESPACE
+from gipca_dask._io.readers.side_tables import as_columns, is_numbering, read_rows
 from gipca_dask._io.text.lines import open_lines
 
 # The words in the name of each kind of file, the likeliest first.
@@ -60,19 +61,17 @@ def label_files(matrix: Place) -> dict[str, Place]:
     return {role: file for role, file in found.items() if (role in ("rows", "columns")) == by_axis}
 
 
-def fields(file: Place, *, verbatim: bool) -> list[list[str]]:
-    """The cells of each line. Unless `verbatim`, without quotes, comments and R's row numbers."""
+def fields(file: Place, rules: int = RULES) -> list[list[str]]:
+    """The cells of each line. Since the first release, without quotes, comments, padding and row numbers."""
     with open_lines(file) as lines:
-        texts = [line.text for line in lines if line.text]
-    if verbatim:
-        return [text.split("\t") for text in texts]
-    delimiter = "," if ".csv" in file.name else "\t"
-    rows = [split(text, delimiter) for text in texts if not text.startswith("#")]
-    for header in (0, 1):
-        if (
-            len(rows) > 2
-            and all(len(row) == 2 for row in rows[1:])
-            and counts_rows([r[0] for r in rows[header:]])
-        ):
-            return [row[-1:] for row in rows]
-    return rows
+        if rules == 1:
+            return [line.text.split("\t") for line in lines if line.text]
+        quoted = any(line.text.count('" "') for line in islice(lines, 2))  # by R's write.table
+    # A name may hold spaces, and a cell's name commas.
+    marked = ".csv" in file.name or (rules > 2 and bool(set(_words(file.name)) & set(_ROLES["features"])))
+    rows = read_rows(file, ("\t", *[";", ","] * marked, *[WHITESPACE] * quoted), trim=rules > 2)
+    columns = as_columns(rows)
+    # Beside a name and a type, or two coordinates, a number is an id or a chromosome.
+    if len(columns) > 1 and is_numbering(columns[0]) and (len(columns) == 2 or not columns[0][0]):
+        del columns[0]
+    return [list(row if row[-1] else row[:-1]) or [""] for row in zip(*columns, strict=True)]

@@ -8,10 +8,11 @@ from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.refusals import refuse_text
+from gipca_dask._io.readers.side_tables import read_typed
 from gipca_dask._io.readers.workbooks import sheet_lines
 from gipca_dask._io.readers.xarrays import Parts
 from gipca_dask._io.text.lines import open_lines
-from gipca_dask._io.text.tables import read_mixed, read_numbers, view_parts
+from gipca_dask._io.text.tables import read_numbers, view_parts
 
 
 def read_text(place: Place, options: ReadOptions, folder: str | None) -> Labelled:
@@ -23,7 +24,7 @@ def read_text(place: Place, options: ReadOptions, folder: str | None) -> Labelle
 
 def read_text_frame(place: Place, options: ReadOptions) -> pd.DataFrame:
     with open_lines(place, options.encoding) as lines:
-        return read_mixed(lines, options, place)
+        return read_typed(lines, options, place)
 
 
 def text_parts(place: Place) -> Parts:
@@ -42,7 +43,7 @@ def read_excel(place: Place, options: ReadOptions, folder: str | None) -> Labell
 
 def read_excel_frame(place: Place, options: ReadOptions) -> pd.DataFrame:
     with sheet_lines(place, options) as lines:
-        return read_mixed(lines, _as_tabs(options), place)
+        return read_typed(lines, _as_tabs(options), place)
 
 
 def excel_parts(place: Place) -> Parts:

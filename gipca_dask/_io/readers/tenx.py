@@ -83,7 +83,7 @@ def read_folder(place: Place, options: ReadOptions, folder: str | None) -> Label
             f"{place} is incomplete: barcodes.tsv, and features.tsv or peaks.bed, must lie "
             f"beside {matrix.name}"
         )
-    labels = {role: fields(file, verbatim=verbatim) for role, file in files.items()}
+    labels = {role: fields(file, options.rules) for role, file in files.items()}
     shape = stored_shape(matrix)
     if "rows" in files:
         order = ("columns", "rows") if _rows_are_features(labels, options) else ("rows", "columns")
@@ -202,7 +202,7 @@ def folder_parts(place: Place) -> Parts:
     file = label_files(_matrix_file(place)).get("features")
     if file is None:
         return {}
-    rows = fields(file, verbatim=False)
+    rows = fields(file)
     return _parts(_features(rows[1:] if _HEADER.fullmatch(rows[0][0]) else rows, file, ReadOptions()))
 
 

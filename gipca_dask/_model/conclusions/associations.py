@@ -1,6 +1,7 @@
 """Rank tests of components against the columns of sample metadata."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from scipy import sparse, special, stats
 
 from gipca_dask._model.conclusions.survival import Survival, cox_test
 from gipca_dask._model.group_order import group_ranks
-from gipca_dask._model.metadata import Column, as_column
+from gipca_dask._model.metadata import Column, as_column, warn_of_untested
 
 _FEWEST_SAMPLES = 5
 _FIELDS = ("samples", "effect", "explained", "highest", "p_value")
@@ -46,6 +47,8 @@ def associate(
                 ranks, ranked = _unit_ranks(values[rows]), rows
             for field, result in _test(ranks, column, rows, metadata.iloc[:, place]).items():
                 found[field][block, place] = result
+    if len(names):
+        warn_of_untested(list(compress(columns, np.isnan(found["p_value"]).all(axis=0))))
     table = pd.DataFrame(
         {
             "component": np.repeat(np.array(names, dtype=object), len(columns)),

@@ -10,8 +10,11 @@ from scipy import sparse, stats
 from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._model import layout
 from gipca_dask._model.conclusions.associations import false_discovery_rates
-from gipca_dask._model.conclusions.gene_sets import membership, renamed, why_unmatched
+from gipca_dask._model.conclusions.feature_names import Names, names_of, renamed
+from gipca_dask._model.conclusions.gene_sets import Sets, membership, sets_of, why_unmatched
 from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._sources.tables.labels import plain_name
+from gipca_dask._sources.tables.name_tables import NameTable
 
 log = logging.getLogger("gipca_dask")
 
@@ -20,12 +23,14 @@ _FEW_MATCHED = 0.05  # of the features or of the sets' members, whichever are fe
 
 
 def enrich(
-    model: Decomposition, sets: dict[str, set[str]], sources: list[str], names: dict[str, str], min_size: int
+    model: Decomposition, given: Sets | NameTable, sources: list[str], names: Names, min_size: int
 ) -> pd.DataFrame:
     labels = {name: renamed(model[name].indexes["feature"], names) for name in sources}
+    aliases = {name: names_of(model[name].indexes["feature"], names) for name in sources}
+    sets = sets_of(given, {plain_name(one) for own in aliases.values() for each in own for one in each})
     known, tables, matched = len(set().union(*sets.values())), [], {}
     for name in sources:
-        members = membership(sets, labels[name])
+        members = membership(sets, aliases[name])
         matched[name], sizes = len(np.unique(members.indices)), np.diff(members.indptr)
         log.info("%s: %d of %d features are in the gene sets", name, matched[name], len(labels[name]))
         if not (tested := np.flatnonzero((sizes >= min_size) & (sizes <= len(labels[name]) - 2))).size:

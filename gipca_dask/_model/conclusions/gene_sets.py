@@ -1,105 +1,139 @@
-"""Named sets of features, from a GMT file or a dict, matched with a source's features."""
+"""Named sets of features, from a dict or a table, matched with a source's features."""
 
-import re
+import warnings
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gipca_dask._errors import InputError, about
-from gipca_dask._io.locations import Place, StorageOptions, reading
+from gipca_dask._errors import GipcaWarning, InputError, about
+from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._io.text.cells import is_blank, is_comment
-from gipca_dask._io.text.lines import open_lines
-from gipca_dask._sources.tables.name_lists import read_rows
+from gipca_dask._io.text.known_layouts import matcher
+from gipca_dask._sources.tables.labels import ENSEMBL, plain_name
+from gipca_dask._sources.tables.name_tables import GAPS, NameTable, count_known, read_name_table
 
-GeneSets: TypeAlias = Mapping[str, Iterable[object]] | str | PathLike[str]
-FeatureNames: TypeAlias = Mapping[Any, Any] | pd.Series | str | PathLike[str]
+GeneSets: TypeAlias = Mapping[str, Iterable[object]] | pd.DataFrame | str | PathLike[str] | NameTable
+Sets: TypeAlias = dict[str, set[str]]
 
-_ENSEMBL = re.compile(r"(ENS[A-Z]*\d{6,})(\.\d+)?")
+# The headers of decoupler's, msigdbr's and clusterProfiler's long tables, and their like.
+_SET_COLUMN = matcher("source|gs name|term|pathway|(gene ?)?set( name)?|signature|cell type|tf")
+_MEMBER_COLUMN = matcher("target|.*gene.*|.*symbol|features?|members?")
+_SIGN_COLUMN = matcher("weight|mor")
 
 
-def read_gene_sets(given: GeneSets, storage_options: StorageOptions) -> dict[str, set[str]]:
+def read_gene_sets(given: GeneSets, storage_options: StorageOptions) -> Sets | NameTable:
+    """As much of the reading as needs no model. `sets_of` does the rest."""
     with about("gene sets"):
-        if isinstance(given, str | PathLike):
-            return _read_gmt(Place.of(given, storage_options))
-        if not isinstance(given, Mapping) or not given:
-            raise InputError("give a GMT file, or a dict from each set's name to its members")
+        if not isinstance(given, Mapping | pd.Series):
+            table = read_name_table(given, storage_options)
+            width, name = max(map(len, table.rows), default=0), table.file_name.lower()
+            if not width or ".gmt" in name or (name and width <= 2 and ".gmx" not in name):
+                _sets_in(table, set())  # its layout is plain, so its errors need not wait
+            return table
         for name, members in given.items():
             if isinstance(members, str) or not isinstance(members, Iterable):
                 raise InputError(f"the members of {name!r} must be a list, not {members!r}")
-        return {str(name): set(map(_plain, members)) for name, members in given.items()}
+        if not len(given):
+            raise InputError("give a GMT file, or a dict from each set's name to its members")
+        return {str(name): _members(members) for name, members in given.items()}
 
 
-def _read_gmt(place: Place) -> dict[str, set[str]]:
-    if not place.is_file():
-        raise InputError(f"there is no file {place}")
-    sets: dict[str, set[str]] = {}
-    with reading(place, "a GMT file"), open_lines(place) as lines:
-        for line in lines:
-            if is_blank(line.text) or is_comment(line.text):
-                continue
-            name, *rest = (cell.strip().strip('"') for cell in line.text.split("\t"))
-            if not rest:
-                raise InputError(
-                    f"line {line.number} of {place} has no tab. A line of a GMT file is a set's name, a "
-                    "description and the members, with tabs between them"
-                )
-            members = {_plain(cell) for cell in rest[1:] if cell}
-            if (name or members) and sets.setdefault(name, members) != members:
-                raise InputError(f"line {line.number} of {place} is a second set called {name!r}")
-    if not any(sets.values()):
-        raise InputError(f"{place} has no set with members: they start in the third column")
+def _members(cells: Iterable[object]) -> set[str]:
+    return {plain_name(cell) for cell in cells if not pd.isna(cell)} - GAPS
+
+
+def sets_of(given: Sets | NameTable, known: set[str]) -> Sets:
+    """A table has a set in each row, as GMT; or in each column, as GMX; or a row for each member.
+
+    Where the features, whose plain names are `known`, lie in the table tells which.
+    """
+    with about("gene sets"):
+        return _sets_in(given, known) if isinstance(given, NameTable) else given
+
+
+def _sets_in(table: NameTable, known: set[str]) -> Sets:
+    rows, name = table.rows, table.file_name.lower()
+    if ".gmx" in name:
+        return _from_rows(table.columns(known, 1), known)
+    if rows and (sets := _from_long(table, known)):
+        return sets
+    if rows and ".gmt" not in name and not count_known(rows[0], known):
+        columns = table.columns(known, 1)
+        if columns and all(cells[0] for cells in columns) and count_known(columns[0], known):
+            return _from_rows(columns, known)
+    return _from_rows(rows, known)
+
+
+def _from_rows(rows: list[list[str]], known: set[str]) -> Sets:
+    """The second cells are descriptions, unless they are features about as often as the third are."""
+    seconds = [row[1] for row in rows if len(row) > 1 and row[1] not in row[0]]
+    thirds = [row[2] for row in rows if len(row) > 2]
+    start = 1 if 4 * count_known(seconds, known) > count_known(thirds, known) else 2
+    sets: Sets = {}
+    for row in rows:
+        if (members := _members(row[start:])) and sets.setdefault(row[0], members) != members:
+            raise InputError(f"there is a second set called {row[0]!r}")
+    if not sets:
+        raise InputError(
+            "there is no set with members. A line of a GMT file is a set's name, a description and the "
+            "members, with tabs between them. A table of two columns needs the header source,target"
+        )
     return sets
 
 
-def read_feature_names(given: FeatureNames | None, storage_options: StorageOptions) -> dict[str, str]:
-    """From each feature's id to the name that sets, or readers, know it by."""
-    with about("feature names"):
-        if isinstance(given, str | PathLike):
-            pairs = [(row[0], row[1]) for row in read_rows(given, storage_options) if len(row) > 1]
-            if not pairs:
-                raise InputError("the file needs two columns: the ids, and their names")
-        elif isinstance(given, Mapping | pd.Series):
-            pairs = list(given.items())
-        elif given is not None:
-            raise InputError(f"give a dict, a Series or a file of two columns, not a {type(given).__name__}")
-        else:
-            pairs = []
-    return {_plain(key): str(name).strip() for key, name in pairs if pd.notna(name) and str(name).strip()}
+def _from_long(table: NameTable, known: set[str]) -> Sets:
+    """Nothing, unless a header names the column of sets, or the table is narrow and the sets repeat."""
+    header = table.rows[0]
+    named = any(map(_SET_COLUMN, header)) and any(map(_MEMBER_COLUMN, header))
+    if not named and max(map(len, table.rows)) > 3:
+        return {}
+    columns = table.columns(known, 2)
+    if len(columns) < 2:
+        return {}
+    names = next((cells for cells in columns if named and _SET_COLUMN(cells[0])), columns[0])
+    repeated = all(names[1:]) and 2 * len(set(names[1:])) < len(names)
+    if not (named or (repeated and len(names) > 2)):
+        return {}
+    members = max(
+        (cells for cells in columns if cells is not names),
+        key=lambda cells: (count_known(cells, known), bool(_MEMBER_COLUMN(cells[0]))),
+    )
+    if any(_SIGN_COLUMN(cells[0]) and any(cell.startswith("-") for cell in cells) for cells in columns):
+        warnings.warn(
+            "The gene sets have negative weights, which the test ignores, so members that go up and members "
+            "that go down may cancel. Split such sets by sign.",
+            GipcaWarning,
+            stacklevel=5,
+        )
+    has_header = named or (names.count(names[0]) == 1 and plain_name(members[0]) not in known)
+    listed: dict[str, list[str]] = {}
+    for name, member in list(zip(names, members, strict=True))[int(has_header) :]:
+        listed.setdefault(name, []).append(member)
+    return {name: _members(cells) for name, cells in listed.items() if name not in GAPS}
 
 
-def renamed(features: Iterable[object], names: dict[str, str]) -> list[str]:
-    """A feature without a name keeps its id."""
-    return [names.get(_plain(feature), str(feature)) for feature in features]
-
-
-def _plain(label: object) -> str:
-    """Without the version of an Ensembl id, which changes between releases of the same gene."""
-    text = str(label).strip()
-    return match[1] if (match := _ENSEMBL.fullmatch(text)) else text
-
-
-def membership(sets: dict[str, set[str]], labels: list[str]) -> sparse.csr_array:
-    """(set, feature). Features with the same label all belong."""
+def membership(sets: Sets, labels: list[list[str]]) -> sparse.csr_array:
+    """(set, feature). A feature belongs by any of its `labels`, and so do all that share one."""
     places: dict[str, list[int]] = {}
-    for place, label in enumerate(labels):
-        places.setdefault(_plain(label), []).append(place)
-    found = [sorted(place for one in members for place in places.get(one, ())) for members in sets.values()]
+    for place, own in enumerate(labels):
+        for label in own:
+            places.setdefault(plain_name(label), []).append(place)
+    found = [sorted({place for one in members for place in places.get(one, ())}) for members in sets.values()]
     columns = np.array([place for row in found for place in row], int)
     starts = np.cumsum([0, *map(len, found)])
     return sparse.csr_array((np.ones(len(columns)), columns, starts), (len(sets), len(labels)))
 
 
-def why_unmatched(sets: dict[str, set[str]], labels: dict[str, list[str]]) -> str:
+def why_unmatched(sets: Sets, labels: dict[str, list[str]]) -> str:
     """`labels` are the features of each source."""
     members = sorted(set().union(*sets.values()))
     every = [label for own in labels.values() for label in own]
     seen = "; ".join(f"{name!r} has {examples(own)}" for name, own in labels.items())
-    in_sets, in_sources = (any(map(_ENSEMBL.fullmatch, texts)) for texts in (members, every))
+    in_sets, in_sources = (any(map(ENSEMBL.fullmatch, texts)) for texts in (members, every))
     if len({one.upper() for one in members} & set(map(str.upper, every))) > len(set(members) & set(every)):
         cause = "They differ in case, as the genes of mice and humans do."
     elif in_sets != in_sources:

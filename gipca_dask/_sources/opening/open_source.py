@@ -108,7 +108,7 @@ def _reading(given: Input, source: Source, data: Labelled, cautions: list[str]) 
 
 
 def _renamed(opened: OpenedSource, source: Source, stager: Stager) -> OpenedSource:
-    rows, ids = source.renaming.apply(opened.samples, source.storage_options)
+    rows, ids = source.renaming.apply(opened.samples, source.storage_options, source.options.rules)
     if unmatched := opened.data.shape[0] - len(rows):
         reading = opened.reading.noting(left_out=f"{unmatched:,} samples that id_pattern does not match")
         opened = replace(take_samples(opened, rows, stager), reading=reading)

@@ -13,8 +13,8 @@ from gipca_dask._sources.opening.annotated import feature_table
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, take_features
 from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
-from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
-from gipca_dask._sources.tables.name_lists import read_rows
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels, near_misses, plain_name
+from gipca_dask._sources.tables.name_tables import listed_names, read_name_table
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -62,27 +62,25 @@ def _keep_listed(opened: OpenedSource, source: Source, stager: Stager) -> Opened
     wanted, width = source.keep_features, opened.data.shape[1]
     features = text_labels(pd.RangeIndex(width) if opened.features is None else opened.features)
     if is_location(wanted):
-        wanted = _names_in_file(read_rows(wanted, source.storage_options), set(features))
+        wanted = listed_names(read_name_table(wanted, source.storage_options), set(map(plain_name, features)))
     elif isinstance(wanted[0], bool):
         if len(wanted) != width:
             raise InputError(f"it has {len(wanted):,} true or false values for {width:,} features")
         return _keep(opened, np.flatnonzero(wanted), "keep_features", stager)
     names = pd.Index(wanted, dtype=object).unique()
-    absent = names[~names.isin(features)]
+    distinct = features.unique()
+    places = match_labels(distinct, names) if source.options.rules > 2 else distinct.get_indexer(names)
+    absent = names[places < 0]
     if len(absent) == len(names):
         reason = likely_mismatch(names, features) or f"The source has {examples(features)}"
         raise InputError(f"none of {examples(names)} is a feature. {reason}")
     if len(absent):
         caution = f"lacks {len(absent):,} of the {len(names):,} names in keep_features: {examples(absent)}."
+        caution += f" Of those, {misses}." if (misses := near_misses(distinct, names, places)) else ""
         opened = replace(opened, reading=opened.reading.noting(caution=caution))
-    return _keep(opened, np.flatnonzero(features.isin(names)), "keep_features", stager)
-
-
-def _names_in_file(rows: list[list[str]], features: set[str]) -> list[str]:
-    """The column that names the most features, less a header."""
-    columns = [[row[at] for row in rows if len(row) > at and row[at]] for at in range(len(rows[-1]))]
-    names = max(columns, key=lambda column: len(features.intersection(column)))
-    return names[1:] if len(names) > 1 and names[0] not in features else names
+    return _keep(
+        opened, np.flatnonzero(features.isin(distinct[places[places >= 0]])), "keep_features", stager
+    )
 
 
 def _best(opened: OpenedSource, source: Source, stager: Stager, client: "Client | None") -> np.ndarray:

@@ -14,6 +14,7 @@ from gipca_dask._sources.tables.column_types import (
     MOST_LEVELS_PER_SAMPLE,
     MOST_NUMBERED_GROUPS,
     is_numeral,
+    likely_codes,
     look_alike_levels,
     typed,
 )
@@ -36,10 +37,17 @@ def new_entry(name: str, column: pd.Series) -> Entry:
     )
 
 
-def earlier_entry(name: str, column: pd.Series) -> Entry:
-    """The first release went by the column's type alone."""
-    numeric = pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "Mm"
-    return {"name": name} if numeric else _with_levels(name, column)
+def earlier_entry(name: str, column: pd.Series, rules: int) -> Entry:
+    """The first release went by the column's type alone. The second also knew flags and ISO dates in text."""
+    column = column.infer_objects() if rules == 2 else column
+    is_typed = pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "Mm"
+    if rules == 1:
+        return {"name": name} if is_typed else _with_levels(name, column)
+    kind = typed(column).kind
+    is_iso = kind == "date" and column.astype(str).str.match(r"\s*\d{4}").all()
+    return (
+        {"name": name, "kind": kind} if is_typed or is_iso or kind == "flag" else _with_levels(name, column)
+    )
 
 
 def _with_levels(name: str, column: pd.Series) -> Entry:
@@ -53,9 +61,9 @@ def _with_levels(name: str, column: pd.Series) -> Entry:
 
 
 def doubts(entry: Entry, column: pd.Series) -> list[str]:
-    """Warnings about groups that are probably not meant."""
+    """Warnings about groups and values that are probably not meant."""
     if "levels" not in entry:
-        return []
+        return [f"Covariate {entry['name']!r} {text}" for text in likely_codes(typed(column))]
     name, levels = entry["name"], entry["levels"]
     cells = pd.Series(np.array(levels, dtype=object)[_level_codes(levels, column)], column.index)
     messages = [f"Covariate {name!r} {text}" for text in look_alike_levels(cells)]

@@ -9,6 +9,7 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._io.read_options import RULES
 from gipca_dask._sources.samples.covariate_coding import coded_columns, doubts, earlier_entry, new_entry
 from gipca_dask._sources.tables.sample_table import rows_for_samples
 
@@ -44,9 +45,9 @@ def code_covariates(
     storage_options: StorageOptions = None,
     coding: list[dict[str, Any]] | None = None,
     *,
-    earlier: bool = False,
+    rules: int = RULES,
 ) -> Covariates:
-    """With a model's `coding`, new samples are coded as its own were. `earlier` is as in `Study`."""
+    """With a model's `coding`, new samples are coded as its own were. `rules` are as in `Study`."""
     if table is None:
         if coding:
             raise InputError(
@@ -57,12 +58,15 @@ def code_covariates(
     if coding == []:
         raise InputError("the model was fitted without covariates, so it cannot use any")
     with about("covariates"):
-        frame, unpaired = rows_for_samples(table, samples, storage_options, complete=True, earlier=earlier)
+        frame, unpaired = rows_for_samples(table, samples, storage_options, complete=True, rules=rules)
         if not frame.columns.is_unique:
             raise InputError(
                 f"column names are repeated: {examples(frame.columns[frame.columns.duplicated()])}"
             )
-        entries = coding or [(earlier_entry if earlier else new_entry)(name, frame[name]) for name in frame]
+        entries = coding or [
+            new_entry(name, frame[name]) if rules > 2 else earlier_entry(name, frame[name], rules)
+            for name in frame
+        ]
         columns = [coded_columns(entry, frame) for entry in entries]
         cautions = (
             [] if coding else [text for entry in entries for text in doubts(entry, frame[entry["name"]])]

@@ -17,7 +17,7 @@ from gipca_dask._io.matrices.labelled import as_labels, examples, suggestion
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input
 from gipca_dask._sources.opening.collections import as_sources
-from gipca_dask._sources.tables.column_types import as_text, look_alike_levels, typed
+from gipca_dask._sources.tables.column_types import as_text, likely_codes, look_alike_levels, typed
 from gipca_dask._sources.tables.labels import match_labels
 from gipca_dask._sources.tables.sample_table import rows_for_samples
 
@@ -77,6 +77,7 @@ def read_axes(
         for name, column in zip(frame.columns, columns, strict=True):
             if column.problem:
                 raise InputError(f"{name!r} {column.problem}")
+            cautions += [f"{option}= {doubt}" for doubt in likely_codes(column)]
             if column.kind in ("groups", "flag") and (cells := as_text(column.values).dropna()).size:
                 raise InputError(f"{name!r} must hold numbers or dates, and has {examples(cells.unique())}")
         values = np.column_stack([column.numbers() for column in columns])
@@ -148,7 +149,7 @@ def _obs_tables(sources: Any) -> Iterator[tuple[str, pd.DataFrame]]:
         if modality is not None:
             tables[f"the MuData of {name!r}"] = given.sample_table(ReadOptions())
         if source.renaming.given():
-            kept, ids = source.renaming.apply(stored, source.storage_options)
+            kept, ids = source.renaming.apply(stored, source.storage_options, source.options.rules)
             stored = stored[kept]
         for holder, table in tables.items():
             rows = match_labels(as_labels(table.index), stored)

@@ -13,6 +13,7 @@ from gipca_dask._sources.tables.labels import spelled
 
 MOST_NUMBERED_GROUPS = 12
 MOST_LEVELS_PER_SAMPLE = 0.75
+_CODES = (-9, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(2, 8)))
 FLAGS = {"true": 1.0, "false": 0.0}
 
 _CLOCK = r"\d\d?:\d\d.*"
@@ -54,6 +55,22 @@ class Typed:
             origin = pd.Timestamp(0, tz=values.dt.tz) if self.kind == "date" else pd.Timedelta(0)
             values = (values - origin) / pd.Timedelta(days=1)
         return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def likely_codes(column: Typed) -> list[str]:
+    """A warning about a number such as −999 that lies far from all others. It goes on from the name."""
+    values = np.unique(column.numbers()) if column.kind == "number" else np.zeros(0)
+    values = values[np.isfinite(values)]
+    nines = np.isin(values, _CODES)
+    if (others := values[~nines]).size < 2:
+        return []
+    spread = np.ptp(others)
+    far = (values > others[-1] + spread) | (values < (0 if others[0] >= 0 else others[0] - spread))
+    return [
+        f"has the value {code:g}, far from its others ({others[0]:g} to {others[-1]:g}), and it counts as a "
+        "number. If it marks a gap, make it one: for a file, with missing=."
+        for code in values[nines & far]
+    ]
 
 
 def as_text(column: pd.Series) -> pd.Series:

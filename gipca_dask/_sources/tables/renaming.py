@@ -1,7 +1,7 @@
 """Cutting and mapping sample ids, so that those of different sources match."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
-from gipca_dask._io.read_options import count, parsed
+from gipca_dask._io.read_options import RULES, count, parsed
 from gipca_dask._io.readers.formats import is_location
-from gipca_dask._sources.tables.name_lists import read_rows
+from gipca_dask._sources.tables.labels import likely_mismatch, plain_name
+from gipca_dask._sources.tables.name_tables import GAPS, as_pandas, count_known, read_name_table
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Renaming:
         values = {name: value for name, value in vars(self).items() if value is not None}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
-    def apply(self, ids: pd.Index | None, storage_options: StorageOptions) -> tuple[np.ndarray, pd.Index]:
+    def apply(
+        self, ids: pd.Index | None, storage_options: StorageOptions, rules: int = RULES
+    ) -> tuple[np.ndarray, pd.Index]:
         """The rows that stay, which are those that match the pattern, and their new ids."""
         if ids is None:
             raise InputError(f"{next(iter(self.given()))}= changes sample ids, and these rows have none")
@@ -52,7 +55,7 @@ class Renaming:
         names = [name[: self.id_length] for name in names]
         if self.id_map is not None:
             with about("id_map"):
-                names = _mapped(names, self.id_map, storage_options)
+                names = _mapped(names, self.id_map, storage_options, rules)
         new = pd.Index(names, dtype=object)
         if old.is_unique and (merged := new[new.duplicated()]).size:
             raise InputError(
@@ -65,18 +68,37 @@ class Renaming:
 RENAMING_OPTIONS = tuple(option.name for option in fields(Renaming))
 
 
-def _mapped(names: list[str], id_map: Any, storage_options: StorageOptions) -> list[str]:
+def _mapped(names: list[str], id_map: Any, storage_options: StorageOptions, rules: int) -> list[str]:
+    known = set(map(plain_name, names))
     if is_location(id_map):
-        rows, id_map = read_rows(id_map, storage_options), {}
-        for row in rows:
-            if len(row) != 2:
-                raise InputError(f"each line needs an old id and a new one, and one has {examples(row)}")
-            if row[1] and id_map.setdefault(row[0], row[1]) != row[1]:
-                raise InputError(f"it maps {row[0]!r} to both {id_map[row[0]]!r} and {row[1]!r}")
-    if not any(name in id_map for name in names):
-        turned = ". Put the old ids first" if set(names) & set(id_map.values()) else ""
-        raise InputError(f"it maps {examples(id_map)}, and none of the ids {examples(names)}{turned}")
-    return [id_map.get(name, name) for name in names]
+        id_map = _as_dict(id_map, known, storage_options, GAPS if rules > 2 else {""})
+    by_plain_name = {plain_name(old): new for old, new in id_map.items()}
+    if known.isdisjoint(by_plain_name):
+        turned = count_known(list(id_map.values()), known)
+        reason = "Put the old ids first" if turned else likely_mismatch(*map(pd.Index, (names, list(id_map))))
+        raise InputError(
+            f"it maps {examples(id_map)}, and none of the ids {examples(names)}. {reason}".rstrip()
+        )
+    # An id that is spelled like another keeps to its own line.
+    exact = {plain_name(name) for name in names if name in id_map or rules <= 2}
+    return [
+        id_map.get(name, name) if (key := plain_name(name)) in exact else by_plain_name.get(key, name)
+        for name in names
+    ]
+
+
+def _as_dict(
+    table: Any, known: set[str], storage_options: StorageOptions, gaps: Container[str]
+) -> dict[str, str]:
+    columns = read_name_table(table, storage_options).columns(known, 2)
+    if len(columns) != 2:
+        heads = examples(column[0] for column in columns)
+        raise InputError(f"it needs two columns, the old ids and the new, and has {len(columns)}: {heads}")
+    id_map: dict[str, str] = {}
+    for old, new in zip(*columns, strict=True):
+        if old and new not in gaps and id_map.setdefault(old, new) != new:
+            raise InputError(f"it maps {old!r} to both {id_map[old]!r} and {new!r}")
+    return id_map
 
 
 def _replacement(value: Any) -> tuple[str, ...]:
@@ -100,10 +122,10 @@ def _length(value: Any) -> int:
 
 
 def _map(value: Any) -> Any:
-    if isinstance(value, Mapping | pd.Series):
-        return {str(old): str(new) for old, new in value.items() if not pd.isna(new)}
+    if isinstance(value := as_pandas(value), Mapping | pd.Series | pd.DataFrame):
+        return _as_dict(value, set(), None, {""}) if len(value) else {}
     if not is_location(value):
-        raise ValueError("a dict from old ids to new ones, or a file of two columns")
+        raise ValueError("a dict from old ids to new ones, or a table of two columns")
     return value
 
 

@@ -11,11 +11,11 @@ import xarray as xr
 from gipca_dask._errors import InputError
 from gipca_dask._io.locations import StorageOptions, shown
 from gipca_dask._io.matrices.labelled import as_labels, check_sample_ids, choose, examples, text_labels
-from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.read_options import RULES, ReadOptions
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._sources.tables.column_types import as_text, typed
 from gipca_dask._sources.tables.labels import likely_mismatch, match_labels, near_misses
-from gipca_dask._sources.tables.name_lists import as_pandas
+from gipca_dask._sources.tables.name_tables import as_pandas
 from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
 RENAMING_ADVICE = "Make them match with the id_replace=, id_pattern=, id_length= or id_map= of a SampleTable"
@@ -65,30 +65,32 @@ def read_sample_table(
     *,
     samples: pd.Index | None = None,
     storage_options: StorageOptions = None,
-    earlier: bool = False,
+    rules: int = RULES,
     **options: Any,
 ) -> pd.DataFrame:
     """The table, indexed by unique sample ids; by a RangeIndex if its rows have no labels.
 
     The ids are in whichever column names the `samples`. `options` are those of `SampleTable`, for bare data.
-    `earlier` reads as the first release did.
+    `rules` is the version of the rules of reading.
     """
     given = table if isinstance(table, SampleTable) else SampleTable(table, **options)
     storage_options = given.storage_options or storage_options
-    reading = replace(given.options, layouts=False) if earlier else given.options
+    reading = given.options
+    if rules < reading.rules:
+        reading = replace(reading, layouts=False if rules == 1 else rules)
     frame = _read(given.data, reading, storage_options)
     if isinstance(frame.index, pd.MultiIndex):
         raise InputError("the table's index has several levels: give each sample one id")
     frame = frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
     if given.renaming.given():
-        rows, ids = given.renaming.apply(as_labels(frame.index), storage_options)
+        rows, ids = given.renaming.apply(as_labels(frame.index), storage_options, reading.rules)
         frame = frame.iloc[rows].set_axis(ids)
     elif samples is not None and reading.id_column is None and reading.recognises_layouts:
         frame = _indexed_by(frame, samples)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.set_axis(as_labels(frame.index))
         check_sample_ids(frame.index, ". A table of samples has them in its index, or the column id_column=")
-    if samples is not None and is_location(given.data) and reading.recognises_layouts:
+    if samples is not None and is_location(given.data) and reading.rules > 2:
         frame = _typed_by_samples(frame, samples)
     holder = shown(given.data) if is_location(given.data) else "the table"
     for name in given.categorical:
@@ -99,13 +101,13 @@ def read_sample_table(
 
 
 def rows_for_samples(
-    table: Any, samples: pd.Index, storage_options: StorageOptions, *, complete: bool, earlier: bool = False
+    table: Any, samples: pd.Index, storage_options: StorageOptions, *, complete: bool, rules: int = RULES
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table with a row for each sample, and warnings that go on from "The covariates".
 
     Unless it must be `complete`, the rows of samples that it does not list are empty.
     """
-    frame = read_sample_table(table, samples=samples, storage_options=storage_options, earlier=earlier)
+    frame = read_sample_table(table, samples=samples, storage_options=storage_options, rules=rules)
     rows, cautions = match_labels(frame.index, samples), []
     numbered = [index.equals(pd.RangeIndex(len(samples))) for index in (frame.index, samples)]
     if (rows < 0).all() and len(frame) == len(samples) and any(numbered):
