@@ -23,6 +23,7 @@ class Cell:
     offset: np.ndarray | None  # broadcasts against x
     theta: np.ndarray
     weight: np.ndarray
+    hidden: np.ndarray | None = None  # where a NaN in `x` is none of the data's gaps
 
 
 class Cells(Protocol):

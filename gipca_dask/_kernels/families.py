@@ -19,10 +19,20 @@ _LEAST_INFORMATION = 0.02
 
 class Family(ABC):
     name: str
-    quadratic = False  # one Newton step is exact
+    quadratic = False  # a Gaussian, for which one Newton step is exact unless it is censored
+    censored = False  # a gap is a value that was too low to detect
     has_trials = False
     has_dispersion = False
     is_count = False
+
+    def of_columns(self, columns: slice | np.ndarray) -> "Family":
+        """For some of the features, where it has parameters for each."""
+        return self
+
+    def add_moments(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
+        """Add up to three sums by column, from which a dispersion is estimated. These are a count's."""
+        spread = 1 / dispersion if self.has_dispersion else 0 * dispersion
+        fused.count_moments(cell.x, cell.theta, spread.astype(cell.x.dtype), sums)
 
     @abstractmethod
     def mean(self, theta: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ With 0 groups it is left out, for a caller who knows it already.
 
 import numpy as np
 
-from gipca_dask._kernels import complete, curvature, fused
+from gipca_dask._kernels import complete, curvature
 from gipca_dask._kernels.cells import Cell, Cells, linked
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
@@ -116,8 +116,7 @@ def _weights(cell: Cell, variance: np.ndarray, gapless: bool) -> np.ndarray:
 
 def _inspect(cell: Cell, family: Family, size: np.ndarray) -> np.ndarray:
     sums = np.zeros((5, len(size)))
-    spread = (1 / size if family.has_dispersion else 0 * size).astype(cell.x.dtype)
-    fused.count_moments(cell.x, cell.theta, spread, sums[:3])
+    family.add_moments(cell, size, sums[:3])
     if family.has_dispersion:
         family.add_constants(cell, size, sums[3:])
     return sums

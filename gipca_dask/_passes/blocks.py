@@ -97,9 +97,13 @@ class BlockCells:
             readers["offset"].fill(offset := offsets, span)
         elif selection.offset is not None:
             offset = selection.offset[rows, None].astype(self.dtype)
+        hidden = None
         if mask := selection.mask:
-            hide(x, mask.row_keys[rows], mask.column_keys[columns], mask.low, mask.high)
-        return Cell(rows, columns, x, trials, offset, theta, weight)
+            weight[:] = 0
+            hide(weight, mask.row_keys[rows], mask.column_keys[columns], mask.low, mask.high)
+            x += weight
+            hidden = np.isnan(weight)
+        return Cell(rows, columns, x, trials, offset, theta, weight, hidden)
 
 
 class _Strip:

@@ -224,7 +224,7 @@ class TiledData:
         for down, parts in zip(view.row_bands, job.parts([*view.row_bands.values()], bands), strict=True):
             selection = view.selection(down)
             for across, (columns, part) in enumerate(zip(bands, parts, strict=True)):
-                arguments = (selection.of_columns(columns), view.family, view.dtype, part)
+                arguments = (selection.of_columns(columns), view.family.of_columns(columns), view.dtype, part)
                 yield (
                     (down, across),
                     graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),

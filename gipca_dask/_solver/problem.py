@@ -47,11 +47,18 @@ class Profile:
     def estimates_size(self) -> bool:
         return self.estimates_dispersion and self.family.is_count
 
+    @property
+    def needs_moments(self) -> bool:
+        """Whether its dispersion is estimated from more than its loss."""
+        return self.estimates_size or (self.estimates_dispersion and self.family.censored)
+
     def metric(self, dispersion: np.ndarray) -> np.ndarray:
         """The weights in which loadings are measured. For a Gaussian they cancel the feature's units."""
         return 1 / dispersion if self.family.quadratic else np.ones_like(dispersion)
 
     def information(self, dispersion: np.ndarray) -> np.ndarray:
+        if self.family.censored:  # a gap is worth less than a value
+            return self.null_information * self.null_dispersion / dispersion
         return 1 / dispersion if self.family.quadratic else self.null_information
 
 

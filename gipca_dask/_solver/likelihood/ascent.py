@@ -195,7 +195,7 @@ def evaluate(
     resized: bool,
 ) -> tuple[State, float]:
     """The pass over the features. Also returns the gain that their steps promise."""
-    sized = [k for k, profile in enumerate(problem.profiles) if resized and profile.estimates_size]
+    sized = [k for k, profile in enumerate(problem.profiles) if resized and profile.needs_moments]
     results = step_features(
         problem.data,
         problem.fixed,

@@ -9,6 +9,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.likelihood import dispersion
+from gipca_dask._solver.likelihood.detection_limits import with_limits
 from gipca_dask._solver.likelihood.steps import step_features
 from gipca_dask._solver.problem import Problem, Profile
 
@@ -17,6 +18,8 @@ _SINGLE_PRECISION_ENTRIES = 1_750_000
 _SINGLE_PRECISION_TOLERANCE = 1e-8
 _SINGLE_PRECISION_SIZE = 300
 _NULL_PASSES = 30
+_RESIZINGS = 2
+_CENSORED_RESIZINGS = 4
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,10 @@ def pose(
         coefficients[-1][:, 0] = _rough_means(view, part)
         known = view.family.has_dispersion and not isinstance(rule, str)
         dispersions.append(np.full(view.features, float(rule) if known else 1.0))
+    for k in (k for k, view in enumerate(data.sources) if view.family.censored):
+        data, shifts, variances = with_limits(data, k, sums[k])
+        coefficients[k][:, 0] += shifts
+        dispersions[k] = variances if isinstance(rules[k], str) else dispersions[k]
     start = Factors(Ranks(0, (0,) * len(sums)), np.zeros((data.samples, 0)), coefficients, dispersions)
     spared = {
         k: {"loss": loss / dispersions[k], "constants": part["constants"]}
@@ -118,22 +125,29 @@ def fit_null(
 ) -> tuple[Factors, dict[int, Sums]]:
     """Newton's method on the fixed effects.
 
-    With `rules`, the first passes estimate the counts' sizes too, and the last gives their constants.
+    With `rules`, the first passes estimate the counts' sizes and the censored sources' variances too, and
+    the last gives their constants.
     """
     null = replace(start, coefficients=list(start.coefficients), dispersions=list(start.dispersions))
     sized = [k for k in sources if data.sources[k].family.is_count and data.sources[k].family.has_dispersion]
+    sized += [k for k in sources if data.sources[k].family.censored]
     results: dict[int, Sums] = {}
     for done in range(1, _NULL_PASSES + 1):
         results |= step_features(data, fixed, null, sources=sources, inspect=sized if rules else ())
         unfinished = []
         for k in sources:
             view, result = data.sources[k], results[k]
-            resizing = rules is not None and k in sized and isinstance(rules[k], str) and done < 3
+            early = done <= (_CENSORED_RESIZINGS if view.family.censored else _RESIZINGS)
+            resizing = rules is not None and k in sized and isinstance(rules[k], str) and early
             size = result["loss"] if view.family.quadratic else len(view.rows)
             if done < _NULL_PASSES and (resizing or _would_gain(view, result["promise"], size, done)):
                 unfinished.append(k)
                 null.coefficients[k] = null.coefficients[k] + result["step"]
-                if rules is not None and resizing:
+                if rules is not None and resizing and view.family.censored:
+                    null.dispersions[k] = dispersion.censored_variances(
+                        result["moments"], null.dispersions[k], fixed.shape[1], rules[k]
+                    )
+                elif rules is not None and resizing:
                     null.dispersions[k] = dispersion.sizes(result["moments"], 0.0, rules[k])
         if not (sources := unfinished):
             break
@@ -146,7 +160,7 @@ def _loss_from_totals(view: SourceView, sums: Sums, means: np.ndarray) -> np.nda
     Σn · log(1 + exp θ) − Σx · θ for a binomial, and Σ(x − mean)² / 2 for a Gaussian, unless large means
     cancel the digits.
     """
-    if view.stored.offset is not None or view.family.is_count:
+    if view.stored.offset is not None or view.family.is_count or view.family.censored:
         return None
     if view.family.has_trials:
         misses = np.maximum(sums["trials"] - sums["total"], 0)
@@ -156,6 +170,8 @@ def _loss_from_totals(view: SourceView, sums: Sums, means: np.ndarray) -> np.nda
 
 
 def _would_gain(view: SourceView, promise: np.ndarray, size: np.ndarray | int, done: int) -> bool:
+    if view.family.censored:
+        return bool(promise.mean() > 1e-7 * len(view.rows))
     if view.family.quadratic:
         return done == 1 and bool(np.any(promise > 1e-12 * size))
     return bool(promise.mean() > 1e-7 * size)
@@ -195,7 +211,7 @@ def _rough_means(view: SourceView, sums: Sums) -> np.ndarray:
 def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, result: Sums, k: int) -> Profile:
     family, counts, loss = view.family, sums["count"], result["loss"]
     coefficients, spread = null.coefficients[k], null.dispersions[k]
-    if family.quadratic and isinstance(rule, str):
+    if family.quadratic and isinstance(rule, str) and not family.censored:
         spread = dispersion.total_variances(loss, counts, coefficients)
         if rule == "source":
             spread = np.full_like(spread, max(2 * loss.sum() / counts.sum(), spread.min()))
@@ -203,6 +219,8 @@ def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, res
     exposure = sums["trials"] if family.has_trials else counts
     level = family.link(sums["total"], exposure)
     information = family.information(level, spread) * exposure / len(view.rows)
+    if family.censored:
+        information = result["moments"][:, 1] / spread / len(view.rows)
     sensitivity = family.sensitivity(level, exposure / np.maximum(counts, 1), spread)
     constants = result["constants"] if result["constants"].size else sums["constants"]
     return Profile(family, rule, counts, constants, coefficients, loss, spread, information, sensitivity)

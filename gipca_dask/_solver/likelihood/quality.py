@@ -60,7 +60,7 @@ def _variances(problem: Problem, factors: Factors, k: int) -> np.ndarray:
 
 def _null_losses(problem: Problem, factors: Factors) -> list[float]:
     """At the fit's dispersions."""
-    sized = [k for k, profile in enumerate(problem.profiles) if profile.estimates_size]
+    sized = [k for k, profile in enumerate(problem.profiles) if profile.needs_moments]
     null = replace(problem.null_factors(), dispersions=factors.dispersions)
     refitted = fit_null(problem.data, problem.fixed, null, sized)[1]
     return [

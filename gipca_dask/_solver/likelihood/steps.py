@@ -179,7 +179,7 @@ def solve_samples(
 
     Ends with a step that promised less than `gain` to every sample, or to the `average` one.
     """
-    exact = all(view.family.quadratic for view in data.sources if len(view.rows))
+    exact = all(view.family.quadratic and not view.family.censored for view in data.sources if len(view.rows))
     for _ in range(_MOST_STEPS):
         result = step_samples(data, fixed, factors, precision=precision, centre=centre)
         factors = replace(factors, scores=factors.scores + result["step"])

@@ -33,7 +33,9 @@ class Subsample:
         part = whole.of_samples(kept)
         part, profile = pose_part(part, part.data, None), whole.profiles[0]
         own = replace(part.profiles[0], quasi=profile.quasi)
-        if profile.family.quadratic:  # `Profile` takes fixed variances for its unit
+        if (
+            profile.family.quadratic and not profile.family.censored
+        ):  # `Profile` takes fixed variances for its unit
             own = replace(own, null_loss=own.null_loss * own.null_dispersion / profile.null_dispersion)
             own = replace(own, null_dispersion=profile.null_dispersion, sensitivity=profile.sensitivity)
         return cls(replace(part, profiles=[own]), kept)
