@@ -73,8 +73,9 @@ def test_spaces_split_no_group_but_those_of_a_stored_model():
 
 def test_a_row_of_units_leaves_numbers_as_numbers(tmp_path):
     rows = "".join(f"{name},{i % 3}\n" for i, name in enumerate(SAMPLES))
-    (tmp_path / "t.csv").write_text(f"sample,dose\nunit,mg\n{rows}")
-    np.testing.assert_allclose(code_covariates(tmp_path / "t.csv", SAMPLES).values[:3, 0], [-1, 0, 1])
+    for units in ("unit,mg", ",mg"):
+        (tmp_path / "t.csv").write_text(f"sample,dose\n{units}\n{rows}")
+        np.testing.assert_allclose(code_covariates(tmp_path / "t.csv", SAMPLES).values[:3, 0], [-1, 0, 1])
 
 
 def test_numbers_are_groups_if_one_says_so(tmp_path):

@@ -33,7 +33,10 @@ def read_rows(place: Place, delimiters: tuple[str, ...] = _DELIMITERS, *, trim: 
         delimiter, texts = declared[1], texts[1:]
     else:
         delimiter = "\t" if is_workbook else _delimiter(texts[-_LINES_JUDGED:], delimiters)
-    return [[clean_id(cell) if trim else cell for cell in split(text, delimiter)] for text in texts]
+    return [
+        [clean_id(cell).replace("\xa0", " ") if trim else cell for cell in split(text, delimiter)]
+        for text in texts
+    ]
 
 
 def _delimiter(texts: list[str], choices: tuple[str, ...]) -> str:

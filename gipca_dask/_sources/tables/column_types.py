@@ -14,6 +14,7 @@ from gipca_dask._sources.tables.labels import spelled
 MOST_NUMBERED_GROUPS = 12
 MOST_LEVELS_PER_SAMPLE = 0.75
 _CODES = (-9, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(2, 8)))
+_MOST_LEVELS_COMPARED = 20_000
 FLAGS = {"true": 1.0, "false": 0.0}
 
 _CLOCK = r"\d\d?:\d\d.*"
@@ -151,11 +152,13 @@ def _dates(cells: pd.Index) -> pd.Series:
         unclear, reason = [c for c in cells if not re.match(r"[^:]*\d{4}", c)], "year has only two digits"
     if unclear:
         raise _Ambiguous(f"holds dates such as {unclear[0]!r}, whose {reason}. Write them as 2020-12-31")
-    dates = [
-        pd.to_datetime(cell, errors="coerce", utc=True, format="mixed", dayfirst=day_first and not iso)
-        for cell, iso in zip(cells, cells.str.match(r"\d{4}"), strict=True)
-    ]
-    return pd.Series(pd.to_datetime(dates, utc=True)).dt.tz_localize(None)
+    dates = pd.Series(pd.NaT, cells, "datetime64[ns, UTC]")
+    year_first = cells.str.match(r"\d{4}")
+    for some, day_leads in ((year_first, False), (~year_first, day_first)):
+        dates[some] = pd.to_datetime(
+            cells[some], errors="coerce", utc=True, format="mixed", dayfirst=day_leads
+        )
+    return dates.dt.tz_localize(None)
 
 
 _PARSERS: dict[str, tuple[Callable[[str], object], Callable[[pd.Index], pd.Series]]] = {
@@ -168,7 +171,8 @@ _PARSERS: dict[str, tuple[Callable[[str], object], Callable[[pd.Index], pd.Serie
 def look_alike_levels(text: pd.Series) -> list[str]:
     """Warnings about groups that are probably one. Each goes on from the column's name."""
     spellings: dict[str, list[str]] = {}
-    for level in text.value_counts().index:
+    sizes = text.value_counts()
+    for level in sizes.index if len(sizes) <= _MOST_LEVELS_COMPARED else ():
         # Signs have a meaning, as in ER+ and ER-, unless they only join two words.
         spellings.setdefault(re.sub(r"\s|(?<=[^\W\d])[-_.](?=\w)", "", level.casefold()), []).append(level)
     return [

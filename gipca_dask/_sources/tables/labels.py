@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -17,8 +18,8 @@ Change = Callable[[list[str]], list[str]]
 
 
 def spelled(value: object) -> str:
-    """One spelling for a label however it was typed or saved: 1, 1.0 and "1"; any kind of space."""
-    text = " ".join(str(value).split())
+    """One spelling for a label however it was typed or saved: 1, 1.0 and "1"; any space or accent."""
+    text = unicodedata.normalize("NFC", " ".join(str(value).split()))
     if text.lower() in ("true", "false"):
         return text.capitalize()
     return text[:-2] if _WHOLE.fullmatch(text) else text.removesuffix(" 00:00:00")

@@ -82,6 +82,13 @@ def read_sample_table(
     if isinstance(frame.index, pd.MultiIndex):
         raise InputError("the table's index has several levels: give each sample one id")
     frame = frame.set_axis(pd.Index([str(name) for name in frame.columns], dtype=object), axis=1)
+    if (
+        samples is not None
+        and reading.rules > 2
+        and is_location(given.data)
+        and list(frame.index[:1]) == [""]
+    ):
+        frame = frame.iloc[1:]  # a row of units
     if given.renaming.given():
         rows, ids = given.renaming.apply(as_labels(frame.index), storage_options, reading.rules)
         frame = frame.iloc[rows].set_axis(ids)
@@ -178,7 +185,7 @@ def _typed_by_samples(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
     """Words in rows that are no samples, such as a row of units, do not make a file's numbers text."""
     own = match_labels(as_labels(samples), as_labels(frame.index)) >= 0
     for place, (_, column) in enumerate(frame.items()):
-        if column.dtype == object and not own.all() and column[own].notna().any():
+        if column.dtype == object and column[own].notna().any():
             found = typed(column.where(own), quantity=True)
             if found.kind == "number" and not found.problem:
                 frame.isetitem(place, found.values.to_numpy())
