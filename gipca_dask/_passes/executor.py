@@ -72,7 +72,9 @@ class Resources:
 
 
 def _workers(client: Client) -> dict[str, Any]:
-    return client.scheduler_info(n_workers=-1).get("workers", {})
+    """Some releases of Dask answer from a record that a timer may have just emptied, so ask again."""
+    ask = partial(client.scheduler_info, n_workers=-1)
+    return ask().get("workers") or ask().get("workers", {})
 
 
 class Graph:
