@@ -14,6 +14,10 @@ class MissingExtraError(InputError, ImportError):
     """An optional library is needed and not installed."""
 
 
+class RefusedError(InputError):
+    """A web server would not give a file. Whether the file exists is not known."""
+
+
 class TransportError(OSError):
     """The storage could not be reached, however often it was tried. Nothing is wrong with the input."""
 

@@ -2,10 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterator
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import IO, Any
+from urllib.parse import unquote
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -19,6 +24,7 @@ from gipca_dask._io.remote_files import RemoteFiles
 from gipca_dask._io.secrets import StorageOptions, without_secrets
 from gipca_dask._io.transport import is_transport_failure
 from gipca_dask._io.truncation import is_truncated
+from gipca_dask._io.urls import Url
 from gipca_dask._io.web_stores import WebFiles, WebStore
 
 Location = str | os.PathLike[str]
@@ -36,21 +42,33 @@ def is_url(location: Location) -> bool:
 
 
 def _is_web(location: Location) -> bool:
-    return os.fspath(location).startswith(("http://", "https://"))
+    return is_url(location) and Url.of(os.fspath(location)).is_web
+
+
+def local_path(text: str) -> str:
+    """The path itself, or the one that a file:// URL names."""
+    if not text.startswith("file://"):
+        return text
+    path = re.sub("^file://(localhost(?=/))?", "", text)
+    if path.startswith("/") and os.path.splitdrive(path[1:])[0]:  # /C:/ on Windows
+        path = path[1:]
+    # fsspec leaves %20 as it is, and `Path.as_uri` writes it for a space.
+    return path if os.path.exists(path) else unquote(path)
 
 
 def absolute(location: Location) -> str:
     """The location as a worker in another folder would find it. It may hold credentials."""
     text = os.fspath(location)
     if is_url(text):
-        return text.rstrip("/")
-    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+        url = Url.of(text)
+        return url.with_path(url.path.rstrip("/"))
+    return os.path.abspath(os.path.expanduser(local_path(text)))
 
 
 def shown(location: Location) -> str:
     """The absolute location without user, password or signed query: safe to print and to save."""
     text = absolute(location)
-    return without_secrets(text) if is_url(text) else text
+    return Url.of(text).public if is_url(text) else text
 
 
 def filesystem(
@@ -61,6 +79,8 @@ def filesystem(
     # Other processes write to the same store, so a remembered listing would be stale.
     options = {"use_listings_cache": False, **(storage_options or {})}
     try:
+        if _is_web(location):
+            return WebFiles.at(Url.of(absolute(location)), storage_options), shown(location)
         files, path = fsspec.core.url_to_fs(absolute(location), **options)
     except ImportError as error:
         raise MissingExtraError(
@@ -70,7 +90,7 @@ def filesystem(
     except (ValueError, TypeError) as error:
         reason = without_secrets(str(error), storage_options)
         raise InputError(f"{shown(location)} cannot be opened: {reason}") from None
-    return (WebFiles if _is_web(location) else RemoteFiles)(files, storage_options), path
+    return RemoteFiles(files, storage_options), path
 
 
 class _DiskStore(LocalStore):
@@ -87,9 +107,11 @@ def zarr_store(location: Location, storage_options: StorageOptions = None, *, re
     if not is_url(location):
         return (_DiskStore if read_only else LocalStore)(absolute(location), read_only=read_only)
     filesystem(location, storage_options)  # its errors name the remedy, and Zarr's do not
+    if _is_web(location):
+        files = WebFiles.at(Url.of(absolute(location)), storage_options, asynchronous=True)
+        return WebStore(files, read_only=read_only, path=shown(location))
     options = {"use_listings_cache": False, **(storage_options or {})}
-    kind = WebStore if _is_web(location) else LiteralStore
-    store = kind.from_url(absolute(location), storage_options=options, read_only=read_only)
+    store = LiteralStore.from_url(absolute(location), storage_options=options, read_only=read_only)
     store.fs = RemoteFiles(store.fs, storage_options)
     return store
 
@@ -108,8 +130,20 @@ class Place:
     def __repr__(self) -> str:
         return shown(self.url)
 
+    def __reduce__(self) -> Any:
+        return Place, (self.url, self.storage_options)  # a download stays with its process
+
     def __truediv__(self, child: str) -> "Place":
-        return Place(f"{self.url}/{child}", self.storage_options)
+        return self.with_ending(f"/{child}")
+
+    def with_ending(self, ending: str) -> "Place":
+        return self._with_path(lambda path: path + ending)
+
+    def _with_path(self, change: Callable[[str], str]) -> "Place":
+        if self.is_local:
+            return Place(change(self.url), self.storage_options)
+        url = Url.of(self.url)
+        return Place(url.with_path(change(url.path)), self.storage_options)
 
     @property
     def is_local(self) -> bool:
@@ -130,7 +164,8 @@ class Place:
 
     @property
     def parent(self) -> "Place":
-        return Place(os.path.dirname(self.url), self.storage_options)
+        """A root, a bucket or a host is its own parent."""
+        return self._with_path(os.path.dirname if self.is_local else lambda path: path.rpartition("/")[0])
 
     def resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         return filesystem(self.url, self.storage_options)
@@ -139,11 +174,23 @@ class Place:
         store = zarr_store(self.url, self.storage_options, read_only=read_only)
         return WithoutPickles(store) if read_only else store
 
-    def open(self) -> IO[bytes]:
-        if self.is_local:
-            return open(self.url, "rb")
+    def open(self, **remote_options: Any) -> IO[bytes]:
+        """A file that can seek."""
+        if path := self.url if self.is_local else self._download:
+            return open(path, "rb")
         files, path = self.resolve()
-        return files.open(path, "rb")
+        return files.open(path, "rb", **remote_options)
+
+    @cached_property
+    def _download(self) -> str | None:
+        """A copy of a file whose server gives no ranges or no length. It lasts as long as this object."""
+        files, path = self.resolve()
+        if not _is_web(self.url) or files.can_seek(path):
+            return None
+        folder = tempfile.mkdtemp(prefix="gipca-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        files.download(path, copy := os.path.join(folder, "download"))
+        return copy
 
     def exists(self) -> bool:
         files, path = self.resolve()
@@ -155,7 +202,10 @@ class Place:
 
     def info(self) -> dict[str, Any]:
         files, path = self.resolve()
-        return dict(files.info(path))
+        found = dict(files.info(path))
+        if found.get("size") is None and self._download:
+            found["size"] = os.path.getsize(self._download)
+        return found
 
     def names(self) -> list[str]:
         """What a folder holds, sorted."""

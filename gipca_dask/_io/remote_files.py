@@ -8,8 +8,10 @@ from typing import IO, Any
 
 from fsspec import AbstractFileSystem
 
-from gipca_dask._io.secrets import StorageOptions, without_secrets
+from gipca_dask._errors import RefusedError
+from gipca_dask._io.secrets import StorageOptions
 from gipca_dask._io.transport import Attempts
+from gipca_dask._io.urls import Url
 
 
 class RemoteFiles:
@@ -33,16 +35,31 @@ class RemoteFiles:
             return member
         return partial(self._finish if inspect.iscoroutinefunction(member) else self._call, member)
 
-    def _attempts(self, path: object = None, *_: object) -> Attempts:
-        subject = self._files.unstrip_protocol(path) if isinstance(path, str) else "the storage"
-        return Attempts(without_secrets(subject), self._storage_options)
+    def _subject(self, path: object = None, *_: object) -> str:
+        return Url.of(self._files.unstrip_protocol(path)).public if isinstance(path, str) else "the storage"
+
+    def _answer(self, error: Exception, subject: str) -> Exception:
+        """What to raise for an error that trying again would not mend."""
+        return error
 
     def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        attempts = self._attempts(*arguments)
-        return attempts.call(lambda: attempts.wait.call(partial(method, *arguments, **options)))
+        subject = self._subject(*arguments)
+        attempts = Attempts(subject, self._storage_options)
+        try:
+            return attempts.call(lambda: attempts.wait.call(partial(method, *arguments, **options)))
+        except Exception as error:
+            answer = self._answer(error, subject)
+        raise answer  # outside the handler, so that an error that was replaced is not kept as its context
 
     async def _finish(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        return await self._attempts(*arguments).finish(partial(method, *arguments, **options))
+        subject = self._subject(*arguments)
+        try:
+            return await Attempts(subject, self._storage_options).finish(
+                partial(method, *arguments, **options)
+            )
+        except Exception as error:
+            answer = self._answer(error, subject)
+        raise answer
 
     # fsspec's own tests of existence answer "no" when the request fails.
 
@@ -58,7 +75,7 @@ class RemoteFiles:
     def isfile(self, path: str) -> bool:
         try:
             return self._type(path) == "file"
-        except PermissionError:  # S3 says so of any absent object to those who may not list
+        except (PermissionError, RefusedError):  # S3 says so of any absent object to those who may not list
             return False
 
     async def _exists(self, path: str) -> bool:

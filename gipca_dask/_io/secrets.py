@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gipca_dask._io.urls import LOGIN, names_a_container
+
 StorageOptions = Mapping[str, Any] | None
 
-_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s]*@|(?<=://)[^/:@\s]+:(?!\d+/)[^@\s]*@")
-_QUERY = re.compile(r"(://[^?\s]*)\?[^\s'\"]*")
+# The second form is of a URL with a space in it, or of a bare path.
+_QUERY = re.compile(r"(://[^?\s]*)\?[^\s'\"]*|\?[\w.%-]+=[^\s'\"]*")
 
 
 def without_secrets(message: str, storage_options: StorageOptions = None) -> str:
@@ -15,7 +17,11 @@ def without_secrets(message: str, storage_options: StorageOptions = None) -> str
     for secret in _strings_in(storage_options):
         if len(secret) > 5:
             message = message.replace(secret, "…")
-    return _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", message))
+    return _QUERY.sub(r"\1", LOGIN.sub(_without_login, message))
+
+
+def _without_login(found: re.Match[str]) -> str:
+    return found[0] if names_a_container(found["scheme"], found["login"]) else f"{found['scheme']}://"
 
 
 def _strings_in(value: object) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import pickle
 import platform
 import sys
 import threading
@@ -24,10 +25,23 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         with one_blas_thread:
             return function(*arguments)
+    except Exception as error:
+        _drop_unsendable_causes(error)
+        raise
     finally:
         # Freed memory counts against a worker's limit, and a worker that it has paused never resumes.
         if allocator is not None and time.perf_counter() - started > _LONG_TASK_SECONDS:
             allocator.malloc_trim(0)
+
+
+def _drop_unsendable_causes(error: Exception) -> None:
+    """Dask sends an error with its causes, and as a bare `Exception` if one of them does not pickle."""
+    cause: BaseException | None = error
+    try:
+        while cause := cause and (cause.__cause__ or cause.__context__):
+            pickle.loads(pickle.dumps(cause))
+    except Exception:
+        error.__cause__ = error.__context__ = None
 
 
 @cache

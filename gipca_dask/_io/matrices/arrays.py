@@ -56,8 +56,7 @@ def open_hdf5(place: Place) -> Iterator[Any]:
         with h5py.File(place.url, "r") as file:
             yield file
     else:
-        files, path = place.resolve()
-        with files.open(path, "rb", block_size=2**21, cache_type="blockcache") as raw, h5py.File(raw) as file:
+        with place.open(block_size=2**21, cache_type="blockcache") as raw, h5py.File(raw) as file:
             yield file
 
 

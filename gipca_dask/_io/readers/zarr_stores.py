@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from gipca_dask._errors import GipcaWarning, InputError
+from gipca_dask._errors import GipcaWarning, InputError, RefusedError
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import ChunkedMatrix, Coding, check_chunk_size
 from gipca_dask._io.matrices.labelled import Labelled, as_labels
@@ -80,11 +80,11 @@ def _labelled(array: zarr.Array, groups: list[zarr.Group], where: object, option
 
 def _groups_around(place: Place) -> list[zarr.Group]:
     groups: list[zarr.Group] = []
-    while place.parent != place and place.parent.name and not place.parent.url.endswith(":"):
+    while place.parent != place and place.parent.name:
         place = place.parent
         try:
             node = open_zarr(place) if is_zarr(place) else None
-        except PermissionError:  # a user may be granted one array and nothing above it
+        except (PermissionError, RefusedError):  # a user may be granted one array and nothing above it
             break
         if not isinstance(node, zarr.Group):
             break

@@ -52,7 +52,7 @@ class Target:
         return self.with_ending(f"/{key}")
 
     def with_ending(self, ending: str) -> "Target":
-        return Target(Place(self.place.url + ending, self.place.storage_options), self.fs, self.path + ending)
+        return Target(self.place.with_ending(ending), self.fs, self.path + ending)
 
     def holds(self, other: "Target") -> bool:
         """Whether `other` is this place or lies within it."""
