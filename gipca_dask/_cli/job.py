@@ -175,8 +175,8 @@ def _source(name: str, specification: Specification, folder: str) -> Specificati
 
 
 def _resolved(path: str, folder: str) -> str:
-    from gipca_dask._model.export import is_url
+    from gipca_dask._model.export import is_url, local_path
 
     if not path:
         raise InputError("one of its paths is empty.")
-    return path if is_url(path) else os.path.join(folder, os.path.expanduser(path.removeprefix("file://")))
+    return path if is_url(path) else os.path.join(folder, os.path.expanduser(local_path(path)))

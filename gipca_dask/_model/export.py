@@ -11,7 +11,7 @@ import xarray as xr
 
 from gipca_dask._checkpoints.written_outputs import OutputLedger, stamp
 from gipca_dask._errors import InputError
-from gipca_dask._io.locations import Location, StorageOptions, is_url, shown
+from gipca_dask._io.locations import Location, StorageOptions, is_url, local_path, shown
 from gipca_dask._io.stores.csv_writer import TABLE_ENDINGS, frame_lines, write_frame, write_table
 from gipca_dask._io.stores.outputs import check_output, writing_file
 from gipca_dask._io.stores.target import Target
@@ -31,6 +31,7 @@ __all__ = [
     "frame_lines",
     "is_table",
     "is_url",
+    "local_path",
     "shown",
     "stamp",
     "write",
