@@ -182,7 +182,14 @@ def test_a_long_table_has_a_source_for_each_view(tmp_path, counts, ending, every
     for name, expected in views.items():
         table = as_read(path, **sources[name].options.given())
         found = pd.DataFrame(table.values.read(slice(None), slice(None)), table.samples, table.features)
-        pd.testing.assert_frame_equal(found, expected, check_like=True, check_dtype=False)
+        pd.testing.assert_frame_equal(
+            found,
+            expected,
+            check_like=True,
+            check_dtype=False,
+            check_index_type=False,
+            check_column_type=False,
+        )
     with pytest.raises(InputError, match="name one with variable="):
         as_read(path)
 

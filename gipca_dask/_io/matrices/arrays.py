@@ -130,15 +130,19 @@ class Coding:
     markers: tuple[float, ...] = ()
     scale: float = 1.0
     shift: float = 0.0
+    kind: str = ""  # "u" or "i", where the stored type misstates the integers' sign: NetCDF 3 has only "i"
 
     @classmethod
-    def of(cls, attributes: Mapping[str, Any]) -> "Coding":
+    def of(cls, attributes: Mapping[str, Any], rules: int) -> "Coding":
+        """`rules` is the version of the rules of reading."""
+        unsigned = str(attributes.get("_Unsigned")).lower() if rules > 2 else ""
         stated = [attributes.get(name) for name in ("missing_value", "_FillValue")]
         markers = [_number(one) for value in stated if value is not None for one in np.ravel(value)]
         return cls(
             tuple(marker for marker in markers if not np.isnan(marker)),
             float(np.ravel(attributes.get("scale_factor", 1.0))[0]),
             float(np.ravel(attributes.get("add_offset", 0.0))[0]),
+            {"true": "u", "false": "i"}.get(unsigned, ""),
         )
 
     @property
@@ -167,9 +171,11 @@ class _Decoded(View):
 
     def read(self, rows: slice, columns: slice) -> Values:
         stored = dense(self.whole.read(rows, columns))
-        values = stored.astype(self.dtype)
+        recast = self.coding.kind and stored.dtype.kind in "iu"
+        meant = stored.view(f"{self.coding.kind}{stored.itemsize}") if recast else stored
+        values = meant.astype(self.dtype)
         for marker in self.coding.markers:
-            values[stored == marker] = np.nan
+            values[(stored == marker) | (meant == marker) if recast else stored == marker] = np.nan
         return values * self.coding.scale + self.coding.shift if self.coding.packed else values
 
     def window(self, rows: slice, columns: slice) -> Matrix:

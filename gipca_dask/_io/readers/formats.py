@@ -120,8 +120,8 @@ FILE_FORMATS = {
     ),
     "vcz": Format("VCF-Zarr", lambda place, *_: genotypes.read_vcf_zarr(place)),
     "vcf": Format("VCF", lambda place, _, folder: genotypes.read_vcf(place, folder), (), _itself),
-    "plink": Format("PLINK 1", lambda place, _, folder: plink.read_bed(place, folder), (), plink.bed_files),
-    "pgen": Format("PLINK 2", lambda place, _, folder: plink.read_pgen(place, folder), (), plink.pgen_files),
+    "plink": Format("PLINK 1", plink.read_bed, (), plink.bed_files),
+    "pgen": Format("PLINK 2", plink.read_pgen, (), plink.pgen_files),
     "biom": Format(
         "BIOM", lambda place, options, _: biom_and_gctx.read_biom(place, options), _ARRAY, orients=True
     ),
@@ -163,7 +163,7 @@ _ENDINGS = {
     (".npy",): "npy",
     (".mtx", ".mtx.gz"): "mtx",
     (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"): "vcf",
-    (".bim", ".fam"): "plink",
+    plink.PLINK_1_ENDINGS: "plink",
     plink.PLINK_2_ENDINGS: "pgen",
 }
 _STARTS = {b"PAR1": "parquet", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"##fileformat=VCF": "vcf"}

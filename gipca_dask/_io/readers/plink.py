@@ -11,13 +11,16 @@ from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.views import bounds, strip_chunks, transposed
+from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.genotypes import variant_names
 from gipca_dask._io.stores.copying import spooled
 from gipca_dask._io.stores.scratch import local_copies
-from gipca_dask._io.text.lines import open_lines
+from gipca_dask._io.text.lines import decompressed, open_lines
 from gipca_dask._io.text.tool_labels import plink_alleles, plink_samples
 
 MAGIC = b"\x6c\x1b"
+_BIM = (".bim", ".bim.zst")
+PLINK_1_ENDINGS = (*_BIM, ".fam")
 PLINK_2_ENDINGS = (".pgen", ".pvar", ".pvar.zst", ".psam")
 
 
@@ -27,13 +30,15 @@ def _beside(place: Place, endings: tuple[str, ...]) -> Callable[[str], Place]:
 
 
 def bed_files(place: Place) -> list[Place]:
-    endings = (".bed", ".bim", ".fam")
-    return list(map(_beside(place, endings), endings))
+    return _first_found(_beside(place, (".bed", *PLINK_1_ENDINGS)), (".bed",), _BIM, (".fam",))
 
 
 def pgen_files(place: Place) -> list[Place]:
     file = _beside(place, PLINK_2_ENDINGS)
-    choices = ((".pgen",), (".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))
+    return _first_found(file, (".pgen",), (".pvar", ".pvar.zst", *_BIM), (".psam", ".fam"))
+
+
+def _first_found(file: Callable[[str], Place], *choices: tuple[str, ...]) -> list[Place]:
     return [next((file(end) for end in ends if file(end).exists()), file(ends[0])) for ends in choices]
 
 
@@ -43,13 +48,17 @@ def _check_present(files: list[Place], names: str) -> None:
             raise InputError(f"{file} does not exist, and PLINK data are three files: {names}")
 
 
-def _samples(file: Place) -> pd.Index:
+def _samples(file: Place, options: ReadOptions) -> pd.Index:
     """Of a .fam, or of a .psam, whose header may leave out the families."""
     with open_lines(file) as lines:
         rows = [line.text.split() for line in lines if line.text.strip() and not line.text.startswith("##")]
-    person = 0 if rows and rows[0][0] == "#IID" else 1
+    candidates = rows if options.rules > 2 else rows[:1]  # a comment used to hide the header
+    header = next((row for row in candidates if row[0] in ("#FID", "#IID")), ["#FID", "IID"])
     rows = [row for row in rows if not row[0].startswith("#")]
-    return plink_samples([row[0] for row in rows] if person else [], as_labels([row[person] for row in rows]))
+    person = int(header[0] == "#FID")
+    families = [row[0] for row in rows] if person else []
+    specimens = [row[person + 1] for row in rows] if header[person + 1 : person + 2] == ["SID"] else []
+    return plink_samples(as_labels([row[person] for row in rows]), families, specimens)
 
 
 def _genotypes(
@@ -88,19 +97,19 @@ class _Bed(_ByVariant):
 
 def _bim(path: str) -> pd.DataFrame:
     """PLINK takes spaces between the fields too, which bed-reader does not."""
-    with open(path, "rb") as file:
-        separator = "\t" if file.readline().count(b"\t") >= 5 else r"\s+"
     names = ["chromosome", "id", "centimorgans", "position", "counted", "other"]
-    table = pd.read_csv(path, sep=separator, names=names, usecols=range(6), dtype=object, na_filter=False)
+    with decompressed(Place.of(path)) as file:
+        separator = "\t" if file.peek().partition(b"\n")[0].count(b"\t") >= 5 else r"\s+"
+        table = pd.read_csv(file, sep=separator, names=names, usecols=range(6), dtype=object, na_filter=False)
     return table.assign(position=table["position"].astype(float).astype(np.int64))  # R writes 1e+05
 
 
-def read_bed(place: Place, folder: str | None) -> Labelled:
+def read_bed(place: Place, options: ReadOptions, folder: str | None) -> Labelled:
     import_extra("bed_reader", "genotypes", f"Reading {place}")
     files = bed_files(place)
     _check_present(files, ".bed, .bim and .fam")
     with local_copies(files, folder) as paths:
-        samples, variants = _samples(files[2]), _bim(paths[1])
+        samples, variants = _samples(files[2], options), _bim(paths[1])
         size, expected = files[0].info()["size"], 3 + len(variants) * -(-len(samples) // 4)
         if size != expected:
             raise InputError(
@@ -136,12 +145,12 @@ def _pvar(reader: Any) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["id", "chromosome", "position", "counted", "other"])
 
 
-def read_pgen(place: Place, folder: str | None) -> Labelled:
+def read_pgen(place: Place, options: ReadOptions, folder: str | None) -> Labelled:
     pgenlib = import_extra("pgenlib", "genotypes", f"Reading {place}")
     files = pgen_files(place)
     _check_present(files, ".pgen, .pvar and .psam")
     with local_copies(files, folder) as paths, pgenlib.PvarReader(paths[1].encode()) as reader:
-        samples, variants = _samples(files[2]), _pvar(reader)
+        samples, variants = _samples(files[2], options), _pvar(reader)
         values = _Pgen(paths[0], (len(samples), len(variants)))
         if reader.get_max_allele_ct() > 2:
             values.allele_offsets = reader.get_allele_idx_offsets()

@@ -109,7 +109,7 @@ def read_data_array(array: xr.DataArray, options: ReadOptions) -> Labelled:
     matrix = ChunkedMatrix(_Lazy(array), f"the variable {array.name!r}") if lazy else as_matrix(array.data)
     # Left undecoded, a Zarr 2 array shows its fill value here, and that marks nothing as missing.
     stated = {key: value for key, value in array.attrs.items() if key != "_FillValue" or value != 0}
-    return with_dims(Coding.of(stated).applied_to(matrix), array.dims, _labels(array), options)
+    return with_dims(Coding.of(stated, options.rules).applied_to(matrix), array.dims, _labels(array), options)
 
 
 def short_names(paths: Iterable[str]) -> dict[str, str]:
@@ -187,8 +187,10 @@ def read_netcdf(place: Place, options: ReadOptions, folder: str | None) -> Label
                 matrix = ChunkedMatrix(portable(file[path], place), place)
         options = with_shared_dim(options, (other.dims for other in arrays.values()))
         fill = _DEFAULT_FILLS.get(array.dtype.str[1:]) if options.recognises_layouts else None
+        if Coding.of(array.attrs, options.rules).kind:
+            fill = None  # with the other sign, it lies in the middle of the range
         return with_dims(
-            Coding.of({"_FillValue": fill, **array.attrs}).applied_to(matrix),
+            Coding.of({"_FillValue": fill, **array.attrs}, options.rules).applied_to(matrix),
             array.dims,
             _labels(array),
             options,

@@ -59,7 +59,7 @@ def _labelled(array: zarr.Array, groups: list[zarr.Group], where: object, option
     for group in groups[:1]:
         if isinstance(marker := group.attrs.get(MARKER), Mapping):
             check_marker(where, marker)
-    coding, dims, fill = Coding.of(array.attrs), _dims(array), array.fill_value
+    coding, dims, fill = Coding.of(array.attrs, options.rules), _dims(array), array.fill_value
     # xarray keeps _FillValue there. In packed data it can mean nothing else, and it applies before the scale.
     may_mark = bool(dims) and array.metadata.zarr_format == 2 and fill is not None and fill == fill
     if may_mark and coding.packed and options.recognises_layouts:

@@ -11,6 +11,10 @@ from gipca_dask._io.text.columns import Columns, could_be_ids, counts_rows
 from gipca_dask._io.text.numbers import MISSING, is_number
 
 _MOST_NAMED = 60
+_ABOUT_LONG = (
+    "it looks like a long table, with a row for each measurement. If so, call three of its columns sample, "
+    "feature and value, with one row for each pair; or pivot it"
+)
 
 
 def is_text(cells: Sequence[str], options: ReadOptions) -> bool:
@@ -76,7 +80,18 @@ def about_columns(columns: Columns, text: list[int], options: ReadOptions) -> st
                     f"there is text in {examples((names[at] for at in text), _MOST_NAMED)}, and the rows "
                     f"have no ids but their numbers. If {names[at]!r} names them, set id_column={names[at]!r}"
                 )
-    return _dropping("column", names, text, options.drop_columns)
+    dropping = _dropping("column", names, text, options.drop_columns)
+    return f"{_ABOUT_LONG}. Otherwise, {dropping}" if _seems_long(columns, text) else dropping
+
+
+def _seems_long(columns: Columns, text: list[int]) -> bool:
+    """Its ids repeat; or its one column of numbers stands beside a word that has yet to change."""
+    keys = [columns.values[at] for at in text[:_MOST_NAMED]] + [columns.ids] * (columns.ids is not None)
+    cells = [columns.head.cells(column) for column in keys if column is not None]
+    rows, ids = len(cells[0]), cells[-1]
+    few_numbers = len(columns.values) - len(text) <= _MOST_NAMED
+    sorted_by_another = len(columns.values) - len(text) == 1 and len(set(cells[0])) == 1
+    return few_numbers and len(cells) > 1 and rows > 3 and (2 * len(set(ids)) <= rows or sorted_by_another)
 
 
 def about_rows(ids: Sequence[str], text: list[int], options: ReadOptions) -> str:

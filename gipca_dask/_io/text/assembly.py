@@ -94,7 +94,7 @@ class Assembly:
             None if labels is None else pd.Index(labels, dtype=object),
             left_out=(*self.columns.left_out, *self.rows.left_out(self.ids, self.where)),
         )
-        table, rows = without_totals(table, self.where, drop=self.options.recognises_layouts)
+        table, rows = without_totals(table, self.where, self.options.rules)
         table = table.transposed() if layout.features_in_rows else table
         if layout.finish is not None:
             table = layout.finish(

@@ -9,7 +9,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._io import limits
 from gipca_dask._io.read_options import WHITESPACE
 from gipca_dask._io.text.lines import Line
-from gipca_dask._io.text.numbers import is_number
+from gipca_dask._io.text.numbers import is_number, to_number
 
 _CANDIDATES = ("\t", ";", ",", "|", WHITESPACE, " ")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -71,6 +71,23 @@ def records(lines: Iterator[Line], where: object) -> Iterator[Line]:
 def usual_width(rows: list[list[str]]) -> int:
     """The commonest number of cells. Titles come first, so later rows win a tie."""
     return Counter(len(row) for row in reversed(rows[-30:])).most_common(1)[0][0]
+
+
+def has_decimal_commas(texts: list[str], delimiter: str) -> bool:
+    """Whether this delimiter gives a header, and below it rows whose commas are mostly within numbers."""
+    rows = [split(text, delimiter) for text in texts]
+    width = usual_width(rows)
+    header, *body = [row[:CELLS_JUDGED] for row in rows if len(row) == width]
+    marks = [to_number(cell, ",") is not None for row in body for cell in row if "," in cell]
+    steady = width > 1 and len(body) > 0.8 * (len(rows) - 4)
+    return steady and any(marks) and 3 * sum(marks) >= len(marks) and not any(map(is_number, header[1:]))
+
+
+def numeric_share(texts: list[str], delimiter: str) -> float:
+    """Of the cells after the first, in the later rows; 0 unless those are of one width."""
+    rows = [split(text, delimiter) for text in texts[len(texts) // 2 :]]
+    cells = [cell for row in rows for cell in row[1:CELLS_JUDGED]]
+    return sum(map(is_number, cells)) / max(1, len(cells)) * (len(set(map(len, rows))) == 1)
 
 
 def find_delimiter(texts: list[str], *, mixed: bool) -> str:

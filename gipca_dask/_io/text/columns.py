@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 from gipca_dask._errors import GipcaWarning, InputError
-from gipca_dask._io.matrices.labelled import choose, phrases
+from gipca_dask._io.matrices.labelled import choose, examples, phrases
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.text import known_layouts as known
+from gipca_dask._io.text import quantities
 from gipca_dask._io.text.cells import CELLS_JUDGED, name_pattern
 from gipca_dask._io.text.known_layouts import KnownLayout, matcher
 from gipca_dask._io.text.numbers import is_number
@@ -42,6 +43,7 @@ class Columns:
     labels: list[str] | None  # of the values
     blank: list[int]  # left by trailing delimiters
     left_out: tuple[str, ...]
+    picked: bool = False  # by value_column=, from a wide table
 
     def named(self, name: str) -> list[int]:
         matches = matcher(name)
@@ -69,12 +71,18 @@ def assign_columns(head: Head, options: ReadOptions, layout: KnownLayout | None 
         _warn_of_dropped_ids(head, ids, dropped)
     others = [column for column in kept if column != ids and column not in numbering]
     values = _value_columns(head, others, layout, options)
+    picked = {}
+    if options.rules > 2 and names and not (head.mixed or layout.long or layout.values or layout.finish):
+        picked = quantities.holding(options.value_column or "", values)
+        if picked or rows_are_features(layout, options):
+            values = picked or _one_quantity(values, head.where)
     left_out = (
         *["the row numbers"] * bool(numbering),
         *phrases("annotation column", [names[column] for column in sorted(set(others) - set(values))]),
         *phrases("column", [names[column] for column in sorted(dropped - {ids})]),
     )
-    return Columns(head, layout, ids, list(values), list(values.values()) if names else None, blank, left_out)
+    labels = list(values.values()) if names else None
+    return Columns(head, layout, ids, list(values), labels, blank, left_out, bool(picked))
 
 
 def refusal(layout: KnownLayout, where: object) -> InputError:
@@ -87,7 +95,7 @@ def _layout_of(head: Head, kept: list[int], options: ReadOptions) -> KnownLayout
     if head.names[:6] == _FEATURE_COUNTS and not head.typed:  # the one that layouts=false knows too
         return known.FEATURE_COUNTS
     # Whoever drops the columns that mark a layout has taken its reading into their own hands.
-    return known.by_columns([head.names[at] for at in kept]) if options.recognises_layouts else known.PLAIN
+    return known.by_columns([head.names[at] for at in kept], options.rules)
 
 
 def rows_are_features(layout: KnownLayout, options: ReadOptions) -> bool:
@@ -109,6 +117,37 @@ def _value_columns(
             annotation += [known.FEATURE_ANNOTATION, known.PLACES * placed]
     is_annotation = matcher(*annotation)
     return {column: head.name(column) for column in columns if not is_annotation(head.name(column))}
+
+
+def _one_quantity(names: dict[int, str], where: object) -> dict[int, str]:
+    """The columns of samples, where a table may have several for each: a value and its p-value."""
+    found = quantities.quantities_of(names)
+    qualifying, paired = quantities.about_the_values(found), quantities.paired(found)
+    measures = [quantity for quantity in paired if quantity not in qualifying]
+    if len(measures) > 1:
+        shown = examples((names[next(iter(found[quantity]))] for quantity in measures), 10)
+        named = next(filter(None, measures))
+        raise InputError(
+            f"{where} has several columns for each sample, which hold different quantities: {shown}. Name "
+            f"one, as in value_column={named!r}, or leave the others out with drop_columns="
+        )
+    for quantity in qualifying:
+        del found[quantity]
+    kept = {at: names[at] for at in sorted(at for places in found.values() for at in places)}
+    if measures:
+        kept |= {at: owner or names[at] for at, owner in found[measures[0]].items()}
+    usual = max(found, key=lambda quantity: len(found[quantity]), default="")
+    others = [name for name in found.get("", {}).values() if not matcher(known.TOTALS)(name)]
+    # Samples come in series: alpha_1 and alpha_2 are no annotation beside beta_1 and beta_2.
+    if usual and len(found[usual]) > 2 and others and _is_distinct(list(map(name_pattern, others))):
+        warnings.warn(
+            f"{len(found[usual]):,} columns of {where} are named {usual!r}, and {len(others):,} that are "
+            f"not are read as samples too: {examples(others)}. If they are annotation, set "
+            f"value_column={usual!r}",
+            GipcaWarning,
+            stacklevel=2,
+        )
+    return kept
 
 
 def _is_whole(cells: list[str]) -> bool:

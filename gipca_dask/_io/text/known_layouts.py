@@ -6,11 +6,12 @@ punctuation or none, so "entrez gene id" finds Entrez_Gene_Id, Entrez.Gene.ID an
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 from gipca_dask._io.matrices.labelled import Labelled
-from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.read_options import RULES, ReadOptions
 from gipca_dask._io.text import tool_labels, wrappers
 from gipca_dask._io.text.lines import Line
 
@@ -40,6 +41,7 @@ class KnownLayout:
     long: tuple[str, str, str] | None = None
     views: str = ""  # the column that divides a long table into sources
     refusal: str = ""  # why it is no matrix, and what makes one of it
+    since: int = 2  # the version of the rules of reading that brought it
 
 
 # Left out of every table, as rows or columns: counters of htseq-count, STAR, CITE-seq-Count and HUMAnN.
@@ -83,6 +85,7 @@ IDS = (
 )
 
 _ONE_SAMPLE = "which holds one sample. Join the samples' counts into one table, with "
+_PEPTIDES = "which has a row for each run and peptide. "
 
 FEATURE_COUNTS = KnownLayout(
     "featureCounts output",
@@ -95,7 +98,9 @@ LAYOUTS = (
     KnownLayout(
         "a GEO series matrix", r"\W*!(Series|Sample|series)_", unwrap=wrappers.geo, features_in_rows=True
     ),
-    KnownLayout("a GCT file", r'"?#1\.[23]\W*\n\W*\d+\W+\d+', unwrap=wrappers.gct, features_in_rows=True),
+    KnownLayout(
+        "a GCT file", r'(.*\n)?"?#1[.,][23]\W*\n\W*\d+\W+\d+', unwrap=wrappers.gct, features_in_rows=True
+    ),
     KnownLayout("a BIOM table in text", r"# Constructed from biom file", features_in_rows=True),
     KnownLayout(
         "Olink's wide export",
@@ -140,6 +145,25 @@ LAYOUTS = (
         refusal="whose segments differ between samples. Reduce it to regions with CNTools::getRS in R",
     ),
     KnownLayout(
+        "a SomaScan ADAT file",
+        r"(\W*!Checksum.*\n)?\W*\^HEADER",
+        refusal="which is not supported. In R, run x <- SomaDataIO::read_adat(file); "
+        "write.csv(x[, SomaDataIO::getAnalytes(x)], 'x.csv')",
+        since=3,
+    ),
+    KnownLayout(
+        "Spectronaut's long report",
+        signature=("r file name", "pg protein (groups|accessions)"),
+        refusal=_PEPTIDES + "Export a pivot report of PG.Quantity, or run iq::process_long_format in R",
+        since=3,
+    ),
+    KnownLayout(
+        "DIA-NN's long report",
+        signature=("run", "protein group", "precursor id"),
+        refusal=_PEPTIDES + "Use the pg_matrix.tsv of the same run",
+        since=3,
+    ),
+    KnownLayout(
         "a GEO SOFT file",
         r"\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE) = ",
         refusal="which is not supported. Use the series matrix, or GEOquery::getGEO and write.csv in R",
@@ -165,7 +189,7 @@ LAYOUTS = (
         ids="iid",
         annotation="fid|sid|pat|mat|sex|phenotype|.*_het",
         finish=tool_labels.plink_raw,
-        noted=("fid",),
+        noted=("fid", "sid"),
     ),
     KnownLayout(
         "PLINK's .traw",
@@ -188,7 +212,7 @@ LAYOUTS = (
         signature=("protein ids", "majority protein ids"),
         features_in_rows=True,
         ids="protein ids",
-        flags="reverse|(potential )?contaminant|only identified by site",
+        flags="reverse|decoy|(potential )?contaminant|only identified by site",
         values=(
             "LFQ.intensity.(.+)",
             "Reporter.intensity.corrected.(.+)",
@@ -202,7 +226,11 @@ LAYOUTS = (
         signature=("protein id", "protein probability"),
         features_in_rows=True,
         ids="protein id",
-        values=("(.+).MaxLFQ.Intensity", "(.+)(?<!Unique)(?<!Total).Intensity"),
+        values=(
+            "(.+).MaxLFQ(?:.Razor)?.Intensity",
+            "(.+).Razor.Intensity",
+            "(.+)(?<!Unique)(?<!Total).Intensity",
+        ),
         missing=("0",),
     ),
     KnownLayout(
@@ -213,10 +241,18 @@ LAYOUTS = (
         annotation="protein (ids|names)|genes|first protein description|n (proteotypic )?sequences",
     ),
     KnownLayout(
+        "MZmine's feature table",
+        signature=("row id", "row m z", "row retention time"),
+        features_in_rows=True,
+        ids="row id",
+        values=("(.+).Peak.area", "(.+).Peak.height"),
+        since=3,
+    ),
+    KnownLayout(
         "mothur's shared file",
-        signature=("label", "group", "num otus"),
+        signature=("label", "group", "num (otu|asv|phylo|phylotype)s"),
         ids="group",
-        annotation="label|num otus",
+        annotation="label|num (otu|asv|phylo|phylotype)s",
     ),
     KnownLayout(
         "a table of genomic regions",
@@ -228,6 +264,23 @@ LAYOUTS = (
         noted=(CHROMOSOME, _START, _END),
     ),
 )
+
+# What the second version of the rules had otherwise. Models that were fitted then still read so.
+_IN_VERSION_2: dict[str, dict[str, Any]] = {
+    "MaxQuant's proteinGroups": {"flags": "reverse|(potential )?contaminant|only identified by site"},
+    "FragPipe's combined_protein": {
+        "values": ("(.+).MaxLFQ.Intensity", "(.+)(?<!Unique)(?<!Total).Intensity")
+    },
+    "mothur's shared file": {"signature": ("label", "group", "num otus"), "annotation": "label|num otus"},
+    "a GCT file": {"opening": r'"?#1\.[23]\W*\n\W*\d+\W+\d+'},
+    "PLINK's .traw": {"finish": tool_labels.traw_variants},
+}
+
+
+@cache
+def _layouts(rules: int) -> list[KnownLayout]:
+    changes = _IN_VERSION_2 if rules == 2 else {}
+    return [replace(known, **changes.get(known.name, {})) for known in LAYOUTS if known.since <= rules]
 
 
 @cache
@@ -242,13 +295,13 @@ def position(name: str, labels: Sequence[str]) -> int | None:
     return next((at for at, label in enumerate(labels) if matches(label)), None)
 
 
-def by_opening(text: str) -> KnownLayout | None:
-    return next((known for known in LAYOUTS if known.opening and re.match(known.opening, text)), None)
+def by_opening(text: str, rules: int) -> KnownLayout | None:
+    return next((known for known in _layouts(rules) if known.opening and re.match(known.opening, text)), None)
 
 
-def by_columns(names: Sequence[str]) -> KnownLayout:
+def by_columns(names: Sequence[str], rules: int = RULES) -> KnownLayout:
     leading = names[:_COLUMNS_SEARCHED]
-    for known in LAYOUTS:
+    for known in _layouts(rules):
         if known.signature and all(position(name, leading) is not None for name in known.signature):
             return known
     return PLAIN

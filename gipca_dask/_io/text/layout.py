@@ -3,19 +3,22 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, pairwise
 
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
-from gipca_dask._io.read_options import ReadOptions
+from gipca_dask._io.read_options import WHITESPACE, ReadOptions
 from gipca_dask._io.text.assembly import RowFilter
 from gipca_dask._io.text.cells import (
     CELLS_JUDGED,
     clean_id,
     find_delimiter,
+    has_decimal_commas,
     is_blank,
     is_comment,
     name_pattern,
+    numeric_share,
     records,
     split,
     usual_width,
@@ -24,6 +27,7 @@ from gipca_dask._io.text.columns import Columns, Head, assign_columns, refusal
 from gipca_dask._io.text.known_layouts import PLAIN, TOTALS, KnownLayout, by_opening, matcher
 from gipca_dask._io.text.lines import Line
 from gipca_dask._io.text.numbers import is_number, to_number
+from gipca_dask._io.text.short_rows import can_be_trimmed, filled_out, with_gaps_restored
 
 _HEAD_LINES = 120
 _HEAD_CHARACTERS = 2**21
@@ -45,7 +49,7 @@ def find_layout(
     lines = (line for line in lines if line.number > (options.skip_lines or 0))
     known = None
     if options.recognises_layouts and not mixed:
-        known, lines = _recognise_opening(lines, where)
+        known, lines = _recognise_opening(lines, options, where)
         if known is not None and known.unwrap is not None:
             lines, options = known.unwrap(lines, options, where)
     rest = records(lines, where)
@@ -58,20 +62,54 @@ def find_layout(
         raise InputError(f"{where} is empty")
     if any(max(map(line.text.count, "\t;,| ")) > limits.MAX_COLUMNS for line in content):
         raise InputError(f"{where} has more columns than the limit of {limits.MAX_COLUMNS:,}")
-    delimiter = delimiter or find_delimiter([line.text for line in content], mixed=mixed)
+    delimiter = delimiter or _likely_delimiter([line.text for line in content], options, mixed)
     rows = {line.number: split(line.text, delimiter) for line in content}
+    if restores_gaps := options.rules > 2 and can_be_trimmed(delimiter):
+        rows = dict(zip(rows, filled_out(list(rows.values())), strict=True))
     width = usual_width(list(rows.values()))
     comments = {line.number: split(line.text, delimiter) for line in head if is_comment(line.text)}
     header_line, names = _find_header(rows, comments, width, options, where, mixed)
     body = [row for number, row in rows.items() if number > header_line and len(row) == width]
     body = _data_rows(body, known or PLAIN, options, mixed)
-    names = None if names is None else [clean_id(name) for name in names]
+    names = None if names is None else _column_names(names, options)
     first_rows = Head(where, width, names, lambda column: [row[column].strip() for row in body], mixed)
     layout = Layout(delimiter, width, assign_columns(first_rows, options, known), options)
-    return layout, chain((line for line in head if line.number > header_line), rest)
+    below: Iterator[Line] = chain((line for line in head if line.number > header_line), rest)
+    if restores_gaps:
+        check, unwanted = partial(cells_of, layout=layout), RowFilter(layout.columns.layout, options)
+        below = with_gaps_restored(below, delimiter, width, check, unwanted.rejects, where)
+    return layout, below
 
 
-def _recognise_opening(lines: Iterator[Line], where: object) -> tuple[KnownLayout | None, Iterator[Line]]:
+def _likely_delimiter(texts: list[str], options: ReadOptions, mixed: bool) -> str:
+    """Rows of one width can mislead: a decimal comma gives them, and so can the spaces in a description."""
+    found = find_delimiter(texts, mixed=mixed)
+    if options.rules < 3 or found == "\t":
+        return found
+    if found == ",":
+        others = ("\t", ";", "|", WHITESPACE)
+        if other := next((mark for mark in others if has_decimal_commas(texts, mark)), None):
+            return other
+    in_header = [] if can_be_trimmed(found) else [mark for mark in ";," if mark in texts[0]]
+    for mark in ("\t", *in_header):
+        rows = [split(text, mark) for text in texts]
+        if filled_out(rows) != rows and numeric_share(texts, found) < 0.5:
+            return mark
+    return found
+
+
+def _column_names(cells: list[str], options: ReadOptions) -> list[str]:
+    """deepTools, and Python's repr, put every name in single quotes."""
+    names = [cell.strip() for cell in cells]
+    quoted = [re.fullmatch(r"#?'(.*)'|", name) for name in names]
+    if options.rules > 2 and all(quoted):
+        return [match[1] or "" for match in quoted if match]
+    return [clean_id(name) for name in names]
+
+
+def _recognise_opening(
+    lines: Iterator[Line], options: ReadOptions, where: object
+) -> tuple[KnownLayout | None, Iterator[Line]]:
     seen: list[Line] = []
     opening: list[str] = []
     for line in lines:
@@ -79,7 +117,7 @@ def _recognise_opening(lines: Iterator[Line], where: object) -> tuple[KnownLayou
         opening += [] if is_blank(line.text) else [line.text[:500]]
         if len(opening) == _OPENING_LINES or len(seen) == _HEAD_LINES:
             break
-    known = by_opening("\n".join(opening))
+    known = by_opening("\n".join(opening), options.rules)
     if known is not None and known.refusal:
         raise refusal(known, where)
     return known, chain(seen, lines)
@@ -216,7 +254,10 @@ def cells_of(line: Line, layout: Layout) -> list[str] | None:
             cause = f"A cell may need quotes, {other_delimiter}"
         elif line.ended:
             note = clean_id(cells[0])[:200]
-            cause = f"It may be a note, which drop_rows={note!r} leaves out, {other_delimiter}"
+            cause = (
+                "If the row is short since its last values are missing, write NA for them. "
+                f"It may be a note, which drop_rows={note!r} leaves out, {other_delimiter}"
+            )
         else:
             cause = "The file ends within this line, so it may be truncated"
         raise InputError(

@@ -1,5 +1,6 @@
 """Tables with one row for each entry, as MOFA takes them and the Human Mortality Database gives them."""
 
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -17,24 +18,41 @@ from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.text.assembly import RowFilter
 from gipca_dask._io.text.cells import clean_id, is_blank
 from gipca_dask._io.text.columns import Columns
+from gipca_dask._io.text.known_layouts import TOTALS, matcher
 from gipca_dask._io.text.layout import Layout, cells_of
 from gipca_dask._io.text.lines import Line
 from gipca_dask._io.text.numbers import BadCell, NumberParser
+from gipca_dask._io.text.totals import without_totals
 
 _BLOCK_ROWS = 2**16
 _ENTRY = np.dtype([("sample", "i4"), ("feature", "i4"), ("value", "f8")])
 
 
-def _rows(layout: Layout, body: Iterator[Line]) -> Iterator[tuple[int, list[str]]]:
+def _rows(layout: Layout, body: Iterator[Line], totals: list[int]) -> Iterator[tuple[int, list[str]]]:
+    """Those of the entries. The numbers of the lines that hold a spreadsheet's totals go to `totals`."""
+    assert layout.columns.layout.long is not None
+    sample, feature = (layout.columns.named(name)[0] for name in layout.columns.layout.long[:2])
     for line in body:
         if not is_blank(line.text) and (cells := cells_of(line, layout)) is not None:
-            yield line.number, cells
+            if layout.options.rules > 2 and _is_total(cells[sample].strip(), cells[feature].strip()):
+                totals.append(line.number)
+            else:
+                yield line.number, cells
+
+
+def _is_total(sample: str, feature: str) -> bool:
+    """It lacks one of the two, and the other is absent too, or like "Total" or "P1 Total"."""
+    if sample and feature:
+        return False
+    label = sample or feature
+    return not label or any(map(matcher(TOTALS), (label, *re.split(r"\s", label))))
 
 
 def views_of(layout: Layout, body: Iterator[Line]) -> list[str]:
     """The sources that a table holds, if it is a long one with a column that names them."""
     found = layout.columns.named(layout.columns.layout.views)
-    return list(dict.fromkeys(clean_id(cells[found[0]]) for _, cells in _rows(layout, body))) if found else []
+    rows = _rows(layout, body, []) if found else ()
+    return list(dict.fromkeys(clean_id(cells[found[0]]) for _, cells in rows))
 
 
 def _value_column(columns: Columns, usual: str, keys: list[int], options: ReadOptions) -> int:
@@ -61,6 +79,7 @@ def read_long(layout: Layout, body: Iterator[Line], options: ReadOptions, folder
     samples: dict[str, int] = {}
     features: dict[str, int] = {}
     views: dict[str, None] = {}
+    totals: list[int] = []
 
     def is_chosen(cells: list[str]) -> bool:
         if view:
@@ -69,7 +88,7 @@ def read_long(layout: Layout, body: Iterator[Line], options: ReadOptions, folder
                 return False
         return wanted.keeps(clean_id(cells[sample])) and wanted.keeps(clean_id(cells[feature]))
 
-    rows = (row for row in _rows(layout, body) if is_chosen(row[1]))
+    rows = (row for row in _rows(layout, body, totals) if is_chosen(row[1]))
     with tempfile.SpooledTemporaryFile(limits.IN_MEMORY_BYTES, dir=folder) as file:
         while block := list(islice(rows, _BLOCK_ROWS)):
             entries = np.empty(len(block), _ENTRY)
@@ -91,8 +110,9 @@ def read_long(layout: Layout, body: Iterator[Line], options: ReadOptions, folder
         spool = _pivot(file, list(samples), list(features), where, folder)
     used = {sample, feature, value, *view}
     others = phrases("column", [columns.head.name(column) for column in columns.values if column not in used])
-    left_out = (*others, *wanted.left_out(list(samples), where))
-    return Labelled(spool.finish(), as_labels(list(samples)), as_labels(list(features)), left_out=left_out)
+    left_out = (*others, *wanted.left_out(list(samples), where), *phrases("summary line", totals))
+    table = Labelled(spool.finish(), as_labels(list(samples)), as_labels(list(features)), left_out=left_out)
+    return without_totals(table, where, options.rules, long=True)[0] if options.rules > 2 else table
 
 
 def _pivot(

@@ -39,7 +39,7 @@ def read_numbers(lines: Iterator[Line], options: ReadOptions, where: object, fol
     columns, options = layout.columns, layout.options
     if columns.layout.long:
         return read_long(layout, body, options, folder)
-    _check_wide(options, where)
+    _check_wide(options, columns.picked, where)
     if not columns.values:
         raise InputError(f"{where} has ids and no values. If its cells were not told apart, set delimiter=")
     parser = NumberParser(
@@ -62,12 +62,16 @@ def view_parts(lines: Iterator[Line], options: ReadOptions, where: object) -> di
     }
 
 
-def _check_wide(options: ReadOptions, where: object) -> None:
+def _check_wide(options: ReadOptions, picked: bool, where: object) -> None:
     if options.variable is not None:
         raise InputError(f"{where} is not a long table of several views, so variable= does not apply")
-    if options.value_column is not None:  # it may have been meant for the data that this table goes with
+    # It may have been meant for the data that this table goes with.
+    if options.value_column is not None and not picked:
         warnings.warn(
-            f"{where} is not a long table, so value_column= has no effect on it", GipcaWarning, stacklevel=2
+            f"{where} is not a long table, and no column's name begins or ends with "
+            f"{options.value_column!r}, so value_column= has no effect on it",
+            GipcaWarning,
+            stacklevel=2,
         )
 
 

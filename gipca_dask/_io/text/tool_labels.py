@@ -11,11 +11,22 @@ from gipca_dask._io.matrices.labelled import Labelled, as_labels, variant_table
 _VARIANT_AND_ALLELES = re.compile(r"(.+)_([^_(]+)(?:\(/(.+)\))?")
 
 
-def plink_samples(families: list[str], people: pd.Index) -> pd.Index:
-    """PLINK asks only that an id be unique within its family."""
-    if people.is_unique or not len(families):
-        return people
-    return as_labels([f"{family}_{person}" for family, person in zip(families, people, strict=True)])
+def plink_samples(people: pd.Index, families: list[str], specimens: list[str]) -> pd.Index:
+    """PLINK asks only that FID, IID and SID be unique together. The others are added where IIDs repeat."""
+    names = people
+    for parts in ((families, people), (people, specimens), (families, people, specimens)):
+        if not names.is_unique and all(map(len, parts)):
+            names = as_labels(["_".join(map(str, cells)) for cells in zip(*parts, strict=True)])
+    return names
+
+
+def _individual(name: str) -> str:
+    """Of FID_IID, where either may hold underscores itself. It is empty if the name does not tell."""
+    family, _, person = name.partition("_")
+    half = name[: len(name) // 2]
+    if name == f"{half}_{half}":
+        return half
+    return person if family == "0" or "_" not in person else ""
 
 
 def plink_alleles(codes: list[str]) -> list[str]:
@@ -33,7 +44,7 @@ def plink_raw(table: Labelled, noted: list[list[str]]) -> Labelled:
     unplaced = [""] * len(names), np.full(len(names), -1)
     return replace(
         table,
-        samples=None if table.samples is None else plink_samples(noted[0], table.samples),
+        samples=None if table.samples is None else plink_samples(table.samples, *noted),
         features=as_labels(names),
         trials=2.0,
         family="binomial",
@@ -42,6 +53,13 @@ def plink_raw(table: Labelled, noted: list[list[str]]) -> Labelled:
 
 
 def plink_traw(table: Labelled, noted: list[list[str]]) -> Labelled:
+    assert table.samples is not None
+    people = as_labels([_individual(name) for name in table.samples])
+    named = people.is_unique and "" not in people
+    return traw_variants(replace(table, samples=people) if named else table, noted)
+
+
+def traw_variants(table: Labelled, noted: list[list[str]]) -> Labelled:
     chromosomes, positions, counted, other = noted
     variants = variant_table(
         chromosomes, list(map(int, positions)), plink_alleles(counted), plink_alleles(other)

@@ -1,4 +1,4 @@
-"""Rows and columns that are called totals or means. Such a name may be data, so the values decide."""
+"""Rows and columns that are called totals, or named as groups of others. Their values decide."""
 
 import warnings
 from dataclasses import replace
@@ -10,12 +10,14 @@ from gipca_dask._errors import GipcaWarning
 from gipca_dask._io import limits
 from gipca_dask._io.matrices.labelled import Labelled, phrases
 from gipca_dask._io.matrices.matrix import Matrix, dense
+from gipca_dask._io.matrices.nesting import hierarchies, summed_groups
 from gipca_dask._io.matrices.views import spans, transposed, with_columns
 from gipca_dask._io.text.known_layouts import TOTALS, matcher
 
 # Of the sum of the absolute values: room for the rounding of what a spreadsheet shows.
 _ROUNDING = 0.005
 _MOST_CHECKED = 20
+_SKETCHES = 8
 
 
 def _called_totals(labels: pd.Index | None) -> list[int]:
@@ -57,20 +59,48 @@ def _proven(matrix: Matrix, rows: list[int], columns: list[int]) -> tuple[list[i
     )
 
 
-def without_totals(table: Labelled, where: object, *, drop: bool) -> tuple[Labelled, np.ndarray]:
+def _sketches(matrix: Matrix, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's or column's products with some random vectors, and its length. A gap counts as 0."""
+    height, width = matrix.shape
+    vectors = np.random.default_rng(0).normal(size=(matrix.shape[1 - axis], _SKETCHES))
+    sketches, squares = np.zeros((matrix.shape[axis], _SKETCHES)), np.zeros(matrix.shape[axis])
+    for band in spans(height, max(1, limits.CHUNK_ENTRIES // width)):
+        tile = np.nan_to_num(dense(matrix.read(band, slice(0, width))).astype(np.float64), copy=False)
+        lines, own, across = (tile.T, slice(None), band) if axis else (tile, band, slice(None))
+        sketches[own] += lines @ vectors[across]
+        squares[own] += np.einsum("ij,ij->i", lines, lines)
+    return sketches, np.sqrt(squares)
+
+
+def _subtotals(matrix: Matrix, labels: pd.Index | None, axis: int) -> list[int]:
+    """Those that are the sums of the ones whose names extend theirs."""
+    if labels is None or labels.dtype != object or matrix.shape[1 - axis] < 3:
+        return []
+    if not (found := list(hierarchies(labels.tolist()))):
+        return []
+    sketches = _sketches(matrix, axis)
+    return sorted({int(at) for groups in found for at in summed_groups(groups, *sketches)})
+
+
+def without_totals(
+    table: Labelled, where: object, rules: int, *, long: bool = False
+) -> tuple[Labelled, np.ndarray]:
     """The table as it lies in its file, less its totals; and the places of the rows that remain."""
     called = _called_totals(table.samples), _called_totals(table.features)
     with np.errstate(invalid="ignore", over="ignore"):
-        proven = _proven(table.values, *called) if drop and any(called) else ([], [])
+        proven = _proven(table.values, *called) if rules > 1 and any(called) else ([], [])
+        for axis, labels in enumerate((table.samples, table.features) if rules > 2 else ()):
+            proven[axis][:] = sorted({*proven[axis], *_subtotals(table.values, labels, axis)})
     left_out = table.left_out
-    for axis, (kind, labels) in enumerate((("row", table.samples), ("column", table.features))):
+    kinds = ("sample", "feature") if long else ("row", "column")
+    for axis, (kind, labels) in enumerate(zip(kinds, (table.samples, table.features), strict=True)):
         if labels is None:
             continue
         left_out += phrases(f"summary {kind}", list(labels[proven[axis]]))
         for at in sorted(set(called[axis]) - set(proven[axis])):
             warnings.warn(
                 f"the {'last ' * (at == len(labels) - 1)}{kind} {labels[at]!r} of {where} is read as data. "
-                f"If it summarises the others, set drop_{kind}s={labels[at]!r}",
+                f"If it summarises the others, set drop_{'row' if long else kind}s={labels[at]!r}",
                 GipcaWarning,
                 stacklevel=2,
             )

@@ -1,6 +1,7 @@
 """What the user should know about the input of a fit. None of it takes a pass over the data."""
 
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.counted_twice import counted_twice
 from gipca_dask._model.cautions.not_data import about_intruders
 from gipca_dask._model.cautions.out_of_range import measure_reach
 from gipca_dask._model.cautions.pairing import pairing_cautions
@@ -20,6 +21,7 @@ def about_input(study: Study, totals: Totals) -> list[str]:
     for k, source in enumerate(study.sources):
         samples = study.samples[study.positions[k]]
         signs = suspect_values(source, samples, totals.by_row[k], totals.by_feature[k])
+        signs += counted_twice(samples, totals.by_row[k], study.features(k), totals.by_feature[k])
         messages += [f"Source {source.name!r} {sign}" for sign in signs]
     return messages
 

@@ -79,8 +79,12 @@ def _signs(side: _Side, node: xr.Dataset) -> Iterator[tuple[list[int], str]]:
         found, gap = _beyond_a_gap(sizes, power, _GAP[side.noun])
         if found and not family.has_trials:
             yield found, f"{named(found)} whose values are {gap:,.0f} times {word} than any other's"
-    for index, component, carried in _carriers(side, node):
-        yield [index], f"{named([index])} that carries {component}, and with it {carried:.0%} of the deviance"
+    for index, component, share, explained in _carriers(side, node):
+        yield (
+            [index],
+            f"{named([index])} that carries {component}: it makes up {share:.0%} of that component, which "
+            f"explains {explained:.0%} of the deviance",
+        )
 
 
 def _sum_of_the_rest(side: _Side) -> list[int]:
@@ -112,9 +116,10 @@ def _beyond_a_gap(sizes: np.ndarray, power: int, least: float) -> tuple[list[int
     return order[: wide[-1] + 1].tolist(), float(gaps[wide[-1]])
 
 
-def _carriers(side: _Side, node: xr.Dataset) -> Iterator[tuple[int, str, float]]:
+def _carriers(side: _Side, node: xr.Dataset) -> Iterator[tuple[int, str, float, float]]:
     """Those that make up most of a component, and through such components much of the source's deviance.
 
+    Each comes with its main component, its share of that, and what that explains.
     At high ranks one tumour or gene may truly own a weak component, so the weak ones do not count.
     """
     explained = np.concatenate([node["joint_explained"].values, node["individual_explained"].values])
@@ -130,4 +135,4 @@ def _carriers(side: _Side, node: xr.Dataset) -> Iterator[tuple[int, str, float]]
             title = (
                 f"joint component {main + 1}" if main < joint else f"individual component {main - joint + 1}"
             )
-            yield int(index), title, float(own.sum())
+            yield int(index), title, float(largest[main]), float(explained[main])

@@ -26,11 +26,15 @@ def match_features(opened: OpenedSource, fitted: xr.Dataset) -> tuple[OpenedSour
         stored = places(opened.features, opened.data.shape[1], features, "features")
         return _noting(opened, _unchecked(opened, known, features)), stored
     wanted, own = (
-        _tidy(pd.DataFrame({name: fitted[name].values for name in VARIANT_COLUMNS})),
-        _tidy(opened.variants),
+        _tidy(pd.DataFrame({name: fitted[name].values for name in VARIANT_COLUMNS}), features),
+        _tidy(opened.variants, opened.features),
     )
     stored = _candidates(own, opened.features, wanted, features)
-    same, swapped = _compare(own.iloc[stored].reset_index(drop=True), wanted)
+    found = own.iloc[stored].reset_index(drop=True)
+    same, swapped = _compare(found, wanted)
+    # AT>A is a deletion and A>AT an insertion. Only a name can show that a file has swapped one's alleles.
+    same_id = ((found["id"] == wanted["id"]) & (found["id"] != "")).to_numpy()
+    swapped = swapped & (same_id | ~(_is_indel(found) | _is_indel(wanted)))
     differing = (stored >= 0) & ~same & ~swapped
     stored = np.where(differing, -1, stored)
     if (stored < 0).all():
@@ -70,8 +74,11 @@ def _unchecked(opened: OpenedSource, known: bool, features: pd.Index) -> str:
     return ""
 
 
-def _tidy(variants: pd.DataFrame) -> pd.DataFrame:
-    """The `locus`, `counted` and `other` allele in one spelling, each empty where it is unknown."""
+def _tidy(variants: pd.DataFrame, names: pd.Index | None) -> pd.DataFrame:
+    """The `locus`, `counted` and `other` allele in one spelling, each empty where it is unknown.
+
+    `id` is the name, if that says more than the position does.
+    """
     chromosome, counted, other = (
         variants[name].astype(object).str.upper() for name in ("chromosome", "counted_allele", "other_allele")
     )
@@ -79,7 +86,11 @@ def _tidy(variants: pd.DataFrame) -> pd.DataFrame:
     placed = ~chromosome.isin(["", "0"]) & (variants["position"] > 0)
     locus = (chromosome + ":" + variants["position"].astype(str)).where(placed, "")
     counted, other = (allele.where(~allele.isin(["0", "."]), "") for allele in (counted, other))
-    columns = {"locus": locus, "counted": counted, "other": other}
+    ids = pd.Series(
+        names if names is not None and names.dtype == object else "", variants.index, dtype=object
+    )
+    ids = ids.where(~ids.duplicated(keep=False) & ~ids.str.fullmatch(r"\.|\w+[:_]\d+"), "")
+    columns = {"locus": locus, "counted": counted, "other": other, "id": ids}
     return pd.DataFrame({name: column.to_numpy(object) for name, column in columns.items()}, dtype=object)
 
 
@@ -89,14 +100,26 @@ def _spelled(variants: pd.DataFrame) -> pd.Series:
     return variants["locus"] + " " + first + "/" + variants["other"].where(ordered, variants["counted"])
 
 
+def _is_indel(variants: pd.DataFrame) -> np.ndarray:
+    counted, other = (variants[name].str.len().to_numpy() for name in ("counted", "other"))
+    return (counted != other) & (counted > 0) & (other > 0)
+
+
 def _candidates(
     own: pd.DataFrame, names: pd.Index | None, wanted: pd.DataFrame, features: pd.Index
 ) -> np.ndarray:
-    """By position and alleles; what is left by name; and what is still left by position."""
+    """By position and alleles, with the same id, then in the same order, then in any.
+
+    What is left goes by name, and what is still left by position.
+    """
     stored, free = np.full(len(wanted), -1), np.ones(len(own), bool)
     has_locus = own["locus"].to_numpy() != "", wanted["locus"].to_numpy() != ""
+    has_id = has_locus[0] & (own["id"].to_numpy() != ""), has_locus[1] & (wanted["id"].to_numpy() != "")
+    ours, theirs = _spelled(own), _spelled(wanted)
     steps = [
-        (as_labels(_spelled(own)), as_labels(_spelled(wanted)), has_locus),
+        (as_labels(ours + " " + own["id"]), as_labels(theirs + " " + wanted["id"]), has_id),
+        (as_labels(ours + " " + own["other"]), as_labels(theirs + " " + wanted["other"]), has_locus),
+        (as_labels(ours), as_labels(theirs), has_locus),
         (pd.RangeIndex(len(own)) if names is None else names, features, (True, True)),
         (as_labels(own["locus"]), as_labels(wanted["locus"]), has_locus),
     ]

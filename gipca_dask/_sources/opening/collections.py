@@ -1,5 +1,6 @@
 """Several sources at once: a MuData, a 10x matrix, a Dataset or a DataTree, in memory or in a file."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +11,12 @@ from gipca_dask._io.matrices.labelled import choose, examples
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.readers.scverse import is_mudata
 from gipca_dask._io.readers.xarrays import shared_dim
-from gipca_dask._sources.opening.likely_family import likely_family
+from gipca_dask._sources.opening.likely_family import likely_family, usual_options
 from gipca_dask._sources.source import Source
 
 Families = str | Mapping[str, str | Mapping[str, Any] | None] | None
+
+_ANTIBODIES = re.compile(r"adts?|prot(eins?)?|antibod(y|ies).*|cite.*|htos?", re.IGNORECASE)
 
 
 def sources_from(data: Any, families: Families = None, **options: Any) -> dict[str, Source]:
@@ -46,12 +49,24 @@ def sources_from(data: Any, families: Families = None, **options: Any) -> dict[s
     trials = {one.get("trials_layer") for one in keywords.values()}
     keywords = {name: one for name, one in keywords.items() if name in by_name or name not in trials}
     if unknown := [name for name, one in keywords.items() if one["family"] is None]:
-        likely = {name: _likely_family(Source(data, **keywords[name])) for name in unknown[:10]}
+        likely = _suggestions({name: Source(data, **keywords[name]) for name in unknown[:10]})
         raise InputError(
             f"the family of {examples(unknown, 10)} is not known. Use sources_from(data, families={likely}), "
             "as their first values suggest, where None leaves a source out"
         )
     return {name: Source(data, **one) for name, one in keywords.items()}
+
+
+def _suggestions(sources: dict[str, Source]) -> dict[str, Any]:
+    """A value for `families`. Antibodies have few zeros, but they are counts of single cells too."""
+    families = {name: _likely_family(source) for name, source in sources.items()}
+    has_sparse_counts, suggested = "poisson" in families.values(), {}
+    for name, family in families.items():
+        of_cells = sources[name].options.modality and (has_sparse_counts or _ANTIBODIES.fullmatch(name))
+        family = "poisson" if family == "negative_binomial" and of_cells else family
+        options = usual_options(family)
+        suggested[name] = {"family": family, **options} if options else family
+    return suggested
 
 
 def _likely_family(source: Source) -> str:

@@ -1,5 +1,7 @@
 """A family to suggest, from one corner of a source."""
 
+from typing import Any
+
 import numpy as np
 
 from gipca_dask._io.matrices.matrix import Matrix, dense
@@ -29,9 +31,15 @@ def likely_family(matrix: Matrix) -> tuple[str, str]:
     return "counts", "negative_binomial"
 
 
+def usual_options(family: str) -> dict[str, Any]:
+    """What goes with a suggested family."""
+    if family in ("poisson", "negative_binomial"):
+        return {"offset": "library_size"}
+    return {"trials": 2} if family == "binomial" else {}
+
+
 def family_advice(matrix: Matrix) -> str:
     """A sentence that ends an error, or nothing."""
     words, family = likely_family(matrix)
-    counts = family in ("poisson", "negative_binomial")
-    more = ",offset=library_size" if counts else ",trials=2" if family == "binomial" else ""
+    more = "".join(f",{name}={value}" for name, value in usual_options(family).items())
     return f". Its first values are {words}, which suggests family={family}{more}" if family else ""
