@@ -1,6 +1,6 @@
 """Cuts each source into tiles, one per read, and groups the tiles into blocks, one per task.
 
-Tiles depend on the data's shape and chunks alone. Rounding is then the same on any number of workers.
+Tiles depend on the data's shape and chunks alone. Other workers then change only the order of float64 sums.
 """
 
 import math

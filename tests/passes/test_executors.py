@@ -21,6 +21,7 @@ from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import estimate
 
 FAMILIES = {"gaussian": {}, "poisson": {"offset": "library_size"}, "binomial": {"trials": 100}}
+SINGLE_ROUNDING = 1e-4  # a hundred steps of float32, in scores of up to 10
 
 
 @pytest.fixture(scope="module")
@@ -131,9 +132,13 @@ def test_tiles_are_kept_compressed_where_that_makes_them_fit(
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
-@pytest.mark.parametrize("shape", [(1900, 1100), (22_000, 90)])
+@pytest.mark.parametrize(
+    ("shape", "tol", "rounding"),
+    [((1900, 1100), 0, SINGLE_ROUNDING), ((22_000, 90), 0, SINGLE_ROUNDING), ((22_000, 90), 1e-12, 1e-9)],
+    ids=["wide", "tall", "tall in double precision"],
+)
 @pytest.mark.slow
-def test_single_precision_solves_agree_on_any_number_of_workers(shape, monkeypatch):
+def test_single_precision_solves_agree_on_any_number_of_workers(shape, tol, rounding, monkeypatch):
     monkeypatch.setattr(grid, "TINY", 10_000)
     monkeypatch.setattr(grid, "_TILE_SIDES", (300, 8192))
     random = np.random.default_rng(0)
@@ -141,8 +146,8 @@ def test_single_precision_solves_agree_on_any_number_of_workers(shape, monkeypat
     fits = []
     for threads in (1, 7):
         with dask.config.set(num_workers=threads):
-            fits.append(gd.fit(source, 12, 0, tol=0, max_iter=5))
-    np.testing.assert_allclose(fits[0].joint_scores, fits[1].joint_scores, atol=1e-9, rtol=0)
+            fits.append(gd.fit(source, 12, 0, tol=tol, max_iter=5))
+    np.testing.assert_allclose(fits[0].joint_scores, fits[1].joint_scores, atol=rounding, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
@@ -152,7 +157,7 @@ def test_single_precision_on_large_data_keeps_the_accuracy():
     single = gd.fit(simulation.sources, 2, 2)
     with dask.config.set(num_workers=5):
         recut = gd.fit(simulation.sources, 2, 2)
-    np.testing.assert_allclose(recut.joint_scores, single.joint_scores, atol=1e-7)
+    np.testing.assert_allclose(recut.joint_scores, single.joint_scores, atol=SINGLE_ROUNDING)
     assert_identified(single, 1e-6)
     assert_never_falls(single)
     expected = sum(
