@@ -18,7 +18,7 @@ def add_annotation_options(parser: Any) -> None:
         metavar="TABLE",
         help="sample annotations to compare the scores with: PATH[,KEY=VALUE...], read as other tables are",
     )
-    parser.add_argument("--gene-sets", metavar="GMT", help="sets of features to test for enrichment")
+    parser.add_argument("--gene-sets", metavar="FILE", help="sets of features to test: GMT, GMX or a table")
     parser.add_argument(
         "--feature-names", metavar="TABLE", help="two columns: the features' ids, and their names in the sets"
     )

@@ -128,6 +128,15 @@ def test_gene_sets(model, tmp_path):
         model.enrichment(tmp_path / "dates.gmt")
 
 
+def test_names_that_a_table_nearly_has_are_pointed_out(model):
+    with pytest.warns(gd.GipcaWarning, match="id_map, 1 differ only in punctuation.*'s.1'"):
+        opened(id_map={"s-0": "a", "s.1": "b"})
+    with pytest.warns(gd.GipcaWarning, match="feature_names, 1 differ only in letter case"):
+        read_feature_names({GENES[0]: "a", GENES[1].lower(): "b"}, model, None)
+    with pytest.warns(gd.GipcaWarning, match="gene sets, 1 differ only in punctuation.*'HLA.A' and 'HLA-A'"):
+        model.enrichment({"a": [*GENES[1:9], "HLA-A"]}, feature_names={GENES[0]: "HLA.A"})
+
+
 def test_label_files(tmp_path):
     io.mmwrite(tmp_path / "matrix.mtx", sparse.coo_array(np.ones((3, 4), int)))
     (tmp_path / "barcodes.tsv").write_text("".join(f"AAC-{i} \t\r\n" for i in range(4)) + "\t\r\n")

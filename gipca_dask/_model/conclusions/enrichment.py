@@ -13,7 +13,7 @@ from gipca_dask._model.conclusions.associations import false_discovery_rates
 from gipca_dask._model.conclusions.feature_names import Names, names_of, renamed
 from gipca_dask._model.conclusions.gene_sets import Sets, membership, sets_of, why_unmatched
 from gipca_dask._model.decomposition import Decomposition
-from gipca_dask._sources.tables.labels import plain_name
+from gipca_dask._sources.tables.labels import plain_name, warn_of_near_misses
 from gipca_dask._sources.tables.name_tables import NameTable
 
 log = logging.getLogger("gipca_dask")
@@ -41,6 +41,11 @@ def enrich(
                 f"gene sets. {why_unmatched(sets, {name: labels[name]})}",
                 GipcaWarning,
                 stacklevel=3,
+            )
+        else:
+            own = (plain_name(one) for each in aliases[name] for one in each)
+            warn_of_near_misses(
+                set().union(*sets.values()), own, f"the names in {name!r} and in the gene sets"
             )
         chosen = pd.Series({key: len(members) for key, members in sets.items()}).iloc[tested]
         tables.append(_table(model, name, members[tested], chosen, np.array(labels[name], dtype=object)))

@@ -11,7 +11,7 @@ from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model.decomposition import Decomposition
-from gipca_dask._sources.tables.labels import likely_mismatch, plain_name
+from gipca_dask._sources.tables.labels import likely_mismatch, plain_name, warn_of_near_misses
 from gipca_dask._sources.tables.name_tables import GAPS, NameTable, count_known, read_name_table
 
 FeatureNames: TypeAlias = Mapping[Any, Any] | pd.Series | pd.DataFrame | str | PathLike[str] | NameTable
@@ -48,6 +48,8 @@ def read_feature_names(
             GipcaWarning,
             stacklevel=3,
         )
+    else:
+        warn_of_near_misses(keys, known, "the features' ids and those in feature_names")
     differing = (
         cells for cells in others if list(map(plain_name, cells[1:])) != keys[1:] or len(others) == 1
     )

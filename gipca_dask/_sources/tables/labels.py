@@ -3,11 +3,13 @@
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.matrices.labelled import comparable, text_labels
 
 ENSEMBL = re.compile(r"(ENS[A-Z]*\d{6,})(?:\.\d+)?(_PAR_Y)?")
@@ -70,6 +72,13 @@ def near_misses(own: pd.Index, wanted: pd.Index, places: np.ndarray) -> str:
     if not pairs:
         return ""
     return f"{len(pairs):,} differ only in {reason}, such as {pairs[0][0]!r} and {pairs[0][1]!r}"
+
+
+def warn_of_near_misses(own: Iterable[str], wanted: Iterable[str], subject: str) -> None:
+    """For a table of names that is meant to name only some. `subject` says what was compared."""
+    listed, sought = (pd.Index(sorted(set(names)), dtype=object) for names in (own, wanted))
+    if misses := near_misses(listed, sought, listed.get_indexer(sought)):
+        warnings.warn(f"Of {subject}, {misses}. They are not matched.", GipcaWarning, stacklevel=3)
 
 
 def likely_mismatch(one: pd.Index, other: pd.Index) -> str:

@@ -13,7 +13,7 @@ from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples, text_labels
 from gipca_dask._io.read_options import RULES, count, parsed
 from gipca_dask._io.readers.formats import is_location
-from gipca_dask._sources.tables.labels import likely_mismatch, plain_name
+from gipca_dask._sources.tables.labels import likely_mismatch, plain_name, warn_of_near_misses
 from gipca_dask._sources.tables.name_tables import GAPS, as_pandas, count_known, read_name_table
 
 
@@ -79,6 +79,7 @@ def _mapped(names: list[str], id_map: Any, storage_options: StorageOptions, rule
         raise InputError(
             f"it maps {examples(id_map)}, and none of the ids {examples(names)}. {reason}".rstrip()
         )
+    warn_of_near_misses(by_plain_name, known, "the sample ids and those in id_map")
     # An id that is spelled like another keeps to its own line.
     exact = {plain_name(name) for name in names if name in id_map or rules <= 2}
     return [
