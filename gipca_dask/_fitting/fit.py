@@ -24,6 +24,7 @@ from gipca_dask._model import layout
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
 from gipca_dask._model.cautions.about_input import about_input, about_labels, add_input_checks
 from gipca_dask._model.model import Model
+from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._model.request import IndividualRanks, Request
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.tiled_data import TiledData
@@ -117,6 +118,7 @@ def fit(
             nodes = layout.build(study, problem, found, selection)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             add_input_checks(nodes, study, run.totals)
+            nodes = with_sums(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()
             if checkpoint is not None:
                 run.journal.record("result", layout.to_record(nodes))

@@ -26,7 +26,7 @@ def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
     if not hasattr(data, "obsm"):
         raise InputError(f"results are written to an AnnData or a MuData, not to a {type(data).__name__}")
     samples, names = _labels(model.joint_scores), as_labels(data.obs_names)
-    rows = _find(samples, names)
+    rows = _sample_rows(model, data)
     if (rows < 0).all():
         raise InputError(
             f"none of the samples is in the model. Its ids are {examples(samples)}, and obs_names are "
@@ -74,7 +74,7 @@ def _rows_in_modality(own: pd.Index, wanted: pd.Index, modality: str) -> np.ndar
 
 
 def _write_scores(model: Decomposition, data: Any, sources: list[str], key: str) -> None:
-    rows = _find(_labels(model.joint_scores), as_labels(data.obs_names))
+    rows = _sample_rows(model, data)
     data.obsm[f"X_{key}"] = _take(model.joint_scores, rows, np.nan)
     if model.format_version > 1:
         data.obsm[f"{key}_embedding"] = _take(model.embedding, rows, np.nan)
@@ -110,6 +110,22 @@ def _find(own: pd.Index, wanted: pd.Index) -> np.ndarray:
     if own.equals(pd.RangeIndex(len(wanted))) and not wanted.astype(str).str.isdecimal().all():
         return np.arange(len(wanted))
     return match_labels(own, wanted)
+
+
+def _sample_rows(model: Decomposition, data: Any) -> np.ndarray:
+    """By the model's ids, or by those that a source had before its options changed them."""
+    names = as_labels(data.obs_names)
+    # An id_map may exchange ids, so a tie goes to the source that was read from these data.
+    found = [(0, _find(_labels(model.joint_scores), names))] + [
+        (1 if _has_features(source, data) else -1, match_labels(as_labels(source["given_id"].values), names))
+        for source in (model[name] for name in model.sources)
+        if "given_id" in source
+    ]
+    found.sort(key=lambda one: ((one[1] >= 0).sum(), one[0]), reverse=True)
+    rows = found[0][1]
+    for _, others in found[1:] if is_mudata(data) else ():  # each modality may spell its ids in its own way
+        rows = np.where(rows >= 0, rows, others)
+    return rows
 
 
 def _feature_rows(source: xr.Dataset, data: Any) -> np.ndarray:

@@ -230,7 +230,7 @@ def labelled(nodes: Nodes, study: Study, features: list[pd.Index]) -> Nodes:
         coords["covariate"] = np.array(study.covariates.names, dtype=object)
     nodes["/"] = nodes["/"].assign_coords(coords)
     for k, node in enumerate(node_names(study.names).values()):
-        source = with_reading(nodes[f"/sources/{node}"], study.sources[k])
+        source = with_reading(nodes[f"/sources/{node}"], study.sources[k], study.positions[k])
         nodes[f"/sources/{node}"] = source.assign_coords(feature=features[k].to_numpy())
         nodes[f"/imputation/{node}"] = nodes[f"/imputation/{node}"].assign_attrs(
             recipe=study.sources[k].recipe

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS
+from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, text_labels
 from gipca_dask._io.read_options import RULES
 from gipca_dask._sources.opening.opened import OpenedSource
 
@@ -13,7 +13,7 @@ from gipca_dask._sources.opening.opened import OpenedSource
 _INHERITED = ("layouts", "zero_samples")
 
 
-def with_reading(node: xr.Dataset, source: OpenedSource) -> xr.Dataset:
+def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) -> xr.Dataset:
     """A source's node, with an account of what was read. New samples leave the fit's options and variants."""
     fitted = "feature" in node.coords  # only a finished model's node has its labels
     account = {
@@ -30,6 +30,10 @@ def with_reading(node: xr.Dataset, source: OpenedSource) -> xr.Dataset:
                 for name, column in columns.items()
             }
         )
+    if source.reading.given_ids is not None:
+        ids = np.full(node.sizes["sample"], "", object)
+        ids[positions] = text_labels(source.reading.given_ids)
+        node = node.assign(given_id=("sample", ids))
     return node.assign_attrs(reading=account)
 
 

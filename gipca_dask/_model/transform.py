@@ -16,6 +16,7 @@ from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
+from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._sources.opening.opened import OpenedSource
@@ -48,6 +49,7 @@ def transform(
     with open_executor(client) as executor:
         data, totals = study.survey(executor, study.covariates.fixed.shape[1] + ranks.total)
         placed = place(layout.without_samples(nodes), study, data, list(columns.values()))
+    placed = with_sums(placed, study, totals, list(columns.values()))
     provenance = nodes["/"].attrs["provenance"]
     origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
     reach = reach_of(nodes)

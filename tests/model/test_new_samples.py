@@ -120,6 +120,35 @@ def test_a_variant_with_other_alleles_is_missing(genotype_model, tmp_path):
         model.transform({"x": write_plink(tmp_path / "moved.bed", calls, bp_position=500 + np.arange(20))})
 
 
+@pytest.mark.parametrize(
+    "ids", [[f"rs{j}" for j in range(20)], ["."] * 20, [f"rs{j // 2}" for j in range(20)]]
+)
+def test_an_insertion_is_no_swapped_deletion(tmp_path, ids):
+    calls, ids = genotypes(), np.array(ids)
+    sites = {"sid": ids, "bp_position": 100 + np.arange(20) // 2}
+    sites |= {"allele_1": np.array(["A", "AT"] * 10), "allele_2": np.array(["AT", "A"] * 10)}
+
+    def part(name, order):
+        chosen = {key: values[order] for key, values in sites.items()} | {"chromosome": ["1"] * len(order)}
+        return write_plink(tmp_path / f"{name}.bed", calls[:, order].copy(), **chosen)
+
+    model = quick_fit(gd.Source(part("all", np.arange(20))))
+    new = model.transform({"x": part("turned", np.arange(20)[::-1])})
+    np.testing.assert_allclose(new.impute("x"), model.transform({"x": tmp_path / "all.bed"}).impute("x"))
+    if ids[0] != ids[1] or ids[0] == ".":
+        deletions = quick_fit(gd.Source(part("deletions", np.arange(0, 20, 2))))
+        assert "9 variants whose alleles" in about_input(
+            deletions.transform({"x": part("others", np.r_[0, 3:20:2])})
+        )
+
+
+def test_an_indel_of_the_same_name_may_be_swapped(tmp_path):
+    short, long = ["A"] * 20, ["AT"] * 20
+    model = quick_fit(gd.Source(write_plink(tmp_path / "a.bed", genotypes(), allele_1=short, allele_2=long)))
+    swapped = write_plink(tmp_path / "b.bed", 2 - genotypes(), allele_1=long, allele_2=short)
+    np.testing.assert_allclose(model.impute("x", swapped), model.impute("x"))
+
+
 def as_first_release(model):
     """The same model without what that release did not store."""
     nodes = {path: node.drop_vars(VARIANT_COLUMNS, errors="ignore") for path, node in model._nodes.items()}

@@ -2,6 +2,7 @@
 
 import uuid
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -19,6 +20,7 @@ from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.draw_plans import plan
 from gipca_dask._model.prediction.draws import Features, Lenders, lazy_draws
+from gipca_dask._model.prediction.fitted_sums import changed_lines, had_features
 from gipca_dask._model.prediction.known_values import Lookup, given_lookup, places, source_lookups
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
@@ -26,6 +28,11 @@ from gipca_dask._model.reading import inherited_options, saved_keywords
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
+
+_CHANGED = (
+    ". The data have changed since the fit. Pass them as they were, as in impute(name, source); or place the "
+    "changed ones with transform, or fit again"
+)
 
 
 def as_source(data: Any, fitted: xr.Dataset) -> Source:
@@ -162,7 +169,7 @@ class Filler:
         needs_files = any(role == "x" or attrs[role] == "matrix" for role in roles)
         # A caller who gives the whole matrix again need not have the files.
         replaced = all(role in self._given and (self._given[role].rows >= 0).all() for role in roles)
-        stored = self._stored(optional=replaced) if needs_files else {}
+        stored = self._stored(optional=replaced, compare="x" in roles) if needs_files else {}
         lookups: dict[str, list[Lookup]] = {}
         for role in roles:
             own = stored.get(role)
@@ -185,6 +192,7 @@ class Filler:
             raise InputError(
                 f"source {self._name!r} lacks the features {examples(self._features[columns < 0])}"
             )
+        self._checked_lookups(source, columns, compare=True)
         return take_features(source, columns)
 
     def _open(self) -> tuple[OpenedSource, np.ndarray]:
@@ -198,24 +206,55 @@ class Filler:
             source = Source(**saved_keywords(self._fitted, recipe), storage_options=self._storage_options)
         elif not isinstance(source, OpenedSource):
             source = self._completed(source)
+        elif source.reading.origin is not None:
+            # The file may have been saved again. If it no longer opens so, its values will tell.
+            with suppress(InputError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", GipcaWarning)  # the fit gave them
+                return self._matched(source.reading.origin)
         return self._matched(source)
 
-    def _stored(self, *, optional: bool) -> dict[str, Lookup]:
+    def _stored(self, *, optional: bool, compare: bool) -> dict[str, Lookup]:
         unreadable = self._source is None and self._imputation.attrs["recipe"] is None
         if not self._observed.any() or (unreadable and optional):
             return {}
         source, columns = self._open()
         # Files are known by their paths, so that a write that was cut short can be resumed.
         self._token = tokenize(self._token, source.recipe or uuid.uuid4().hex)
+        lookups = self._checked_lookups(source, columns, compare=compare)
+        if source.zero_samples_are_missing:
+            lookups["x"] = replace(lookups["x"], rows=np.where(self._observed, lookups["x"].rows, -1))
+        return lookups
+
+    def _checked_lookups(
+        self, source: OpenedSource, columns: np.ndarray, *, compare: bool
+    ) -> dict[str, Lookup]:
+        """Other values than the fitted ones are an error, unless the caller has passed them."""
+        is_passed = self._source is not None and not isinstance(self._source, OpenedSource)
+        changed = "" if is_passed else _CHANGED
         with about(f"source {self._name!r}"):
             lookups = source_lookups(source, self._samples, columns)
             if (lost := self._samples[self._observed & (lookups["x"].rows < 0)]).size:
                 raise InputError(
-                    f"it lacks {len(lost):,} samples that the model has it for: {examples(lost)}"
+                    f"it lacks {len(lost):,} samples that the model has it for: {examples(lost)}{changed}"
                 )
-        if source.zero_samples_are_missing:
-            lookups["x"] = replace(lookups["x"], rows=np.where(self._observed, lookups["x"].rows, -1))
+            if not compare:
+                return lookups
+            noun, lines = changed_lines(lookups["x"], self._observed, self._imputation)
+            labels = (self._samples if noun == "sample" else self._features)[lines]
+            other = f"has other values than those that were fitted, as in the {noun}s {examples(labels)}"
+            if len(lines) and not is_passed:
+                raise InputError(f"it {other}{changed}")
+        if len(lines):
+            self._warn(f"{other}. They are kept, beside predictions on the scale of the fitted ones.")
+        if (lost := self._features[had_features(self._imputation) & (columns < 0)]).size:
+            self._warn(
+                f"lacks {len(lost):,} of the model's features, so all their values are predictions: "
+                f"{examples(lost)}."
+            )
         return lookups
+
+    def _warn(self, caution: str) -> None:
+        warnings.warn(f"Source {self._name!r} {caution}", GipcaWarning, stacklevel=7)
 
     def _matched(self, source: Source | OpenedSource) -> tuple[OpenedSource, np.ndarray]:
         """With the places of the model's features. What is open already has the model's names and alleles."""
@@ -225,7 +264,7 @@ class Filler:
         with about(f"source {self._name!r}"):
             matched, columns = match_features(opened, self._fitted)
         for caution in matched.reading.cautions[len(opened.reading.cautions) :]:
-            warnings.warn(f"Source {self._name!r} {caution}", GipcaWarning, stacklevel=7)
+            self._warn(caution)
         return matched, columns
 
     def _completed(self, data: Any) -> Source:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gipca_dask._errors import InputError, about
+from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.labelled import Labelled, check_sample_ids, examples
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.read_options import RULES
@@ -92,7 +93,18 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
     )
     if source.renaming.given():
         opened = _renamed(opened, source, stager)
-    return select_features(opened, given, source, stager, client)
+    opened = select_features(opened, given, source, stager, client)
+    if opened.data is data.values and not opened.data.in_memory and isinstance(given.data, Place):
+        return _with_origin(opened, given, source)
+    return opened
+
+
+def _with_origin(opened: OpenedSource, given: Input, source: Source) -> OpenedSource:
+    if given.data.is_local:
+        source = source.replace(data=given.data.url)  # the working folder may change
+    elif given.format.parsed_files is not None:
+        return opened  # what is read is a copy
+    return replace(opened, reading=replace(opened.reading, origin=source))
 
 
 def _reading(given: Input, source: Source, data: Labelled, cautions: list[str]) -> Reading:
@@ -112,7 +124,7 @@ def _renamed(opened: OpenedSource, source: Source, stager: Stager) -> OpenedSour
     if unmatched := opened.data.shape[0] - len(rows):
         reading = opened.reading.noting(left_out=f"{unmatched:,} samples that id_pattern does not match")
         opened = replace(take_samples(opened, rows, stager), reading=reading)
-    return replace(opened, samples=ids)
+    return replace(opened, samples=ids, reading=replace(opened.reading, given_ids=opened.samples))
 
 
 def _family(source: Source, data: Labelled, stager: Stager) -> str:

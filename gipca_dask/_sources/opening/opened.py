@@ -10,6 +10,7 @@ from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.views import transposed, with_columns
 from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.staging import Stager
+from gipca_dask._sources.source import Source
 
 UNKNOWN = ""  # the family of a source that is only being converted
 
@@ -24,6 +25,8 @@ class Reading:
     other_layers: tuple[str, ...] = ()  # of an AnnData
     from_file: bool = False
     may_be_turned: bool = False  # a table, of which nobody said which way round it is
+    given_ids: pd.Index | None = None  # the samples' own, where options have changed them
+    origin: Source | None = None  # where the values are still in the user's file, which may be saved again
 
     def noting(self, *, left_out: str = "", caution: str = "") -> "Reading":
         return replace(
