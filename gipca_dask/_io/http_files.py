@@ -20,6 +20,7 @@ _UNESCAPED = "".join(set(string.punctuation) - set('"<>\\^`{|}#'))
 class HttpFiles(HTTPFileSystem):
     """Its paths are public URLs. The login and the query join each request only as it is sent."""
 
+    protocol = ("http", "https")  # which older releases of fsspec leave unset
     cachable = False
 
     def __init__(self, login: str, query: str, **options: Any) -> None:

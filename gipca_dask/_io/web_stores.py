@@ -25,7 +25,7 @@ _OPTIONAL_KEYS = (*_METADATA, ".zattrs", ".zmetadata", "wip")
 _REQUESTS_AT_ONCE = 32
 
 
-class _Forbidden(RefusedError):
+class ForbiddenError(RefusedError):
     """403, which a host that may not be listed also says of every absent file."""
 
 
@@ -50,7 +50,7 @@ class WebFiles(RemoteFiles):
             if status in (400, 401, 403):
                 message += ". A signature or password may be missing, wrong or expired"
             if status == 403:
-                return _Forbidden(f"{message}. Some hosts also answer so for a file that is absent")
+                return ForbiddenError(f"{message}. Some hosts also answer so for a file that is absent")
             return RefusedError(message)
         if isinstance(error, FileNotFoundError):  # such as a certificate that is not trusted
             reason = without_secrets(str(first) or type(first).__name__, self._storage_options)
@@ -63,7 +63,7 @@ class WebFiles(RemoteFiles):
             found = self.info(path)
         except FileNotFoundError:
             pass
-        except _Forbidden as error:
+        except ForbiddenError as error:
             refusal = error
         if found and (found.get("mimetype") != "text/html" or path.endswith(_METADATA)):
             return "file"
@@ -78,7 +78,7 @@ class WebFiles(RemoteFiles):
 
     def _is_store(self, folder: str) -> bool:
         for name in _METADATA if Url.of(folder).host else ():
-            with suppress(FileNotFoundError, _Forbidden):
+            with suppress(FileNotFoundError, ForbiddenError):
                 return bool(self.info(f"{folder}/{name}"))
         return False
 
@@ -91,14 +91,14 @@ class WebStore(LiteralStore):
         """
         try:
             return await super().get(key, prototype, byte_range)
-        except _Forbidden:
+        except ForbiddenError:
             if posixpath.basename(key) in _OPTIONAL_KEYS and await self._is_readable():
                 return None
             raise
 
     async def _is_readable(self) -> bool:
         for name in _METADATA:
-            with suppress(FileNotFoundError, _Forbidden):
+            with suppress(FileNotFoundError, ForbiddenError):
                 return bool(await self.fs._info(f"{self.path}/{name}"))
         return False
 
@@ -107,7 +107,7 @@ class WebStore(LiteralStore):
         folder = f"{self.path}/{prefix}".rstrip("/")
         try:
             links = await self.fs._ls(folder, detail=False)
-        except (FileNotFoundError, _Forbidden):
+        except (FileNotFoundError, ForbiddenError):
             links = []
         if not links:
             raise InputError(
