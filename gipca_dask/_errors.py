@@ -5,9 +5,15 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
+from gipca_dask._secrets import without_secrets
+
 
 class InputError(ValueError):
     """The data, an option or an output path cannot be used. The message says where and why."""
+
+    def __init__(self, *arguments: object) -> None:
+        # Any message may quote what the user gave, and that may be a signed URL in the wrong place.
+        super().__init__(*(without_secrets(a) if isinstance(a, str) and "://" in a else a for a in arguments))
 
 
 class MissingExtraError(InputError, ImportError):

@@ -67,7 +67,7 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 def named(text: str, flag: str, form: str) -> tuple[str, str]:
     """Split NAME=VALUE."""
     name, equals, value = text.partition("=")
-    if not (name and equals and value):
+    if not (name and equals and value) or "://" in name:
         raise InputError(f"{flag} takes {form}, not {text!r}.")
     return name, value
 

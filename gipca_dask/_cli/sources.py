@@ -71,7 +71,7 @@ def _named_sources(
     text: str, arguments: argparse.Namespace, split: Splitter | None
 ) -> dict[str, Specification]:
     """One source, or without a name all those of a collection such as a MuData."""
-    if "=" in text.partition(",")[0]:
+    if "=" in re.split(",|://", text)[0]:  # and not that of a URL's query
         return dict([parse_source(text)])
 
     from gipca_dask._sources.opening.collections import sources_from

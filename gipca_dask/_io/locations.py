@@ -21,11 +21,11 @@ from gipca_dask._errors import InputError, MissingExtraError, Stopped, Transport
 from gipca_dask._io.literal_paths import LiteralStore
 from gipca_dask._io.pickle_guard import WithoutPickles
 from gipca_dask._io.remote_files import RemoteFiles
-from gipca_dask._io.secrets import StorageOptions, without_secrets
 from gipca_dask._io.transport import is_transport_failure
 from gipca_dask._io.truncation import is_truncated
 from gipca_dask._io.urls import Url
 from gipca_dask._io.web_stores import WebFiles, WebStore
+from gipca_dask._secrets import StorageOptions, without_secrets
 
 Location = str | os.PathLike[str]
 

@@ -9,9 +9,9 @@ from typing import IO, Any
 from fsspec import AbstractFileSystem
 
 from gipca_dask._errors import RefusedError
-from gipca_dask._io.secrets import StorageOptions
 from gipca_dask._io.transport import Attempts
 from gipca_dask._io.urls import Url
+from gipca_dask._secrets import StorageOptions
 
 
 class RemoteFiles:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import tenacity
 
 from gipca_dask._errors import InputError, Stopped, TransportError
-from gipca_dask._io.secrets import StorageOptions, without_secrets
+from gipca_dask._secrets import StorageOptions, without_secrets
 from gipca_dask._waiting import Wait
 
 log = logging.getLogger("gipca_dask")

@@ -4,23 +4,10 @@ import re
 from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
+from gipca_dask._secrets import LOGIN, names_a_container
+
 # fsspec chains file systems, as in zip://a.csv::s3://bucket/b.zip.
 _LINK = re.compile(r"::(?=[A-Za-z][\w+.-]+(?:://|::))")
-# Found before `urlsplit` is asked, since people paste passwords with a bare /, ?, # or [ in them.
-LOGIN = re.compile(
-    r"""(?P<scheme>[A-Za-z][\w+.-]*)://
-    (?P<login>
-        (?: [^/?:@\s\[]* : (?! \d+(?:[/?\s'",:)]|$) | \s) [^@\n]* @ )?  # a password, and no port
-        (?: [^/?\s]* @ )?
-    )""",
-    re.VERBOSE,
-)
-_WITH_CONTAINERS = {"abfs", "abfss", "adl", "az", "oci", "ocilake", "wasb", "wasbs"}
-
-
-def names_a_container(scheme: str, login: str) -> bool:
-    """As in abfs://container@account and github://owner:repository@commit, where nothing is secret."""
-    return scheme.lower() == "github" or (scheme.lower() in _WITH_CONTAINERS and ":" not in login)
 
 
 @dataclass(frozen=True, repr=False)

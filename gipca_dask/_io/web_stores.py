@@ -15,9 +15,9 @@ import zarr.api.asynchronous
 from gipca_dask._errors import InputError, RefusedError
 from gipca_dask._io.literal_paths import LiteralStore
 from gipca_dask._io.remote_files import RemoteFiles
-from gipca_dask._io.secrets import StorageOptions, without_secrets
 from gipca_dask._io.transport import causes, http_status
 from gipca_dask._io.urls import Url
+from gipca_dask._secrets import StorageOptions, without_secrets
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 # What readers look for in a store, in case it is there. The last marks an unfinished VCF-Zarr.

@@ -14,9 +14,9 @@ from gipca_dask._errors import InputError, Stopped, TransportError
 from gipca_dask._io.matrices.dask_arrays import OutsideTaskThread
 from gipca_dask._io.matrices.matrix import Matrix, Values
 from gipca_dask._io.matrices.narrowing import smallest_dtype
-from gipca_dask._io.secrets import without_secrets
 from gipca_dask._io.transport import Attempts, is_transport_failure
 from gipca_dask._passes.packing import Packed
+from gipca_dask._secrets import without_secrets
 
 # The most tiles and bytes that are read ahead. A remote read is mostly waiting, so more of them overlap.
 _READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}

@@ -21,7 +21,7 @@ from web_server import serving
 import gipca_dask as gd
 from gipca_dask._io import locations
 from gipca_dask._io.locations import Place, shown
-from gipca_dask._io.secrets import without_secrets
+from gipca_dask._secrets import without_secrets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning", "ignore:Consolidated metadata")
 
@@ -90,6 +90,17 @@ def test_secrets_are_left_out(url, public):
     source = gd.Source(url, "poisson")
     assert shown(url) == public
     assert "hush" not in repr(source) + repr(source.recipe()) + without_secrets(f"cannot get {url} today")
+
+
+def test_a_url_in_the_wrong_place_is_not_quoted_whole(gipca, tmp_path):
+    with serving(tmp_path) as root:
+        url = f"{root}/a.csv{QUERY}".replace("//", "//me:hush@")
+        with pytest.raises(gd.InputError, match=f"{root}/a.csv") as error:
+            gd.Source("a.csv", url)
+        assert "hush" not in str(error.value)
+        for arguments in ([url], ["--source", f"{url},family=poisson", "--out", "model.zarr"]):
+            message = gipca("fit", *arguments, status=2).err
+            assert f"{root}/a.csv" in message and "hush" not in message
 
 
 def test_any_password_is_left_out_and_still_sent():
