@@ -4,7 +4,13 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
-from gipca_dask._cli.conclusions import add_conclusion_options, add_conclusions, annotation_paths, as_asked
+from gipca_dask._cli.conclusions import (
+    add_conclusion_options,
+    add_conclusions,
+    add_select_option,
+    annotation_paths,
+    as_asked,
+)
 from gipca_dask._cli.flags import (
     Countdown,
     add_json_option,
@@ -31,6 +37,7 @@ def add_parser(subparsers: Any) -> None:
     outputs.add_argument("--out", metavar="MODEL", help="save the model again, as after --rotate")
     add_result_options(outputs)
     add_conclusion_options(outputs)
+    add_select_option(outputs)
     add_time_limit_option(parser)
     add_overwrite_option(parser)
     add_storage_option(parser)

@@ -44,6 +44,8 @@ _KINDS = {
         "draw_seed": "a whole number",
         "draw_predictors": "a path",
         "rotate": "true or false",
+        "select_top": "a whole number",
+        "survival": "a list of names",
         "associations": "a path",
         "enrichment": "a path",
         "gene_sets": "a path",

@@ -6,7 +6,19 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from gipca_dask._cli import convert, export, fit, impute, info, ranks, report, simulate, transform, warm_up
+from gipca_dask._cli import (
+    convert,
+    export,
+    fit,
+    impute,
+    info,
+    plot,
+    ranks,
+    report,
+    simulate,
+    transform,
+    warm_up,
+)
 from gipca_dask._cli.signals import Interrupted, interruptible
 from gipca_dask._cli.terminal import reporting_to_stderr
 from gipca_dask._cli.wording import in_flags
@@ -25,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gipca-dask {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (fit, ranks, impute, transform, export, convert, simulate, report, info, warm_up):
+    for command in (fit, ranks, impute, transform, export, convert, simulate, report, plot, info, warm_up):
         command.add_parser(subparsers)
     for subparser in subparsers.choices.values():
         subparser.allow_abbrev = False  # or a new flag would break the scripts that abbreviate an old one

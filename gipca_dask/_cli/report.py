@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gipca_dask._cli.conclusions import add_annotation_options, as_asked
+from gipca_dask._cli.conclusions import add_annotation_options, add_select_option, as_asked
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.sources import sample_table
 from gipca_dask._cli.terminal import print_result
@@ -19,6 +19,13 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("model", help="a model that `gipca fit` saved")
     parser.add_argument("--out", required=True, metavar="PAGE", help="the HTML file to write")
     add_annotation_options(parser)
+    add_select_option(parser)
+    parser.add_argument(
+        "--stability",
+        metavar="TABLE",
+        help="mark unstable components, by what `gipca export --stability` wrote",
+    )
+    parser.add_argument("--umap", action="store_true", help="show the embedding as a UMAP too")
     add_overwrite_option(parser)
     add_storage_option(parser)
     add_json_option(parser)
@@ -46,6 +53,9 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.overwrite,
         gene_sets=arguments.gene_sets,
         feature_names=arguments.feature_names,
+        survival=arguments.survival,
+        stability=arguments.stability,
+        umap=arguments.umap,
         storage_options=options,
     )
     print_result(arguments, {"report": shown(arguments.out)}, f"Wrote {shown(arguments.out)}")

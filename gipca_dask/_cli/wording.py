@@ -29,6 +29,8 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     ),
     (r"--overwrite \(overwrite=True\)|overwrite=True \(--overwrite\)", "--overwrite"),
     (r"with feature_names=", "with --feature-names"),
+    (r"pass the table as metadata=", "give the table as --metadata"),
+    (r"Use scores_along,", "Use scores-along"),
     (r"^predictors= ", "--draw-predictors "),
     (r" \(min_size=\)", ""),
     (r" \(gipca_dask\.convert\)", ""),

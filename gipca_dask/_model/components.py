@@ -74,22 +74,34 @@ def find_component(model: Decomposition, wanted: int | str, source: str | None =
 
 
 def explained_shares(model: Decomposition, source: str) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of a source's deviance that each joint, and each individual, component explains."""
-    node = model[source]
-    return np.nan_to_num(node["joint_explained"].values), np.nan_to_num(node["individual_explained"].values)
+    """The shares of a source's deviance that each joint, and each individual, component explains.
+
+    What a joint component fits of a source that takes no part in it is chance, and counts as 0.
+    """
+    joint, own = (
+        np.nan_to_num(model[source][f"{kind}_explained"].values) for kind in ("joint", "individual")
+    )
+    return joint * _takes_part(model, source), own
+
+
+def _takes_part(model: Decomposition, source: str) -> np.ndarray:
+    """In each joint component. Format 1 does not record it."""
+    return model[source]["sharing"].values if model.format_version > 1 else np.ones(model.joint_rank, bool)
+
+
+def components_in(model: Decomposition, source: str) -> list[Component]:
+    """Those that a source takes part in."""
+    takes_part = _takes_part(model, source)
+    return [one for one in components_of(model, source) if one.owner is not None or takes_part[one.position]]
 
 
 def shares_by_source(model: Decomposition) -> dict[Component, dict[str, float]]:
-    """What each component explains of the sources that take part in it. What it fits of others is chance."""
-    components = components_of(model)
-    shares: dict[Component, dict[str, float]] = {one: {} for one in components}
+    """What each component explains of the sources that take part in it."""
+    shares: dict[Component, dict[str, float]] = {one: {} for one in components_of(model)}
     for name in model.sources:
-        (joint, own), sharing = explained_shares(model, name), model[name].get("sharing")
-        for one in components:
-            if one.owner == name:
-                shares[one][name] = float(own[one.position])
-            elif one.owner is None and (sharing is None or sharing.values[one.position]):
-                shares[one][name] = float(joint[one.position])
+        joint, own = explained_shares(model, name)
+        for one in components_in(model, name):
+            shares[one][name] = float((joint if one.owner is None else own)[one.position])
     return shares
 
 

@@ -19,6 +19,7 @@ MUTED = "#5B6470"
 # Users' labels are never formulas, whatever dollar signs they hold.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 28
+_KEY_ROWS = 16
 
 
 def new_figure(into: "FigureBase | None", width: float, height: float) -> Any:
@@ -59,19 +60,33 @@ def name_rows(axes: "Axes", names: Sequence[object]) -> None:
     axes.tick_params(axis="y", length=0)
 
 
+def key_width(entries: Sequence[tuple[str, Any]]) -> float:
+    """In inches."""
+    longest = min(max((len(label) for label, _ in entries), default=0), _LONGEST_LABEL)
+    return 1.4 if len(entries) <= _KEY_ROWS else _key_columns(entries) * (0.6 + 0.065 * longest)
+
+
+def _key_columns(entries: Sequence[object]) -> int:
+    return 1 if len(entries) <= 1.5 * _KEY_ROWS else 2
+
+
 def add_key(
-    axes: "Axes", entries: Sequence[tuple[str, str]], title: str = "", *, beside_all: bool = False
+    axes: "Axes", entries: Sequence[tuple[str, Any]], title: str = "", *, where: str = "beside"
 ) -> None:
-    """A legend of (label, colour) pairs to the right of the axes, or of all the panels of their figure."""
+    """A legend of (label, colour) pairs: "beside" or "below" the axes, or "beside all" the panels."""
     from matplotlib.lines import Line2D
+    from matplotlib.transforms import offset_copy
 
     marks = [Line2D([], [], marker="o", linestyle="", color=colour) for _, colour in entries]
-    holder: Any
-    place: dict[str, Any]
-    if beside_all:  # or a long key would squash the rows
-        holder, place = axes.figure, {"loc": "outside right upper"}
-    else:
-        holder, place = axes, {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    holder: Any = axes
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": _key_columns(entries)}
+    if where == "beside all":  # or a long key would squash the rows
+        holder, place = axes.figure, place | {"loc": "outside right upper", "bbox_to_anchor": None}
+    elif where == "below":
+        under_label = offset_copy(axes.transAxes, holder.figure.figure, y=-18, units="points")
+        place |= {"bbox_to_anchor": (0, 0), "bbox_transform": under_label, "ncols": 3, "fontsize": "small"}
+    if len(entries) > _KEY_ROWS:
+        place |= {"fontsize": "small", "labelspacing": 0.25, "columnspacing": 0.6}
     legend = holder.legend(
         marks,
         ["-"] * len(marks),  # the labels are set afterwards, since a leading underscore would hide one
@@ -81,7 +96,7 @@ def add_key(
         handletextpad=0.2,
     )
     for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=shorten(label, _LONGEST_LABEL), **LITERAL)
+        text.set(text=shorten(label, 34 if where == "below" else _LONGEST_LABEL), **LITERAL)
     legend.set_title(shorten(title, _LONGEST_LABEL))
     legend.get_title().set(**LITERAL)
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import Component, numeric_labels, shorten
+from gipca_dask._model.components import Component, components_in, numeric_labels, shorten
 from gipca_dask._model.conclusions.feature_names import Names, renamed
-from gipca_dask._model.metadata import Column
 from gipca_dask._model.model import Model
-from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, dress, name_rows
+from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress, name_rows
+from gipca_dask._plots.groups import UNKNOWN, ShownColumn
 from gipca_dask._plots.heat import SIGNED, add_scale, draw_heat
 from gipca_dask._plots.score_plots import axis_label, draw_points
 
@@ -29,6 +29,7 @@ class TopFeatures:
     places: np.ndarray
     weights: np.ndarray
     names: list[str]
+    takes_part: bool
 
     @classmethod
     def of(cls, model: Model, source: str, component: Component, top: int, names: Names) -> "TopFeatures":
@@ -40,12 +41,14 @@ class TopFeatures:
             places,
             weights[places],
             renamed(model[source].indexes["feature"][places], names),
+            component in components_in(model, source),
         )
 
     @property
     def title(self) -> str:
         label = self.component.label
-        return shorten(label if self.component.owner else f"{label} in {self.source}", 38)
+        title = shorten(label if self.component.owner else f"{label} in {self.source}", 38)
+        return title if self.takes_part else f"{title}, which takes no part"
 
     def read(self, model: Model, data: Any) -> tuple[np.ndarray, np.ndarray, str]:
         """Samples that have the source, by rising score; their values (sample, feature); and the unit."""
@@ -94,7 +97,9 @@ def draw_profile(axes: "Axes", model: Model, source: str, component: Component) 
     dress(axes, title, "feature, in order" if positions is None else "feature", "loading")
 
 
-def draw_feature_heatmap(axes: "Axes", model: Model, top: TopFeatures, data: Any) -> None:
+def draw_feature_heatmap(
+    axes: "Axes", model: Model, top: TopFeatures, data: Any, bars: list[ShownColumn]
+) -> None:
     """Many samples are averaged with their neighbours in score, or sparse counts would look like noise."""
     rows, values, unit = top.read(model, data)
     table = pd.DataFrame(values).groupby(np.arange(len(rows)) * _MOST_COLUMNS // max(len(rows), 1)).mean()
@@ -105,10 +110,39 @@ def draw_feature_heatmap(axes: "Axes", model: Model, top: TopFeatures, data: Any
     add_scale(axes, image, f"z-score of the {unit.partition(',')[0]}", extend="both")
     pooled = f", averaged in {len(table)} bins" if len(table) < len(rows) else ""
     dress(axes, f"Top features of {top.title}", f"{len(rows):,} samples, by rising score{pooled}")
+    if bars and len(rows):
+        _draw_bars(axes, bars, rows, len(table), names)
+
+
+def _draw_bars(axes: "Axes", bars: list[ShownColumn], rows: np.ndarray, width: int, names: list[str]) -> None:
+    """The samples' metadata, as further rows above the heat map."""
+    from matplotlib import colormaps
+
+    places, key = np.arange(len(bars)) - len(bars) - 0.4, list[tuple[str, Any]]()
+    for place, bar in zip(places, bars, strict=True):
+        values = bar.values[rows]
+        if bar.levels is not None or np.isnan(values).all():
+            colours, entries = bar.colours(rows), bar.key(rows)
+        else:
+            scale, (low, high) = (
+                colormaps["viridis"].with_extremes(bad=UNKNOWN),
+                np.nanquantile(values, [0.01, 0.99]),
+            )
+            colours = scale((values - low) / (high - low or 1))
+            entries = [(f"{low:.4g}", scale(0.0)), (f"{high:.4g}", scale(1.0))]
+        extent = (-0.5, width - 0.5, place + 0.42, place - 0.42)
+        axes.imshow(colours[None], extent=extent, aspect="auto", interpolation="nearest")
+        prefix = f"{shorten(bar.name, 14)}: " * (len(bars) > 1)
+        key += [(prefix + label, colour) for label, colour in entries]
+    axes.axhspan(places[0] - 0.5, -0.5, color="white", linewidth=0, zorder=-1)
+    labels = [shorten(name, 28) for name in (*(bar.name for bar in bars), *names)]
+    axes.set_yticks([*places, *range(len(names))], labels, **LITERAL)
+    axes.set_ylim(len(names) - 0.5, places[0] - 0.5)
+    add_key(axes, key, where="below")
 
 
 def draw_feature_scatter(
-    figure: Any, model: Model, top: TopFeatures, data: Any, colour: Column | None, across: int
+    figure: Any, model: Model, top: TopFeatures, data: Any, colour: ShownColumn | None, across: int
 ) -> None:
     rows, values, unit = top.read(model, data)
     panels = figure.subplots(-(-len(top.places) // across), across, sharex=True, squeeze=False).ravel()

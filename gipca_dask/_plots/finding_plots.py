@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import Component, components_of, shorten
+from gipca_dask._model.components import Component, components_of, shares_by_source, shorten
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import LITERAL, dress
 from gipca_dask._plots.heat import SIGNED, UNSIGNED, add_scale, draw_heat, stars
@@ -21,26 +21,18 @@ def draw_explained_heatmap(axes: "Axes", model: Model, components: list[Componen
     from matplotlib.colors import PowerNorm
     from matplotlib.ticker import PercentFormatter
 
-    explained, owners = np.maximum(model.explained.values, 0), np.array(model.sources, dtype=object)
-    shares = np.array(
-        [
-            np.where((owners == one.owner) | (not one.owner), explained[:, one.place(model)], np.nan)
-            for one in components
-        ]
+    explained = shares_by_source(model)
+    shares = np.maximum(
+        [[explained[one].get(name, np.nan) for name in model.sources] for one in components], 0
     )
     texts = np.where(np.isnan(shares), "", np.char.mod("%.1f", 100 * shares)).astype(object)
-    is_apart = ~model.sharing.values if model.format_version > 1 else np.zeros(explained.shape, bool)
-    for row, one in enumerate(components):
-        if one.owner is None:
-            apart = is_apart[:, one.position]
-            texts[row, apart] = "(" + texts[row, apart] + ")"
-    norm = PowerNorm(0.5, 0, max(np.nanmax(explained), 1e-3))
+    norm = PowerNorm(0.5, 0, max(np.nan_to_num(shares).max(), 1e-3))
     labels = [one.label for one in components]
     image = draw_heat(axes, shares, labels, model.sources, texts, cmap=UNSIGNED, norm=norm)
     add_scale(axes, image, "deviance explained", format=PercentFormatter(1, decimals=None))
-    total, has_brackets = len(components_of(model)), any("(" in text for text in texts.ravel())
+    total = len(explained)
     notes = [f"the strongest {len(components)} of {total} components"] * (len(components) < total)
-    notes += ["in brackets: the source does not take part"] * has_brackets
+    notes += ["grey: the source takes no part"] * bool(np.isnan(shares).any())
     dress(axes, "Deviance explained, %", "")
     axes.set_xlabel("\n".join(notes))
 
@@ -50,16 +42,20 @@ def draw_associations(
 ) -> None:
     """Effects among three groups or more have no sign, so they get a scale of their own."""
     table = table.drop_duplicates(["component", "column"])
+    # Many small groups differ much by chance alone, which `explained` takes off.
+    table = table.assign(effect=table["effect"].where(table["signed"], table["explained"] ** 0.5))
     effect, rates, signed = (
         table.pivot(index="component", columns="column", values=field)
         .loc[components, columns]
         .to_numpy(float)
         for field in ("effect", "fdr", "signed")
     )
+    censored = set(table.loc[table["kind"] == "survival", "column"])
+    columns = [f"{name} (hazard)" if name in censored else name for name in columns]
     labels, has_sign = _labels(model, components), signed > 0
     for shown, colours, least, label in (
-        (has_sign, SIGNED, -1, "rank correlation"),
-        (~has_sign, "Greens", 0, "correlation ratio, among groups"),
+        (has_sign, SIGNED, -1, "correlation"),
+        (~has_sign, "Greens", 0, "difference among groups"),
     ):
         if shown.any():
             values, marks = np.where(shown, effect, np.nan), np.where(shown, stars(rates), "")
@@ -71,8 +67,8 @@ def draw_associations(
 def draw_enrichment(
     axes: "Axes", model: Model, table: pd.DataFrame, sets: list[str], components: list[str]
 ) -> None:
-    """Where several sources have a set, the cell shows the one with the smallest p-value."""
-    table = table.sort_values("p_value").drop_duplicates(["gene_set", "component"])
+    """Where several sources have a set, the cell shows the one that ranks first."""
+    table = table.drop_duplicates(["gene_set", "component"])
     effect, rates = (
         table.pivot(index="gene_set", columns="component", values=field).loc[sets, components].to_numpy(float)
         for field in ("effect", "fdr")
@@ -83,7 +79,7 @@ def draw_enrichment(
     prefix = os.path.commonprefix(sets).rpartition("_")[0] if len(sets) > 1 else ""
     names = [shorten(name[len(prefix) + 1 :] if prefix else name, 42) for name in sets]
     axes.set_yticks(range(len(sets)), names, fontsize="small", **LITERAL)
-    add_scale(axes, image, "mean weight, less that of other features")
+    add_scale(axes, image, "weight in the set, minus outside")
     dress(axes, shorten(f"Enrichment: {prefix}" if prefix else "Enrichment", 40), _STARS)
 
 

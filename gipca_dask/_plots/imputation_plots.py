@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.components import components_of, numeric_labels, shorten
+from gipca_dask._model.components import components_in, numeric_labels, shorten
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import LITERAL, MUTED, dress
 from gipca_dask._plots.heat import SIGNED
@@ -29,7 +29,7 @@ def draw_imputed(
     held_out: pd.DataFrame | xr.DataArray | None,
 ) -> None:
     filled = model.impute(name, source).transpose("sample", "feature")
-    leading = next(iter(components_of(model, name)), None)
+    leading = next(iter(components_in(model, name)), None)
     scores, loadings = (leading.scores(model), leading.weights(model, name)) if leading else (None, None)
     rows, row_order = _arrange(filled.get_index("sample"), scores, _MOST_SAMPLES)
     features = filled.get_index("feature")

@@ -8,14 +8,33 @@ import pandas as pd
 import xarray as xr
 
 from gipca_dask._errors import InputError
-from gipca_dask._model.components import Component, components_of, find_component, numeric_labels, strongest
+from gipca_dask._model.components import (
+    Component,
+    components_in,
+    components_of,
+    find_component,
+    numeric_labels,
+    strongest,
+)
+from gipca_dask._model.conclusions.associations import associate
 from gipca_dask._model.conclusions.feature_names import FeatureNames, read_feature_names
+from gipca_dask._model.conclusions.importance import closest_links, ranked_links, ranked_sets
+from gipca_dask._model.conclusions.survival import read_survival
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
 from gipca_dask._model.model import Model
 from gipca_dask._model.rank_evidence import rank_evidence
-from gipca_dask._plots import feature_plots, finding_plots, fit_plots, imputation_plots, score_plots
-from gipca_dask._plots.canvas import new_axes, new_figure, say_instead
+from gipca_dask._plots import (
+    feature_plots,
+    finding_plots,
+    fit_plots,
+    imputation_plots,
+    score_plots,
+    survival_plots,
+)
+from gipca_dask._plots.canvas import key_width, new_axes, new_figure, say_instead
+from gipca_dask._plots.embedding_map import umap_of, uses_umap
 from gipca_dask._plots.feature_plots import TopFeatures
+from gipca_dask._plots.groups import ShownColumn, shown_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,13 +45,15 @@ if TYPE_CHECKING:
 _NO_COMPONENTS = "Every rank is 0, so there are no components."
 _NOT_IN_SOURCE = "This source has no components."
 _DEFAULT_PANELS = 4
+_MOST_CURVES = 10
+_MOST_NUMBERED_GROUPS = 16
 
 
 class Plots:
     """Each method returns a new matplotlib figure, or draws into the figure or subfigure given as `figure`.
 
-    A plot of one panel also draws into the axes given as `ax`. A component is named "joint 1" (or just 1) or
-    "rna individual 1", or as in `Model.score_table`. `color`, `along` and `group` are a column of `metadata`
+    A plot of one panel also draws into the axes given as `ax`. A component is named as in
+    `Model.score_table`, such as "joint_1". `color`, `along` and `group` are a column of `metadata`
     (a table or CSV file with one row per sample label), or a Series indexed by sample. `feature_names` maps
     the features' ids to the names to show, as in `Model.enrichment`.
     """
@@ -57,7 +78,7 @@ class Plots:
     ) -> "Figure":
         """The share of each source's deviance that each of the `top` strongest components explains.
 
-        Figures in brackets are those of sources that do not take part in a joint component.
+        A cell is grey where the source takes no part in the component.
         """
         chosen = strongest(self._model, components_of(self._model), _checked_top(top))
         ax = new_axes(figure, ax, 4 + 0.6 * len(self._model.sources), 2 + 0.24 * len(chosen))
@@ -82,13 +103,109 @@ class Plots:
         spare = (component for component in components_of(self._model) if component not in (across, up))
         across, up = across or next(spare, None), up or next(spare, None)
         colour = self._column(color, metadata)
-        ax = new_axes(figure, ax, 5.4 if colour is None else 6.8, 4.6)
+        ax = new_axes(figure, ax, 5.4 + _key_width(colour), 4.6)
         if across is not None:
             score_plots.draw_scatter(ax, self._model, across, up, colour)
         elif up is not None:
             score_plots.draw_scatter(ax, self._model, up, None, colour)
         else:
             say_instead(ax, "Scores", _NO_COMPONENTS)
+        return _figure_of(ax)
+
+    def embedding(
+        self,
+        color: str | pd.Series | None = None,
+        *,
+        metadata: Metadata | None = None,
+        method: str = "auto",
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """A map of the samples: `Model.embedding` in two dimensions.
+
+        Parameters
+        ----------
+        color
+            What colours the samples: a column of `metadata`, a Series, or a component's name.
+        metadata
+            A table or its path, with one row per sample label.
+        method
+            "umap" needs umap-learn, and maps up to 50,000 random samples. "axes" shows the first two
+            principal axes. "auto" is UMAP if that is installed, given 50 samples and three dimensions.
+        ax
+            The axes to draw into.
+        figure
+            The figure or subfigure to draw into.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+        >>> figure = model.plot.embedding("joint_1", method="axes")
+        >>> figure.axes[0].get_xlabel()
+        'principal axis 1'
+        """
+        is_umap, colour = uses_umap(self._model, method), self._column(color, metadata)
+        ax = new_axes(figure, ax, 5.6 + _key_width(colour), 5.2)
+        if not self._model.embedding.shape[1]:
+            say_instead(ax, "Embedding", _NO_COMPONENTS)
+            return _figure_of(ax)
+        coordinates = umap_of(self._model) if is_umap else self._model.embedding.values
+        score_plots.draw_embedding(ax, coordinates, colour, is_umap=is_umap)
+        return _figure_of(ax)
+
+    def survival(
+        self,
+        component: int | str | None = None,
+        *,
+        metadata: Metadata,
+        survival: tuple[str, str],
+        groups: int = 2,
+        ax: "Axes | None" = None,
+        figure: "FigureBase | None" = None,
+    ) -> "Figure":
+        """Kaplan–Meier curves of the samples with low and with high scores. It needs statsmodels.
+
+        The test is that of `Model.associations`, on the uncut scores. Its false discovery rate (FDR) allows
+        for having looked at every component.
+
+        Parameters
+        ----------
+        component
+            By default, the one with the smallest p-value.
+        metadata
+            A table or its path, with one row per sample label.
+        survival
+            The names of two of its columns: a time, and whether the event was seen then (1) or not (0).
+        groups
+            The number of equal groups that the scores are cut into.
+        ax
+            The axes to draw into.
+        figure
+            The figure or subfigure to draw into.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+        >>> months = (-model.score_table()["joint_2"]).rank()
+        >>> patients = months.clip(upper=60).to_frame("months").assign(died=months < 60)
+        >>> figure = model.plot.survival(metadata=patients, survival=("months", "died"))
+        >>> figure.axes[0].get_title("left")
+        'Survival by joint 2'
+        """
+        if not isinstance(groups, int | np.integer) or not 2 <= groups <= _MOST_CURVES:
+            raise InputError(f"groups must be a whole number from 2 to {_MOST_CURVES}, not {groups!r}.")
+        table, scores = align_metadata(metadata, self._samples), self._model.score_table()
+        times = read_survival(table, survival)
+        tests = associate(scores.to_numpy(), list(scores), table[[]], times).sort_values("p_value")
+        wanted = next(iter(tests["component"]), None) if component is None else component
+        chosen = None if wanted is None else find_component(self._model, wanted)
+        ax = new_axes(figure, ax, 7, 4.2)
+        if chosen is None:
+            say_instead(ax, "Survival", _NO_COMPONENTS)
+        else:
+            survival_plots.draw_survival(ax, self._model, chosen, times, int(groups), tests)
         return _figure_of(ax)
 
     def scores_by(
@@ -102,13 +219,17 @@ class Plots:
     ) -> "Figure":
         """A component's scores in each group, as boxes over points; by default the one that differs most."""
         series = self._series(group, metadata)
-        if (groups := as_column(series)).levels is None:
+        if (
+            series.dtype.kind in "iuf" and series.nunique() <= _MOST_NUMBERED_GROUPS
+        ):  # such as the days of visits
+            series = series.astype("category")
+        if (groups := shown_column(series)).levels is None:
             raise InputError(f"{groups.name!r} is numeric. Use scores_along, or give it a categorical type.")
         if component is None and components_of(self._model):
             found = self._model.associations(series.to_frame("group"))
             component = found["component"][found["explained"].fillna(0).idxmax()]
         chosen = None if component is None else find_component(self._model, component)
-        ax = new_axes(figure, ax, min(2.6 + 0.5 * len(groups.levels), 11), 4.2)
+        ax = new_axes(figure, ax, min(2.6 + 0.5 * len(groups.levels), 11), 4.2 + (len(groups.levels) > 20))
         if chosen is None:
             say_instead(ax, "Scores", _NO_COMPONENTS)
         else:
@@ -175,6 +296,8 @@ class Plots:
         *,
         top: int = 20,
         source: Any = None,
+        color: str | pd.Series | Sequence[str | pd.Series] | None = None,
+        metadata: Metadata | None = None,
         feature_names: FeatureNames | None = None,
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
@@ -182,13 +305,17 @@ class Plots:
         """The observed data of a component's `top` features in a source, with the samples in order of score.
 
         It reads the data, so `source` is as in `Model.impute`. At most 5,000 random samples are drawn.
+        `color` is one column or a list of them, and each becomes a bar above the samples.
         """
         chosen = self._top(name, component, top, feature_names)
-        ax = new_axes(figure, ax, 8, max(1.2 + 0.2 * len(chosen.places), 3) if chosen else 2)
+        several = color if isinstance(color, list | tuple) else [] if color is None else [color]
+        bars = [shown_column(self._series(one, metadata)) for one in several]
+        extra = sum(0.45 + 0.07 * len(bar.order) for bar in bars)
+        ax = new_axes(figure, ax, 8, max(1.2 + 0.2 * len(chosen.places), 3) + extra if chosen else 2)
         if chosen is None:
             say_instead(ax, "Top features", _NOT_IN_SOURCE)
         else:
-            feature_plots.draw_feature_heatmap(ax, self._model, chosen, source)
+            feature_plots.draw_feature_heatmap(ax, self._model, chosen, source, bars)
         return _figure_of(ax)
 
     def feature_scatter(
@@ -210,7 +337,7 @@ class Plots:
         chosen, colour = self._top(name, component, top, feature_names), self._column(color, metadata)
         count = len(chosen.places) if chosen else 1
         across = min(count, 3)
-        drawn = new_figure(figure, 0.6 + 2.7 * across + 1.3 * bool(colour), 0.6 + 2.4 * -(-count // across))
+        drawn = new_figure(figure, 0.6 + 2.7 * across + _key_width(colour), 0.6 + 2.4 * -(-count // across))
         if chosen is None:
             say_instead(drawn.subplots(), "Top features", _NOT_IN_SOURCE)
         else:
@@ -221,13 +348,22 @@ class Plots:
         self,
         metadata: Metadata,
         *,
+        survival: tuple[str, str] | None = None,
         top: int = 15,
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """The effects of `Model.associations`, for the `top` components and columns by p-value."""
-        table = self._model.associations(metadata).dropna(subset="p_value")
-        components, columns = self._leading(table, top), list(table["column"].unique()[:top])
+        """The effects of `Model.associations`, for the `top` most important components and columns.
+
+        Importance is the size of an effect, times what its component explains. Every column with a clear
+        link is shown with the component that follows it most closely, even beyond `top`.
+        """
+        table = ranked_links(self._model, self._model.associations(metadata, survival=survival))
+        closest = closest_links(table)
+        components = self._leading(
+            pd.concat([closest, table]), max(_checked_top(top), closest["component"].nunique())
+        )
+        columns = list(table["column"].unique()[: max(top, len(closest))])
         ax = new_axes(figure, ax, 5 + 0.42 * len(columns), 2.2 + 0.26 * max(len(components), 6))
         if components:
             table = table.assign(signed=table["kind"] != "groups")
@@ -244,11 +380,11 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """The `top` sets and components, by p-value, of a `table` from `Model.enrichment`."""
+        """The `top` sets and components of a `table` from `Model.enrichment`, ranked as in `associations`."""
         needed = {"gene_set", "component", "effect", "p_value", "fdr"}
         if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns):
             raise InputError("Give the table that model.enrichment(gene_sets) returns.")
-        table = table.sort_values("p_value", kind="stable")
+        table = ranked_sets(self._model, table)
         sets = list(table["gene_set"].unique()[: _checked_top(top)])
         components = self._leading(table[table["gene_set"].isin(sets)], top)
         ax = new_axes(figure, ax, 5 + 0.42 * len(components), 2.4 + 0.24 * max(len(sets), 8))
@@ -314,7 +450,7 @@ class Plots:
     def _component_in(self, source: str, wanted: int | str | None) -> Component | None:
         self._check_source(source)
         if wanted is None:
-            return next(iter(components_of(self._model, source)), None)
+            return next(iter(components_in(self._model, source)), None)
         return find_component(self._model, wanted, source)
 
     def _top(
@@ -337,15 +473,18 @@ class Plots:
             raise InputError(
                 f"Give a metadata column's name or a Series indexed by sample, not a {type(wanted).__name__}."
             )
-        if metadata is None:
+        table = None if metadata is None else align_metadata(metadata, self._samples)
+        if table is not None and wanted in table.columns:
+            return table[wanted]
+        for one in components_of(self._model):
+            if wanted in (one.key, one.label):
+                return pd.Series(one.scores(self._model), name=one.label)
+        if table is None:
             raise InputError(f"{wanted!r} names a metadata column, so pass the table as metadata=.")
-        table = align_metadata(metadata, self._samples)
-        if wanted not in table.columns:
-            raise InputError(f"The metadata have no column {wanted!r}. They have: {list(table)[:20]}.")
-        return table[wanted]
+        raise InputError(f"The metadata have no column {wanted!r}. They have: {list(table)[:20]}.")
 
-    def _column(self, wanted: str | pd.Series | None, metadata: Metadata | None) -> Column | None:
-        return None if wanted is None else as_column(self._series(wanted, metadata))
+    def _column(self, wanted: str | pd.Series | None, metadata: Metadata | None) -> ShownColumn | None:
+        return None if wanted is None else shown_column(self._series(wanted, metadata))
 
     def _axis(self, along: str | pd.Series | None, metadata: Metadata | None) -> Column:
         if along is None:
@@ -360,6 +499,14 @@ class Plots:
         if axis.levels is not None:
             raise InputError(f"An axis needs numbers or dates, and {axis.name!r} holds {axis.levels[:3]}.")
         return axis
+
+
+def _key_width(colour: ShownColumn | None) -> float:
+    return (
+        0.0
+        if colour is None
+        else key_width(colour.key(np.arange(len(colour.values))) if colour.levels else [])
+    )
 
 
 def _figure_of(axes: Any) -> "Figure":

@@ -5,41 +5,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import Component, excursions, is_series, shorten
-from gipca_dask._model.metadata import PALETTE, Column
+from gipca_dask._model.components import Component, excursions, is_series, shares_by_source, shorten
+from gipca_dask._model.metadata import Column
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress
+from gipca_dask._plots.groups import COLOURS, UNKNOWN, ShownColumn
 from gipca_dask._plots.heat import SIGNED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_UNKNOWN, _OTHER = "#CDD2D8", "#8A929C"
-_MOST_GROUPS = 24
+_MOST_UNNUMBERED = 10
 _MOST_POINTS_IN_GROUP = 300
 
 
 def axis_label(model: Model, component: Component) -> str:
-    """With the share of deviance: of its source, or on average over the sources."""
-    shares = model.explained.values[:, component.place(model)]
-    if component.owner is None:
-        return f"{component.label} ({shares.mean():.1%}{' per source' * (len(shares) > 1)})"
-    return f"{shorten(component.label, 34)} ({shares[model.sources.index(component.owner)]:.1%})"
+    """With the share of deviance: of its source, or on average over the sources that take part."""
+    shares = list(shares_by_source(model)[component].values()) or [0.0]
+    return f"{shorten(component.label, 34)} ({np.mean(shares):.1%}{' per source' * (len(shares) > 1)})"
 
 
-def draw_groups(axes: "Axes", model: Model, component: Component, groups: Column) -> None:
+def draw_groups(axes: "Axes", model: Model, component: Component, groups: ShownColumn) -> None:
     """Each group's quartiles, with whiskers to 5% and 95%, over at most a few hundred of its samples."""
     scores, random, names = component.scores(model), np.random.default_rng(0), groups.levels or []
-    members = {
-        level: values
-        for level in range(min(len(names), _MOST_GROUPS))
-        if len(values := scores[(groups.values == level) & np.isfinite(scores)])
-    }
-    levels = sorted(members, key=names.__getitem__)
+    levels = groups.levels_among(np.isfinite(scores))
+    members = {level: scores[(groups.values == level) & np.isfinite(scores)] for level in levels}
     for place, level in enumerate(levels):
         some = random.permutation(members[level])[:_MOST_POINTS_IN_GROUP]
-        shade = PALETTE[level] if level < len(PALETTE) else _OTHER
+        shade = COLOURS[level]
         spread = place + random.uniform(-0.25, 0.25, len(some))
         axes.scatter(spread, some, np.clip(1000 / len(some), 5, 18), color=shade, alpha=0.7, linewidths=0)
         # By hand, since `Axes.boxplot` makes matplotlib choose a backend.
@@ -49,13 +43,14 @@ def draw_groups(axes: "Axes", model: Model, component: Component, groups: Column
         axes.plot([place - 0.325, place + 0.325], [median] * 2, color="black", solid_capstyle="butt")
     labels = [f"{shorten(names[level], 20)} ({len(members[level]):,})" for level in levels]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 28 else {}
+    slant |= {"rotation": 90, "ha": "center", "fontsize": "small"} if len(levels) > 20 else {}
     axes.set_xticks(range(len(levels)), labels, **slant, **LITERAL)
-    rest = f", the commonest {_MOST_GROUPS} of {len(names):,}" if len(names) > _MOST_GROUPS else ""
+    rest = f", the commonest {len(COLOURS)} of {len(names):,}" if len(names) > len(COLOURS) else ""
     dress(axes, "", groups.name + rest, axis_label(model, component))
 
 
 def draw_scatter(
-    axes: "Axes", model: Model, across: Component, up: Component | None, colour: Column | None
+    axes: "Axes", model: Model, across: Component, up: Component | None, colour: ShownColumn | None
 ) -> None:
     """With no second component, the only one is drawn against the samples' order."""
     first = across.scores(model)
@@ -63,9 +58,21 @@ def draw_scatter(
         x, y, names = np.arange(1.0, len(first) + 1), first, ("sample, in order", axis_label(model, across))
     else:
         x, y, names = first, up.scores(model), (axis_label(model, across), axis_label(model, up))
-    draw_points(axes, x, y, colour)
+    draw_points(axes, x, y, colour, numbered=True)
     shown = int((np.isfinite(x) & np.isfinite(y)).sum())
     dress(axes, f"Scores of {shown:,} samples", *names)
+
+
+def draw_embedding(
+    axes: "Axes", coordinates: np.ndarray, colour: ShownColumn | None, *, is_umap: bool
+) -> None:
+    x, y = coordinates[:, 0], coordinates[:, 1] if coordinates.shape[1] > 1 else np.zeros(len(coordinates))
+    draw_points(axes, x, y, colour, numbered=True)
+    shown, name = int(np.isfinite(x).sum()), "UMAP" if is_umap else "principal axis"
+    count = f"{shown:,}" if shown == len(x) else f"{shown:,} of {len(x):,}"
+    dress(axes, f"Embedding of {count} samples", f"{name} 1", f"{name} 2" * (coordinates.shape[1] > 1))
+    if is_umap:  # its units mean nothing
+        axes.set(xticks=[], yticks=[])
 
 
 def draw_series(
@@ -73,7 +80,7 @@ def draw_series(
     model: Model,
     components: list[Component],
     axis: Column,
-    colour: Column | None,
+    colour: ShownColumn | None,
     *,
     has_trend: bool,
 ) -> None:
@@ -110,14 +117,18 @@ def draw_points(
     axes: "Axes",
     x: np.ndarray,
     y: np.ndarray,
-    colour: Column | None = None,
+    colour: ShownColumn | None = None,
     *,
     plain: str = JOINT,
     key: bool = True,
     largest: float = 30,
     in_grid: bool = False,
+    numbered: bool = False,
 ) -> None:
-    """Points that shrink and fade as they multiply, in random order so that no group buries another."""
+    """Points that shrink and fade as they multiply, in random order so that no group buries another.
+
+    Nobody tells dozens of colours apart, so many groups are also `numbered`, in the plot and in its key.
+    """
     drawn = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x) & np.isfinite(y)))
     crowd = max(len(drawn), 1)
     style: dict[str, Any] = {
@@ -131,21 +142,28 @@ def draw_points(
         return
     is_known = np.isfinite(colour.values[drawn])
     unknown, known = drawn[~is_known], drawn[is_known]
-    axes.scatter(x[unknown], y[unknown], color=_UNKNOWN, **style)
+    axes.scatter(x[unknown], y[unknown], color=UNKNOWN, **style)
     if colour.levels is None:
         _draw_on_scale(axes, x[known], y[known], colour.values[known], colour.name if key else None, style)
         return
-    from matplotlib.colors import to_rgba_array
-
-    groups = np.minimum(colour.values[known].astype(int), len(PALETTE))
-    axes.scatter(x[known], y[known], c=to_rgba_array([*PALETTE, _OTHER])[groups], **style)
-    entries = sorted((colour.levels[level], PALETTE[level]) for level in set(groups) - {len(PALETTE)})
-    if len(colour.levels) > len(PALETTE):
-        entries.append((f"{len(colour.levels) - len(PALETTE):,} more", _OTHER))
-    if len(unknown):
-        entries.append(("unknown", _UNKNOWN))
+    axes.scatter(x[known], y[known], c=colour.colours(known), **style)
+    entries, levels = colour.key(drawn), colour.levels_among(drawn)
+    for place, level in enumerate(levels if numbered and len(levels) > _MOST_UNNUMBERED else []):
+        _number_group(axes, np.column_stack([x, y])[known[colour.values[known] == level]], place + 1)
+        entries[place] = (f"{place + 1}  {entries[place][0]}", entries[place][1])
     if key:
-        add_key(axes, entries, colour.name, beside_all=in_grid)
+        add_key(axes, entries, colour.name, where="beside all" if in_grid else "beside")
+
+
+def _number_group(axes: "Axes", points: np.ndarray, number: int) -> None:
+    """On the member nearest the median, which for a group in two islands may itself lie between them."""
+    from matplotlib.patheffects import withStroke
+
+    x, y = points[np.abs(points - np.median(points, axis=0)).sum(axis=1).argmin()]
+    halo = [withStroke(linewidth=2, foreground="white")]
+    axes.text(
+        x, y, str(number), ha="center", va="center", fontsize="x-small", weight="bold", path_effects=halo
+    )
 
 
 def _draw_on_scale(

@@ -26,14 +26,13 @@ def _tables(digest: Digest) -> Iterator[tuple[str, str, pd.DataFrame]]:
     model = digest.model
     if len(digest.samples) * len(components_of(model)) <= _MOST_SCORES:
         yield "scores", "every sample's scores", model.score_table()
-    shares = [
-        (one.key, name, np.concatenate(digest.shares[name])[one.place(model)])
-        for one in digest.components
-        for name in digest.sources
-        if one.owner in (None, name)
-    ]
+    shares = [(one.key, name, share) for one in digest.ranked for name, share in digest.explains[one].items()]
     columns = ["component", "source", "explained"]
-    yield "explained", "the share of deviance, by component and source", pd.DataFrame(shares, columns=columns)
+    yield (
+        "explained",
+        "the share of each source that each component explains",
+        pd.DataFrame(shares, columns=columns),
+    )
     yield "weights", f"each component's top {_TOP_FEATURES} features in each source", _top_weights(digest)
     if digest.associations is not None:
         yield "associations", "the tests against the metadata", digest.associations.table

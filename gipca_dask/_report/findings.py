@@ -1,31 +1,40 @@
 """What a fit found, in plain words."""
 
+from typing import Any
+
 import numpy as np
 
-from gipca_dask._model.components import Component, components_of, number_ranges, sharing_groups, shorten
-from gipca_dask._report.digest import SET_DISCOVERIES, Digest
+from gipca_dask._model.components import Component, number_ranges, sharing_groups, shorten
+from gipca_dask._model.conclusions.importance import SET_DISCOVERIES
+from gipca_dask._report.batches import batch_alert
+from gipca_dask._report.component_table import component_card
+from gipca_dask._report.digest import MOST_COLUMNS, NOTABLE_SHARE, Digest
 from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
 
 _MOST_LINES = 8
 _MOST_WARNINGS = 30
-_NOTABLE_SHARE = 0.01
 _USELESS_TRUST = 0.02
 _GRADES = ((0.5, "good"), (0.2, "fair"), (0.0, "rough"))  # by the least share of deviance
 
 
-def findings(digest: Digest) -> list[Markup]:
-    cards = [
+def findings(digest: Digest) -> Content:
+    """Doubts come first, then what the components mean, how they divide the sources, and their features."""
+    meanings = []
+    if digest.associations is not None:
+        meanings.append(_card("follows", "What the components follow", _follows(digest)))
+    if digest.enrichment is not None:
+        meanings.append(_card("enriched", "Which gene sets they carry", _enriched(digest)))
+    warnings = _warnings(digest)
+    return [
+        warnings or "",
+        batch_alert(digest),
+        meanings,
         _card("shared", "What is shared", _shared(digest)),
         _card("own", "What is each source's own", _own(digest)),
         _card("trust", "How far the imputation can be trusted", _trust(digest)),
+        component_card(digest),
+        "" if warnings else tag("p", "The fit converged and gave no warnings.", class_="calm"),
     ]
-    if digest.associations is not None:
-        cards.append(_card("follows", "What the components follow", _follows(digest)))
-    if digest.enrichment is not None:
-        cards.append(_card("enriched", "Which gene sets they carry", _enriched(digest)))
-    if warnings := _warnings(digest):
-        return [warnings, *cards]
-    return [*cards, tag("p", "The fit converged and gave no warnings.", class_="calm")]
 
 
 def _card(identifier: str, title: str, body: Content) -> Markup:
@@ -45,7 +54,10 @@ def _shared(digest: Digest) -> Content:
         advice = " Yet the sources partly predict each other, so a higher joint rank is worth a try."
         return tag("p", "Nothing: the model has no joint component.", advice if are_related else "")
     totals = {name: float(joint.sum()) for name, (joint, _) in digest.shares.items()}
-    ranked = sorted(totals, key=totals.__getitem__, reverse=True)
+    sharers = {name for one, shares in digest.explains.items() if one.owner is None for name in shares}
+    ranked = sorted((name for name in totals if name in sharers), key=totals.__getitem__, reverse=True)
+    if not ranked:
+        return tag("p", "Nothing: the sources agree on the joint components no more than by chance.")
     amounts = [
         [
             tag("strong", percent(totals[name])),
@@ -65,21 +77,24 @@ def _shared(digest: Digest) -> Content:
             if len(names) == len(model.sources) > 2
             else listing([*map(named, names)])
         )
-        lines.append([who, " share ", tag("strong", f"joint {number_ranges(numbers)}"), "."])
+        verb = " share " if len(names) > 1 else " alone shows " if names else "No source takes part in "
+        lines.append([who, verb, tag("strong", f"joint {number_ranges(numbers)}"), "."])
     for component in digest.components if model.joint_rank > 1 and model.format_version == 1 else []:
         if component.owner is None:
             lines.append(_carriers(digest, component))
-    return [lead, _bullets(lines, 6)]
+    apart = [named(name) for name in totals if name not in sharers]
+    outside = tag("p", "No joint component is shared by ", listing(apart), ".") if apart else ""
+    return [lead, _bullets(lines, 6), outside]
 
 
 def _carriers(digest: Digest, component: Component) -> Content:
     shares = {name: joint[component.position] for name, (joint, _) in digest.shares.items()}
     ranked = sorted(shares, key=shares.__getitem__, reverse=True)
     notable = [
-        [named(name), f" ({percent(shares[name])})"] for name in ranked if shares[name] >= _NOTABLE_SHARE
+        [named(name), f" ({percent(shares[name])})"] for name in ranked if shares[name] >= NOTABLE_SHARE
     ]
     if not notable:
-        return [named(component.label), f" explains under {_NOTABLE_SHARE:.0%} of any source."]
+        return [named(component.label), f" explains under {NOTABLE_SHARE:.0%} of any source."]
     verb = " shows almost only in " if len(notable) == 1 else " shows in "
     return [named(component.label), verb, listing(notable, 4), "."]
 
@@ -122,7 +137,9 @@ def _trust(digest: Digest) -> Content:
         word, outlook = _verdict(trust[name])
         badge = tag("span", word, class_=f"badge {word.replace(' ', '-')}")
         lines.append([badge, " ", tag("span", named(name), f" ({who}): ", outlook)])
-    note = "How much of a missing source the others recover: 0% is each feature's mean, and 100% is exact."
+    note = (
+        "How well the other sources predict a missing one: 0% is no better than the average, 100% is exact."
+    )
     return [tag("p", note), _bullets(lines)]
 
 
@@ -136,43 +153,49 @@ def _verdict(trust: float) -> tuple[str, Content]:
 
 
 def _follows(digest: Digest) -> Content:
-    found = digest.associations
-    assert found is not None
-    if not found.followed.any():
-        return tag("p", "No component clearly follows a column of the metadata.")
-    shares = np.where(found.followed, found.shares, 0)
+    """A line for each column, with its most important component and then its closest."""
+    assert digest.associations is not None
     lines: list[Content] = []
-    for row in np.argsort(-shares.max(axis=1), kind="stable"):
-        columns = [
-            [named(found.names[place]), " (", tag("strong", percent(shares[row, place])), ")"]
-            for place in np.argsort(-shares[row], kind="stable")
-            if found.followed[row, place]
+    for column, links in digest.associations.links.groupby("column", sort=False):
+        first, *others = links.itertuples()
+        others.sort(key=lambda link: link.explained < links["explained"].max())
+        subject = ["survival, by ", named(column)] if first.kind == "survival" else named(column)
+        line = [
+            digest.name(first.component),
+            " follows ",
+            subject,
+            " (",
+            tag("strong", _link_size(first)),
+            ")",
         ]
-        if columns:
-            lines.append([named(digest.components[row].label), " follows ", listing(columns, 4), "."])
-    return [
-        tag("p", "With the share of the variance of the component's ranks that the column explains."),
-        _bullets(lines),
-    ]
+        if others:
+            rest = [[digest.name(link.component), f" ({_link_size(link)})"] for link in others]
+            line += [", as does " if len(rest) == 1 else ", as do ", listing(rest, 3)]
+        lines.append([line, "."])
+    if not lines:
+        return tag("p", "No component clearly follows a column of the metadata.")
+    key = "A percentage is how much of the component the column accounts for."
+    return [_bullets(lines, MOST_COLUMNS + 1), tag("p", key, class_="note")]
+
+
+def _link_size(link: Any) -> str:
+    return (
+        f"hazard ratio {link.hazard_ratio:.2f} per SD" if link.kind == "survival" else percent(link.explained)
+    )
 
 
 def _enriched(digest: Digest) -> Content:
-    assert digest.enrichment is not None
-    found = digest.enrichment[digest.enrichment["fdr"] < SET_DISCOVERIES].drop_duplicates(
-        ["component", "gene_set"]
-    )
+    assert digest.sets is not None
+    found = digest.sets.query("found").drop_duplicates(["component", "gene_set"])
     if found.empty:
         return tag("p", f"No set stands out, at a false discovery rate of {SET_DISCOVERIES:.0%}.")
-    labels = {one.key: one.label for one in components_of(digest.model)}
-    lines: list[Content] = [
-        [
-            named(labels[key]),
-            ": ",
-            listing([[named(row.gene_set), f" ({row.direction})"] for row in rows.itertuples()], 3),
-            ".",
-        ]
-        for key, rows in found.groupby("component", sort=False)
-    ]
+    lines: list[Content] = []
+    for key, rows in found.groupby("component", sort=False):
+        first, *others = ([named(row.gene_set), f" ({row.direction})"] for row in rows.itertuples())
+        leaders = [", led by ", named(rows["leading"].iloc[0])]
+        lines.append(
+            [digest.name(key), ": ", first, leaders, ["; ", listing(others, 2)] if others else "", "."]
+        )
     return _bullets(lines, 6)
 
 

@@ -18,6 +18,7 @@ from gipca_dask._report import tables
 from gipca_dask._report.digest import Digest, digest_model
 from gipca_dask._report.downloads import downloads
 from gipca_dask._report.findings import findings
+from gipca_dask._report.marks import Stability, read_stability
 from gipca_dask._report.markup import Content, Markup, counted, embedded_json, listing, named, render, tag
 from gipca_dask._report.payload import chart_data
 from gipca_dask._sources.tables.sample_table import read_sample_table, table_files
@@ -26,7 +27,7 @@ from gipca_dask._version import __version__
 _MOST_BYTES = 9_500_000
 _MOST_SAMPLES = 50_000
 _MOST_FEATURES = 120_000  # over all sources
-_SCRIPTS = ("dom.js", "chart.js", "colouring.js", "scores.js", "loadings.js", "report.js")
+_SCRIPTS = ("dom.js", "chart.js", "colouring.js", "scores.js", "embedding.js", "loadings.js", "report.js")
 
 
 def write_report(
@@ -37,6 +38,9 @@ def write_report(
     *,
     gene_sets: GeneSets | None = None,
     feature_names: FeatureNames | None = None,
+    survival: tuple[str, str] | None = None,
+    stability: Stability | None = None,
+    umap: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a model's findings and charts as one HTML page, which works offline and stays under 10 MB.
@@ -54,16 +58,34 @@ def write_report(
         which of them each component follows.
     overwrite
         Replace the page if it exists.
-    gene_sets, feature_names
-        As in `Model.enrichment`. The page also shows features by those names.
+    gene_sets
+        Sets of features to test, as in `Model.enrichment`.
+    feature_names
+        From the features' ids to the names that the sets have, and that the page shows.
+    survival
+        The names of the metadata's columns of censored times and of events, as in `Model.associations`.
+    stability
+        What `Model.stability` returned, or a file of it. The page marks the unstable components.
+    umap
+        Show the embedding as a UMAP too, and not only on its principal axes. It needs umap-learn.
     storage_options
         For fsspec, where a path is a URL.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import gipca_dask as gd
+    >>> model = gd.fit(gd.simulate(4, samples=100, features=30).sources, 2, 2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gd.write_report(model, f"{folder}/report.html", stability=model.stability(2))
     """
+    if survival is not None and metadata is None:
+        raise InputError("survival names two columns of the metadata, so give those too.")
     if not hasattr(model, "joint_scores"):
         raise InputError(f"A report needs a model from fit or load, not a {type(model).__name__}.")
     inputs = [
         *table_files(metadata),
-        *(one for one in (gene_sets, feature_names) if isinstance(one, str | PathLike)),
+        *(one for one in (gene_sets, feature_names, stability) if isinstance(one, str | PathLike)),
     ]
     check_output(out, overwrite=overwrite, single_file=True, inputs=inputs, storage_options=storage_options)
     samples = model.joint_scores.indexes["sample"]
@@ -75,7 +97,8 @@ def write_report(
     names, enrichment = read_feature_names(feature_names, model, storage_options), None
     if gene_sets is not None:
         enrichment = model.enrichment(read_gene_sets(gene_sets, storage_options), feature_names=names)
-    page = _page(digest_model(model, table, enrichment, names))
+    stable = None if stability is None else read_stability(stability, model, storage_options)
+    page = _page(digest_model(model, table, enrichment, names, survival, stable, umap))
     with writing_file(out, overwrite=overwrite, storage_options=storage_options) as draft:
         draft.write_bytes(page)
 
@@ -114,6 +137,7 @@ def _fixed_parts(digest: Digest) -> dict[str, Markup]:
         "findings": findings(digest),
         "sources": tables.sources_table(digest),
         "presence": tables.presence_table(digest),
+        "embedding_link": tag("a", "Embedding", href="#embedding") if digest.has_embedding else "",
         "metadata_link": tag("a", "Metadata", href="#metadata") if associations else "",
         "associations": associations,
         "sharing": tables.sharing_card(digest),

@@ -1,17 +1,20 @@
 """The data behind the report's charts, thinned to a given number of samples and features."""
 
 from base64 import b64encode
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gipca_dask._model.components import numeric_labels, shorten
-from gipca_dask._model.metadata import PALETTE, as_column
+from gipca_dask._plots.embedding_map import drawn_samples
+from gipca_dask._plots.groups import COLOURS, shown_column
 from gipca_dask._report.digest import Digest
 from gipca_dask._report.markup import LONGEST_LABEL
 
-_MOST_LEVELS, _LONGEST_LEVEL = 50, 60
+_LONGEST_LEVEL = 60
+_MOST_AXES = 4
 _MOST_SWEEPS = 500
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -23,7 +26,7 @@ def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[st
     history = history.iloc[np.linspace(0, len(history) - 1, min(len(history), _MOST_SWEEPS)).astype(int)]
     history = history[np.isfinite(history["objective"])]
     return {
-        "palette": PALETTE,
+        "palette": COLOURS,
         "samples": {
             "total": len(digest.samples),
             "labels": _labels(digest.samples[rows]),
@@ -42,6 +45,7 @@ def chart_data(digest: Digest, most_samples: int, most_features: int) -> dict[st
             for component in digest.components
         ],
         "columns": _columns(digest, rows),
+        "embedding": _embedding(digest, rows),
         "opening": _opening_view(digest),
         "sources": [_source(digest, name, most_features) for name in digest.sources],
         "history": {"sweeps": history.index.tolist(), "values": history["objective"].tolist()},
@@ -67,34 +71,51 @@ def _shown_samples(digest: Digest, most: int) -> np.ndarray:
         scores = component.scores(digest.model)
         if np.isfinite(scores).any():  # new samples may all lack a source
             notable += [int(np.nanargmin(scores)), int(np.nanargmax(scores))]
-    drawn = np.random.default_rng(0).choice(total, most, replace=False)
+    drawn = drawn_samples(total, most)
     return np.sort(pd.unique(np.concatenate([np.array(notable, dtype=int), drawn]))[:most])
 
 
 def _columns(digest: Digest, rows: np.ndarray) -> list[dict[str, Any]]:
     if digest.metadata is None or digest.associations is None:
         return []
-    columns = []
-    for position in digest.associations.columns:
-        column = as_column(digest.metadata.iloc[:, position])
-        values, levels = column.values[rows], column.levels
-        if levels is not None:
-            levels = [shorten(level, _LONGEST_LEVEL) for level in levels[:_MOST_LEVELS]]
-        columns.append(
-            {"name": shorten(column.name, LONGEST_LABEL), "levels": levels, "values": _packed(values)}
-        )
-    return columns
+    return [_column(digest.metadata.iloc[:, position], rows) for position in digest.associations.columns]
+
+
+def _column(series: pd.Series, rows: np.ndarray) -> dict[str, Any]:
+    column = shown_column(series)
+    levels = column.levels and [shorten(level, _LONGEST_LEVEL) for level in column.levels[: len(COLOURS) + 1]]
+    name, values = shorten(column.name, LONGEST_LABEL), _packed(column.values[rows])
+    return {"name": name, "levels": levels, "order": column.order, "values": values}
+
+
+def _embedding(digest: Digest, rows: np.ndarray) -> dict[str, Any] | None:
+    model = digest.model
+    if not digest.has_embedding:
+        return None
+    parts = {"UMAP": digest.umap, "principal axis": model.embedding.values[:, :_MOST_AXES]}
+    axes = [
+        {"label": f"{name} {number}", "values": _packed(values)}
+        for name, part in parts.items()
+        if part is not None
+        for number, values in enumerate(part[rows].T, 1)
+    ]
+    present = np.column_stack([model[name]["observed"].values[rows] for name in digest.sources])
+    patterns, which = np.unique(present, axis=0, return_inverse=True)
+    names = np.array([" + ".join(compress(digest.sources, has)) or "none" for has in patterns], dtype=object)
+    return {
+        "axes": axes,
+        "patterns": _column(pd.Series(names[which.ravel()], name="sources measured"), np.arange(len(rows))),
+    }
 
 
 def _opening_view(digest: Digest) -> dict[str, int] | None:
-    """The component and the column that it follows most closely, a joint component if there is one."""
-    found = digest.associations
-    if found is None or not found.followed.any():
+    """The most important pair of a component and a column."""
+    if (found := digest.associations) is None:
         return None
-    is_joint = np.array([[component.owner is None] for component in digest.components])
-    merit = np.where(found.followed, found.shares + is_joint, 0)
-    component, column = np.unravel_index(merit.argmax(), merit.shape)
-    return {"component": int(component), "column": int(column)}
+    keys = [one.key for one in digest.components]
+    for link in found.links[found.links["column"].isin(found.names)].head(1).itertuples():
+        return {"component": keys.index(link.component), "column": found.names.index(link.column)}
+    return None
 
 
 def _source(digest: Digest, name: str, most: int) -> dict[str, Any]:

@@ -5,9 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import components_of, presence_patterns
+from gipca_dask._model.components import presence_patterns
+from gipca_dask._model.conclusions.importance import (
+    LINK_DISCOVERIES,
+    SET_DISCOVERIES,
+    WEAKEST_LINK,
+    closest_links,
+)
 from gipca_dask._model.rank_evidence import by_part, rank_evidence
-from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, SET_DISCOVERIES, Digest
+from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, Digest
 from gipca_dask._report.markup import Content, Markup, counted, named, percent, tag
 
 _MOST_PATTERNS = 10
@@ -18,7 +24,7 @@ _HEAT_SHADES = 6
 _RANK_PREFIX = "individual_rank:"
 
 
-def _table(header: Sequence[Content], rows: Sequence[Content], style: str) -> Markup:
+def table_of(header: Sequence[Content], rows: Sequence[Content], style: str) -> Markup:
     head = tag("thead", tag("tr", [tag("th", cell, scope="col") for cell in header]))
     body = tag("tbody", [tag("tr", row) for row in rows])
     return tag("div", tag("table", head, body, class_=style), class_="scroll")
@@ -44,22 +50,25 @@ def sources_table(digest: Digest) -> Content:
                 parameters.attrs["family"].replace("_", " "),
                 f"{int(parameters['observed'].sum()):,}",
                 f"{parameters.sizes['feature']:,}",
-                [_bar(joint, "joint", longest), _bar(individual, "individual", longest)],
+                [
+                    _bar(joint, parameters["component"].values, "joint", longest),
+                    _bar(individual, parameters["individual_component"].values, "individual", longest),
+                ],
                 percent(1 - joint.sum() - individual.sum()),
             )
         )
     key = [tag("span", kind, class_=f"key {kind}") for kind in ("joint", "individual")]
-    header = ["Source", "Family", "Samples", "Features", ["Deviance explained", key], "Remainder"]
-    return _table(header, rows, "sources")
+    header = ["Source", "Family", "Samples", "Features", ["Variation explained", key], "Unexplained"]
+    return table_of(header, rows, "sources")
 
 
-def _bar(shares: np.ndarray, kind: str, longest: float) -> Markup:
+def _bar(shares: np.ndarray, numbers: np.ndarray, kind: str, longest: float) -> Markup:
     widths = 88 * np.maximum(shares, 0) / longest
     starts = np.cumsum(widths) - widths
     segments = [
         tag(
             "rect",
-            tag("title", f"{kind} {place + 1}: {percent(shares[place])}"),
+            tag("title", f"{kind} {numbers[place]}: {percent(shares[place])}"),
             x=f"{starts[place]:.2f}%",
             width=f"{widths[place] if place + 1 < MOST_COMPONENTS else widths[place:].sum():.2f}%",
             height="16",
@@ -79,24 +88,25 @@ def sharing_card(digest: Digest) -> Content:
 
     def cell(k: int, at: int) -> Markup:
         if not sharing[k, at]:
-            return tag("span", f"({percent(shares[k, at])})", class_="faint")
+            return tag("span", "–", class_="faint")
         return tag("span", percent(shares[k, at]), class_=_shade(shares[k, at] / (shares.max() or 1), True))
 
-    rows = [_row(one.label, *(cell(k, one.position) for k in range(len(shares)))) for one in joint]
-    table = _table(["Component", *map(named, digest.sources)], rows, "heat")
-    explanation = "The deviance that each joint component explains. In brackets, the source takes no part."
+    rows = [_row(digest.name(one.key), *(cell(k, one.position) for k in range(len(shares)))) for one in joint]
+    table = table_of(["Component", *map(named, digest.sources)], rows, "heat")
+    explanation = (
+        "The share of each source's variation that a joint component explains. A dash: it takes no part."
+    )
     return tag("div", tag("h3", "Who shares what"), table, note(explanation), class_="card", id="sharing")
 
 
 def enrichment_section(digest: Digest) -> Content:
-    if (found := digest.enrichment) is None:
+    if (found := digest.sets) is None:
         return ""
-    labels = {one.key: one.label for one in components_of(digest.model)}
     count = int((found["fdr"] < SET_DISCOVERIES).sum())
     rows = [
         _row(
             Markup(named(row.gene_set).replace("_", "_<wbr>")),
-            named(labels[row.component]),
+            digest.name(row.component),
             named(row.source),
             f"{row.direction} ({row.effect:+.2f})",
             f"{row.matched:,} of {row.size:,}",
@@ -105,13 +115,13 @@ def enrichment_section(digest: Digest) -> Content:
         )
         for row in found.head(np.clip(count, _FEWEST_ROWS, _MOST_ROWS)).itertuples()
     ]
-    table = _table(
+    table = table_of(
         ["Set", "Component", "Source", "Effect", "Features", "FDR", "Leading features"], rows, "sets"
     )
     explanation = (
-        f"The {len(rows)} strongest of {counted(len(found), 'test')}, of which {count:,} have a false "
-        f"discovery rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is a set's mean weight less that of "
-        "the other features. The test allows for the correlation between a set's features."
+        f"The {len(rows)} most important of {counted(len(found), 'test')}, of which {count:,} have a false "
+        f"discovery rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is the mean weight of a set's "
+        "features, minus that of the others. Large effects on strong components come first."
     )
     card = tag("div", table, note(explanation), class_="card")
     return tag("section", tag("h2", "Gene sets"), card, id="gene-sets")
@@ -127,7 +137,7 @@ def presence_table(digest: Digest) -> Content:
         )
         for pattern, count in zip(patterns[:_MOST_PATTERNS], counts, strict=False)
     ]
-    table = _table(["Samples", *map(named, digest.sources)], rows, "presence")
+    table = table_of(["Samples", *map(named, digest.sources)], rows, "presence")
     rare = counts[_MOST_PATTERNS:]
     if not len(rare):
         return table
@@ -141,17 +151,18 @@ def associations_section(digest: Digest) -> Content:
     found = digest.associations
     if found is None or not found.shares.size:
         return ""
-    strength = np.nan_to_num(found.shares + found.followed).max(axis=1)
-    count = np.clip(found.followed.any(axis=1).sum(), _FEWEST_ROWS, _MOST_ROWS)
-    shown = np.sort(np.argsort(-strength, kind="stable")[:count])
+    keys = [one.key for one in digest.components]
+    needed = dict.fromkeys([*closest_links(found.links)["component"], *(one.key for one in digest.leading)])
+    chosen = list(needed | dict.fromkeys(found.links["component"]))[: max(len(needed), _FEWEST_ROWS)]
+    shown = [keys.index(one.key) for one in digest.ranked if one.key in chosen]
     # Tables below one another, since columns beyond the edge would never be seen.
     blocks = np.array_split(np.arange(len(found.names)), -(-len(found.names) // _COLUMNS_ACROSS))
     table = [
-        _table(
+        table_of(
             ["Component", *(named(found.names[at]) for at in block)],
             [
                 [
-                    tag("th", named(digest.components[row].label), scope="row"),
+                    tag("th", digest.name(keys[row]), scope="row"),
                     [_heat_cell(found.shares[row, at], found.followed[row, at], row, at) for at in block],
                 ]
                 for row in shown
@@ -161,13 +172,13 @@ def associations_section(digest: Digest) -> Content:
         for block in blocks
     ]
     explanation = (
-        "The share of the variance of each component's ranks that a column explains, as an adjusted R². Bold "
-        "values are at least 10% and unlikely to be chance (a false discovery rate of 1%, with samples taken "
-        "as independent). A dash is a constant column, an identifier or too few values. "
-        "Click a value to plot it."
+        "How much of each component a column accounts for, from 0% to 100%. Click a value to plot it. "
+        f"Bold values are at least {WEAKEST_LINK:.0%} and unlikely to be chance (a false discovery rate "
+        f"under {LINK_DISCOVERIES:.0%}, with the samples taken as independent). A dash marks a column that "
+        "cannot be tested: a constant, an identifier, or too few values."
     )
     if len(shown) < len(digest.components):
-        explanation += f" These {len(shown)} components follow the metadata most closely."
+        explanation += " The weaker components are in associations.csv, under Downloads."
     if len(digest.samples) > MOST_TESTED_SAMPLES:
         explanation += f" Measured on at most {MOST_TESTED_SAMPLES:,} random samples."
     if found.offered > len(found.names):
@@ -187,7 +198,7 @@ def _heat_cell(share: float, followed: bool, component: int, column: int) -> Mar
         return tag("td", "–")
     style = _shade(share, followed)
     return tag(
-        "td", tag("button", f"{share:.0%}", class_=style, data_component=component, data_column=column)
+        "td", tag("button", f"{abs(share):.0%}", class_=style, data_component=component, data_column=column)
     )
 
 
@@ -209,10 +220,10 @@ def _evidence_card(evidence: pd.DataFrame) -> Content:
             )
         )
     explanation = note(
-        "A component's evidence is its strength over what chance gives, if it is joint, or over its source's "
-        "noise. Those above 1 are kept."
+        "A rank is a number of components. Evidence says how many times stronger a component is than "
+        "chance alone would make it. Components above 1 are kept."
     )
-    table = _table(["Part", "Rank", "Evidence of those kept", "Of the next"], rows, "evidence")
+    table = table_of(["Part", "Rank", "Evidence for those kept", "For the next"], rows, "evidence")
     return tag("div", tag("h3", "Evidence for the ranks"), explanation, table, class_="card", id="ranks")
 
 
@@ -245,7 +256,7 @@ def rank_search_card(digest: Digest) -> Content:
             else "Criteria compare only between like fits to the same samples, so an earlier one is lower."
         )
     )
-    return tag("div", tag("h3", "Rank search"), explanation, _table(header, rows, "steps"), class_="card")
+    return tag("div", tag("h3", "Rank search"), explanation, table_of(header, rows, "steps"), class_="card")
 
 
 def fit_facts(digest: Digest) -> Content:

@@ -140,3 +140,16 @@ def test_a_thinned_page_says_so_and_fits_a_phone(made_up_model, show):
     assert "of the 70,000 features" in page.text_content("#loading-note")
     page.set_viewport_size({"width": 390, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_the_embedding_takes_any_colour_and_shows_a_group_alone(model, metadata, show):
+    page = show(model, metadata)
+    chart, pictures = page.locator("#embedding-chart"), set()
+    for choice in ("dose", "joint 2", "sources measured", "side"):
+        page.select_option("#embedding-colour", label=choice)
+        pictures.add(chart.evaluate("canvas => canvas.toDataURL()"))
+    page.hover("#embedding-key >> text=left")
+    assert len({*pictures, chart.evaluate("canvas => canvas.toDataURL()")}) == 5
+    chart.hover(position=page.evaluate(RIGHTMOST, ["embedding-chart", BLUE]))
+    across = model.embedding.to_pandas()[1]
+    assert page.locator("#tooltip div").first.text_content() == across[metadata["side"] == "left"].idxmax()

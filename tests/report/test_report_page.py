@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import warnings
 from base64 import b64decode
 
 import numpy as np
@@ -83,11 +84,11 @@ def test_the_downloads_are_the_models_tables_and_stay_text(model, metadata, tmp_
     assert "joint 1: =1+1 (up)" in card(page, "enriched")
 
 
-def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one():
+def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one(model):
     rng = np.random.default_rng(0)
     scores, table = rng.normal(size=(25, 5)), pd.DataFrame(rng.normal(size=(25, 200)))
     table["true"] = scores[:, 3]
-    found = strongest_columns(scores, list("abcde"), table, 10)
+    found = strongest_columns(model, scores, list(model.score_table()), table, 10)
     assert np.argwhere(found.followed).tolist() == [[3, found.names.index("true")]]
 
 
@@ -144,3 +145,78 @@ def test_the_command_reports_a_saved_model(searched_model, tmp_path, monkeypatch
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "joint 1 follows side" in card(page, "follows")
     assert f"tried {len(searched_model.rank_path)} candidates" in page
+
+
+@pytest.fixture(scope="module")
+def lopsided():
+    """One strong and ten faint components in `a` and `b`. `noise` has no part in them."""
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(400, 11)) * [6, *np.linspace(0.5, 0.3, 10)]
+    tables = {name: rng.normal(scores @ rng.normal(size=(11, 60))) for name in "ab"}
+    tables["noise"] = rng.normal(size=(400, 20))
+    with warnings.catch_warnings(action="ignore", category=gd.GipcaWarning):
+        return gd.fit(
+            {name: gd.Source(pd.DataFrame(x).add_prefix(name), "gaussian") for name, x in tables.items()},
+            11,
+            0,
+        )
+
+
+def test_findings_rank_by_importance_and_name_every_linked_column_once(lopsided, tmp_path):
+    scores = lopsided.score_table()
+    table = pd.DataFrame({f"faint_{k}_": scores[f"joint_{k}"] for k in range(2, 12)})
+    table["main"] = scores["joint_1"] + np.random.default_rng(0).normal(0, scores["joint_1"].std(), 400)
+    page = report(lopsided, tmp_path, table)
+    follows = card(page, "follows")
+    assert [follows.count(name) for name in table] == [1] * 11
+    assert follows.index("joint 1 follows main") < follows.index("faint")
+    shown, folded = re.search('id="components"(.*?)<details>(.*?)</details>', page, re.S).groups()
+    assert "joint 1<" in shown and "joint 11<" in folded and "joint 11<" not in shown
+    assert f">{abs(lopsided.weights('a')[:, 0]).to_series().idxmax()}<" in shown
+
+
+def test_a_source_is_not_said_to_share_what_it_takes_no_part_in(lopsided, tmp_path):
+    nodes = dict(lopsided._nodes)
+    nodes["/sources/noise"] = nodes["/sources/noise"].assign(sharing=("component", [False] * 11))
+    model = gd.Model(nodes, {})
+    page = report(model, tmp_path)
+    shared = card(page, "shared")
+    assert shared.count("noise") == 1 and "No joint component is shared by noise" in shared
+    assert "noise" not in {*download(page, "explained")["source"], *download(page, "weights")["source"]}
+    assert model.plot.explained_heatmap().axes[0].images[0].get_array().mask[:, 2].all()
+
+
+@pytest.mark.parametrize(
+    ("name", "is_batch"),
+    [("seq_batch", True), ("PlateID", True), ("donor", True), ("platelets", False), ("donor_age", False)],
+)
+def test_a_batch_is_pointed_out_even_if_it_is_numbered(lopsided, tmp_path, name, is_batch):
+    codes = np.array([4, 9, 1, 7, 2, 8, 3, 6])[pd.qcut(lopsided.score_table()["joint_1"], 8, labels=False)]
+    page = report(lopsided, tmp_path, pd.DataFrame({name: codes}))
+    assert ("batch=" in page and f"{name} accounts for part of joint 1" in card(page, "batches")) == is_batch
+
+
+def test_unstable_components_are_marked(model, tmp_path):
+    stability = pd.Series([0.95, 0.4, 0.9, 0.9, 0.9], model.score_table().columns, name="stability")
+    stability.to_csv(tmp_path / "stability.csv")
+    for given in (stability.to_xarray(), tmp_path / "stability.csv"):
+        gd.write_report(model, tmp_path / "report.html", overwrite=True, stability=given)
+        text = re.sub("<[^>]*>", "", (tmp_path / "report.html").read_text(encoding="utf-8"))
+        assert set(re.findall(r"(\w+ \d) unstable", text)) == {"joint 2"}
+    with pytest.raises(gd.InputError, match="stability.*each component"):
+        gd.write_report(model, tmp_path / "other.html", stability=stability[:2])
+
+
+def test_survival_and_a_selection_from_the_command_line(model, metadata, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.save("model.zarr")
+    noise = np.random.default_rng(0).exponential(size=120)
+    pd.DataFrame({"days": metadata["dose"] * noise, "died": 1}).to_csv("labels.csv")
+    flags = "--metadata labels.csv --survival days died --select joint_2 --associations tests.csv"
+    assert main(["export", "model.zarr", "--report", "report.html", *flags.split()]) == 0
+    assert pd.read_csv("tests.csv")[["component", "kind"]].values.tolist() == [["joint_2", "survival"]]
+    follows = card((tmp_path / "report.html").read_text(encoding="utf-8"), "follows")
+    assert (
+        f"joint 2 follows survival, by days (hazard ratio {pd.read_csv('tests.csv')['hazard_ratio'][0]:.2f}"
+        in follows
+    )

@@ -97,7 +97,7 @@ class MadeUpModel:
                     noise(len(features), individual_rank),
                 ),
             }
-            coords = {"feature": features, "individual_component": individual}
+            coords = {"feature": features, "component": joint, "individual_component": individual}
             self._parameters[name] = xr.Dataset(variables, coords, {"family": "poisson"})
         kinds = ["joint"] * joint_rank + ["individual"] * individual_rank
         shares = [np.append(self[n]["joint_explained"], self[n]["individual_explained"]) for n in names]

@@ -5,6 +5,7 @@ const MUTED = "#5b6470";
 const GRID = "#e9ecf0";
 const HOVER_REACH = 14;
 const MOST_NAMED_MARKS = 8;
+const UPRIGHT_NAMES = 110; // their room, in pixels
 
 function extent(values) {
   let low = Infinity;
@@ -89,7 +90,9 @@ class Chart {
     const across = scaleFor(view.x, width / 110);
     const up = scaleFor(view.y, height / 60);
     const tickWidth = 7.5 * Math.max(3, ...up.ticks.map((tick) => tick.text.length));
-    const [left, right, top, bottom] = [34 + tickWidth, width - 16, view.title ? 30 : 8, height - 46];
+    const isCrowded = view.x.names?.length > width / 70;
+    const [left, right, top] = [34 + tickWidth, width - 16, view.title ? 30 : 8];
+    const bottom = height - (isCrowded ? UPRIGHT_NAMES + 32 : 46);
     const toX = (value) => left + ((value - across.low) / (across.high - across.low)) * (right - left);
     const toY = (value) => bottom - ((value - up.low) / (up.high - up.low)) * (bottom - top);
     this.xs = Float32Array.from(view.x.values, toX);
@@ -98,7 +101,8 @@ class Chart {
     for (const { at, text } of across.ticks) {
       pen.fillStyle = GRID;
       pen.fillRect(Math.round(toX(at)), top, 1, bottom - top);
-      this.text(text, toX(at), bottom + 13, { room: (right - left) / across.ticks.length - 4 });
+      if (isCrowded) this.uprightText(text, toX(at), bottom + 4, { align: "right", room: UPRIGHT_NAMES });
+      else this.text(text, toX(at), bottom + 13, { room: (right - left) / across.ticks.length - 4 });
     }
     for (const { at, text } of up.ticks) {
       pen.fillStyle = at === 0 ? "#b9c0c9" : GRID;
@@ -108,10 +112,14 @@ class Chart {
     const heading = { colour: INK, font: "13px" };
     this.text(view.x.label, (left + right) / 2, height - 13, { ...heading, room: right - left });
     if (view.title) this.text(view.title, left, 13, { colour: INK, font: "600 14px", align: "left", room: right - left });
-    pen.save();
-    pen.rotate(-Math.PI / 2);
-    this.text(view.y.label, -(top + bottom) / 2, 10, { ...heading, room: bottom - top });
-    pen.restore();
+    this.uprightText(view.y.label, 10, (top + bottom) / 2, { ...heading, room: bottom - top });
+  }
+
+  uprightText(words, x, y, style) {
+    this.pen.save();
+    this.pen.rotate(-Math.PI / 2);
+    this.text(words, -y, x, style);
+    this.pen.restore();
   }
 
   drawLine() {

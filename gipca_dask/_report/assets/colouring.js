@@ -1,6 +1,8 @@
-// Metadata columns as colours, with their legends. A column is { name, values }, with `levels` for groups.
+// Metadata columns as colours, with their legends. A column is { name, values }, and for groups
+// has their `levels`, and the `order` of those that have a colour.
 
 const UNKNOWN_COLOUR = "#cdd2d8";
+const FADED_COLOUR = "#cdd2d830";
 const OTHER_COLOUR = "#8a929c";
 // Dark to light, so that its order survives any colour blindness.
 const RAMP = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [240, 220, 30]];
@@ -22,16 +24,21 @@ function legendEntry(label, colour) {
   return element("span", "", swatch, label);
 }
 
-// The positions of a column's commonest levels, in the order of their names.
-function sortedLevels(column, most) {
-  const compare = new Intl.Collator("en", { numeric: true }).compare;
-  return indices(Math.min(column.levels.length, most)).sort((a, b) => compare(column.levels[a], column.levels[b]));
-}
-
-function groupColours(column, palette) {
-  const legend = sortedLevels(column, palette.length).map((level) => legendEntry(column.levels[level], palette[level]));
+// While the reader points at a group in the legend, the other groups fade.
+function groupColours(column, palette, redraw) {
+  let alone = null;
+  const legend = column.order.map((level) => {
+    const entry = legendEntry(column.levels[level], palette[level]);
+    for (const [kind, shown] of [["pointerenter", level], ["pointerleave", null]]) {
+      entry.addEventListener(kind, () => {
+        alone = shown;
+        redraw?.();
+      });
+    }
+    return entry;
+  });
   if (column.levels.length > palette.length) legend.push(legendEntry("other groups", OTHER_COLOUR));
-  return { legend, ofValue: (level) => palette[level] ?? OTHER_COLOUR };
+  return { legend, ofValue: (level) => (alone === null || alone === level ? (palette[level] ?? OTHER_COLOUR) : FADED_COLOUR) };
 }
 
 function scaleColours(column) {
@@ -48,10 +55,10 @@ function scaleColours(column) {
 }
 
 // Fills the legend, and returns the colour of each sample; or null without a column.
-function colourBy(column, palette, legendBox) {
+function colourBy(column, palette, legendBox, redraw) {
   legendBox.replaceChildren();
   if (!column) return null;
-  const { legend, ofValue } = column.levels ? groupColours(column, palette) : scaleColours(column);
+  const { legend, ofValue } = column.levels ? groupColours(column, palette, redraw) : scaleColours(column);
   if (!column.values.every(Number.isFinite)) legend.push(legendEntry("unknown", UNKNOWN_COLOUR));
   legendBox.append(element("strong", "", column.name), ...legend);
   return (sample) => (Number.isFinite(column.values[sample]) ? ofValue(column.values[sample]) : UNKNOWN_COLOUR);

@@ -23,7 +23,7 @@ function loadingNote(source, listed, found, isSearch) {
       `${whole(source.total)} features: those with the largest weights.`,
     );
   }
-  sentences.push("A weight is the correlation of a feature with the component, on the link scale.");
+  sentences.push("A weight says how closely a feature follows the component, from −1 to 1, as a correlation does.");
   return sentences.join(" ");
 }
 

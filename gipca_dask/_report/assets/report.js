@@ -22,5 +22,5 @@ function startHistory({ history: { sweeps, values }, palette }) {
 }
 
 const reportData = readData();
-for (const start of [startSeries, startScores, startLoadings, startHistory]) start(reportData);
+for (const start of [startEmbedding, startSeries, startScores, startLoadings, startHistory]) start(reportData);
 addEventListener("scroll", () => showTooltip(null));

@@ -1,7 +1,7 @@
 // The scores: a chart that the reader steers, and series where the samples are ordered, as years are.
 
 const MOST_SERIES = 4;
-const MOST_GROUPS_ACROSS = 12;
+const MOST_SERIES_GROUPS = 16;
 const MOST_MARKED_SAMPLES = 200;
 
 const kindColour = (component, palette) => palette[component.isJoint ? 0 : 1];
@@ -14,7 +14,7 @@ function sampleAxis({ positions, axisName, order }) {
 // Groups stand side by side, their samples spread out so that they can be told apart.
 function columnAxis(column) {
   if (!column.levels) return { label: column.name, values: column.values };
-  const levels = sortedLevels(column, MOST_GROUPS_ACROSS);
+  const levels = column.order;
   const names = levels.map((level) => column.levels[level]);
   if (column.levels.length > levels.length) names.push("other groups");
   const values = column.values.map((level, sample) => {
@@ -35,7 +35,7 @@ function describeSample(data, components, columns, sample) {
 function startSeries(data) {
   if (!data.samples.isSeries) return;
   byId("series").hidden = false;
-  const grouping = data.columns.find(({ levels }) => levels?.length > 1 && levels.length <= data.palette.length);
+  const grouping = data.columns.find(({ levels }) => levels?.length > 1 && levels.length <= MOST_SERIES_GROUPS);
   const column = data.columns[data.opening?.column]?.levels ? data.columns[data.opening.column] : grouping;
   const colour = colourBy(column, data.palette, byId("series-key"));
   const telling = data.components.filter((component, place) => place === 0 || component.peaks.length);
@@ -92,7 +92,7 @@ function startScores(data) {
       x: isAlongSamples ? sampleAxis(data.samples) : xColumn ? columnAxis(xColumn) : componentAxis(xComponent),
       y: componentAxis(yComponent),
       line: isAlongSamples && data.samples.isSeries ? OTHER_COLOUR : null,
-      colour: colourBy(column, data.palette, byId("score-key")) ?? (() => data.palette[0]),
+      colour: colourBy(column, data.palette, byId("score-key"), () => chart.draw()) ?? (() => data.palette[0]),
       marked: found?.slice(0, MOST_MARKED_SAMPLES) ?? yComponent.peaks,
       describe: (sample) => describeSample(data, [xComponent, yComponent], [xColumn, column], sample),
     });
