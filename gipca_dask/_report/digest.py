@@ -60,7 +60,7 @@ class Digest:
 
     @property
     def has_embedding(self) -> bool:
-        return self.model.format_version > 1 and self.model.embedding.shape[1] > 1
+        return bool(self.components) and self.model.format_version > 1 and self.model.embedding.shape[1] > 1
 
     @cached_property
     def sets(self) -> pd.DataFrame | None:

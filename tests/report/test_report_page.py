@@ -202,7 +202,7 @@ def test_unstable_components_are_marked(model, tmp_path):
     for given in (stability.to_xarray(), tmp_path / "stability.csv"):
         gd.write_report(model, tmp_path / "report.html", overwrite=True, stability=given)
         text = re.sub("<[^>]*>", "", (tmp_path / "report.html").read_text(encoding="utf-8"))
-        assert set(re.findall(r"(\w+ \d) unstable", text)) == {"joint 2"}
+        assert set(re.findall(r"((?:joint|individual) \d) unstable", text)) == {"joint 2"}
     with pytest.raises(gd.InputError, match="stability.*each component"):
         gd.write_report(model, tmp_path / "other.html", stability=stability[:2])
 
