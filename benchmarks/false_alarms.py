@@ -2,8 +2,9 @@
 
     python benchmarks/false_alarms.py [--rank 3] [COHORT ...]
 
-The cohorts are the folders with a case.json under GIPCA_DATA. It fails on any warning about a simulation,
-and on more than three about the cohorts.
+The cohorts are the folders with a case.json in GIPCA_DATA and in its `studies`. They are read from their
+files, so the readers' warnings count too. It fails on any warning about a simulation, and on more than three
+about the cohorts.
 """
 
 import argparse
@@ -19,29 +20,37 @@ import pandas as pd
 
 import gipca_dask as gd
 from gipca_dask._fitting import fit as fitting
+from gipca_dask._sources.opening.open_source import open_sources
 
 
 def input_warnings(sources: dict[str, gd.Source], rank: int | None) -> list[str]:
     """With the warnings about the fit itself, such as its convergence, switched off."""
-    with warnings.catch_warnings(), patch.object(fitting, "about_fit", return_value=[]):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as said, patch.object(fitting, "about_fit", return_value=[]):
+        warnings.simplefilter("always")
         if rank is None:
-            return gd.fit(sources).warnings
-        own = {name: max(0, min(rank, min(source.data.shape) // 2 - 2)) for name, source in sources.items()}
-        return gd.fit(sources, 2, own, max_iter=5).warnings
+            gd.fit(sources)
+        else:
+            shapes = {source.name: source.data.shape for source in open_sources(sources)}
+            own = {name: max(0, min(rank, min(shape) // 2 - 2)) for name, shape in shapes.items()}
+            gd.fit(sources, 2, own, max_iter=5)
+    return list(dict.fromkeys(str(one.message) for one in said if issubclass(one.category, gd.GipcaWarning)))
 
 
 def cohorts(names: list[str]) -> Iterator[tuple[str, dict[str, gd.Source]]]:
     root = Path(os.environ.get("GIPCA_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-    for path in sorted(root.glob("*/case.json")):
+    for path in [*sorted(root.glob("*/case.json")), *sorted(root.glob("studies/*/case.json"))]:
         if names and path.parent.name not in names:
             continue
         case, sources = json.loads(path.read_text()), {}
         for name, family in case["sources"].items():
-            table = pd.read_csv(path.parent / f"{name}.csv.gz", index_col=0)
+            file = path.parent / f"{name}.csv.gz"
+            left_out = [
+                column for column in pd.read_csv(file, nrows=0) if column in case.get("leave_out", [])
+            ]
             sources[name] = gd.Source(
-                table.drop(columns=case.get("leave_out", []), errors="ignore"),
+                file,
                 family,
+                drop_columns=left_out or None,
                 trials=path.parent / f"{name}.trials.csv.gz" if family == "binomial" else None,
                 offset="library_size" if family in ("poisson", "negative_binomial") else None,
             )
