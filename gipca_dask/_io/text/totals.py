@@ -65,7 +65,8 @@ def _sketches(matrix: Matrix, axis: int) -> tuple[np.ndarray, np.ndarray]:
     vectors = np.random.default_rng(0).normal(size=(matrix.shape[1 - axis], _SKETCHES))
     sketches, squares = np.zeros((matrix.shape[axis], _SKETCHES)), np.zeros(matrix.shape[axis])
     for band in spans(height, max(1, limits.CHUNK_ENTRIES // width)):
-        tile = np.nan_to_num(dense(matrix.read(band, slice(0, width))).astype(np.float64), copy=False)
+        tile = dense(matrix.read(band, slice(0, width))).astype(np.float64)
+        tile[np.isnan(tile)] = 0
         lines, own, across = (tile.T, slice(None), band) if axis else (tile, band, slice(None))
         sketches[own] += lines @ vectors[across]
         squares[own] += np.einsum("ij,ij->i", lines, lines)

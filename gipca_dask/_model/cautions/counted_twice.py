@@ -9,6 +9,7 @@ from gipca_dask._io.text import quantities
 from gipca_dask._kernels.glm import Sums
 
 _NAMES_JUDGED = 20_000
+_FEATURES_IN_PAIRS = 2_000
 # Of the lines' sizes, between one kind and another. Features differ by nature, so it takes more.
 _GAP = {"sample": 5.0, "feature": 10.0}
 _LEAST_TURNS = {"sample": 4, "feature": 6}
@@ -35,7 +36,8 @@ def counted_twice(labels: pd.Index, rows: Sums, features: pd.Index, columns: Sum
 
 def _named_in_pairs(noun: str, names: list[str]) -> str:
     """A mean and its spread may both be features, but a p-value is none, and a sample is measured once."""
-    found = quantities.quantities_of(dict(enumerate(names)))
+    few = names if noun == "sample" else names[:_FEATURES_IN_PAIRS]
+    found = quantities.quantities_of(dict(enumerate(few)))
     paired = quantities.paired(found)
     if not paired or (noun == "feature" and quantities.P_VALUES not in paired):
         return ""
