@@ -104,8 +104,9 @@ def test_names_that_only_begin_alike_stay(saved):
     assert_read(as_read(saved(table)), table)
 
 
-def test_sums_over_labels_and_over_experiments_are_no_samples(saved):
-    runs = measured(samples=4).set_axis(["L a", "H a", "L b", "H b"])
+@pytest.mark.parametrize("count", [2, 4])
+def test_sums_over_labels_and_over_experiments_are_no_samples(saved, count):
+    runs = measured(samples=4).set_axis(["L a", "H a", "L b", "H b"])[:count]
     sums = [runs.groupby(runs.index.str[at]).sum() for at in (0, -1)]
     table = pd.concat([*sums, runs]).T.add_prefix("Intensity ").rename_axis("Protein IDs")
     assert_read(as_read(saved(table.assign(**{"Majority protein IDs": "x"}))), runs)
@@ -138,6 +139,7 @@ def test_a_header_of_r_may_stand_above_trimmed_rows(saved):
     ("text", "message"),
     [
         ("id|x|y\na|1|2\nb|3\nc|4|5\n", "line 3: 2 cells.*short"),
+        ("x|y|z\na|1|2\nb|1|2|3\nc|4|5|6\nd|7|8|9\n", "line 2: the row is one cell short"),
         ("id x y\na 1 2\nb 3\nc 4 5\nd 6\ne 7 8\n", "line 3: 2 cells"),
         ("id,x,y\na,1,2\nb,1,500,3\nc,4,5\nd,2,500,6\ne,7,8\n", "line 3: 4 cells"),
     ],
@@ -157,6 +159,11 @@ def test_a_long_table_may_have_decimal_commas(saved, mark, order):
     assert_read(
         as_read(saved(long_form(measured()).iloc[:, order], sep=mark, decimal=",", index=False)), measured()
     )
+
+
+@pytest.mark.parametrize("text", ["id, v\nS 1, 5\nS 2, 7\n", "Sample ID,v\nS 1,5\nS 2,7\n"])
+def test_commas_beside_spaces_still_divide_cells(saved, text):
+    assert_read(as_read(saved(text)), pd.DataFrame({"v": [5, 7]}, ["S 1", "S 2"]))
 
 
 @pytest.mark.parametrize("row", ["Total||9|", "||9|", "S4 Total||9|x", "|Grand Total|9|"])

@@ -75,9 +75,13 @@ def usual_width(rows: list[list[str]]) -> int:
 
 def has_decimal_commas(texts: list[str], delimiter: str) -> bool:
     """Whether this delimiter gives a header, and below it rows whose commas are mostly within numbers."""
+    if delimiter != WHITESPACE and delimiter not in texts[-1]:
+        return False
     rows = [split(text, delimiter) for text in texts]
     width = usual_width(rows)
     header, *body = [row[:CELLS_JUDGED] for row in rows if len(row) == width]
+    if delimiter == WHITESPACE and "," in "".join(header):  # as in "id, a, b" and "Sample ID,age"
+        return False
     marks = [to_number(cell, ",") is not None for row in body for cell in row if "," in cell]
     steady = width > 1 and len(body) > 0.8 * (len(rows) - 4)
     return steady and any(marks) and 3 * sum(marks) >= len(marks) and not any(map(is_number, header[1:]))

@@ -174,6 +174,7 @@ def _find_header(
         if number in comments and len(names) == width and len(unpadded) > 1:
             return number, names
         if number in rows and len(names) == width - 1:
+            _check_not_short(rows, number, options, where)
             trailing_delimiter = width > 2 and not any(row[-1].strip() for row in [first, *later])
             return number, [*names, ""] if trailing_delimiter else ["", *names]  # R leaves out the corner
         if number in rows and len(names) > width == len(unpadded):
@@ -186,6 +187,17 @@ def _find_header(
                 )
             return full[0] - 1, None
     return full[0], first
+
+
+def _check_not_short(rows: dict[int, list[str]], number: int, options: ReadOptions, where: object) -> None:
+    """R's header is one cell short. So is a first row that lost its last cell, but it has names above it."""
+    above, row = rows.get(number - 1, []), rows[number]
+    named_above = len(above) == len(row) > 2 and all(cell.strip() and not is_number(cell) for cell in above)
+    if options.rules > 2 and named_above and all(map(is_number, row[1:])) and not is_number(row[0]):
+        raise InputError(
+            f"{where}, line {number}: the row is one cell short. If its last value is missing, write NA; "
+            f"if it is the header, set skip_lines={number - 1}"
+        )
 
 
 def _without_blank_end(cells: list[str]) -> list[str]:

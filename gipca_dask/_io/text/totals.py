@@ -77,10 +77,8 @@ def _subtotals(matrix: Matrix, labels: pd.Index | None, axis: int) -> list[int]:
     """Those that are the sums of the ones whose names extend theirs."""
     if labels is None or labels.dtype != object or matrix.shape[1 - axis] < 3:
         return []
-    if not (found := list(hierarchies(labels.tolist()))):
-        return []
-    sketches = _sketches(matrix, axis)
-    return sorted({int(at) for groups in found for at in summed_groups(groups, *sketches)})
+    found = hierarchies(labels.tolist())
+    return summed_groups(found, *_sketches(matrix, axis)).tolist() if found else []
 
 
 def without_totals(
