@@ -32,18 +32,29 @@ def residual_product(
 
 
 def column_gradient(
-    cells: Cells, design: np.ndarray, coefficients: np.ndarray, variance: np.ndarray, loss: np.ndarray | None
+    cells: Cells,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    variance: np.ndarray,
+    loss: np.ndarray | None,
+    weights: np.ndarray | None,
 ) -> np.ndarray:
-    """residualsᵀ @ design / σ², (columns, r). Adds each column's loss to `loss`, if that is given."""
+    """residualsᵀ diag(weights) design / σ², (columns, r). Adds each column's loss to `loss`, if given."""
+    onto = design if weights is None else design * weights[:, None]
     if loss is None:
-        return residual_product(cells, design, coefficients, design, by_row=False) / variance[:, None]
-    sums = Accumulator(cells.shape[1], design)
+        return residual_product(cells, design, coefficients, onto, by_row=False) / variance[:, None]
+    sums = Accumulator(cells.shape[1], onto)
     for cell in cells.uncopied():
         low_rank(design[cell.rows], coefficients[cell.columns], cell.theta)
         residuals = np.subtract(cell.x, cell.theta, out=cell.theta)
-        loss[cell.columns] += np.einsum("ij,ij->j", residuals, residuals) / variance[cell.columns] / 2
+        squares = column_squares(residuals, None if weights is None else weights[cell.rows])
+        loss[cell.columns] += squares / variance[cell.columns] / 2
         sums.add(cell.columns, residuals.T, cell.rows)
     return sums.total / variance[:, None]
+
+
+def column_squares(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return np.einsum("ij,ij->j", values, values) if weights is None else weights @ np.square(values)
 
 
 def row_hessian(products: np.ndarray, variance: np.ndarray) -> np.ndarray:

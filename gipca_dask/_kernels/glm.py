@@ -69,17 +69,19 @@ def column_statistics(
     dispersion: np.ndarray,
     inspect: bool,
     with_loss: bool = True,
+    weights: np.ndarray | None = None,
     groups: int | None = None,
     labels: np.ndarray | None = None,
     lengths: np.ndarray | None = None,
 ) -> Sums:
     """For each feature's coefficients: gradient Σ_i ℓ'_ij z_i (columns, r), and Hessian −Σ_i ℓ''_ij z_i z_iᵀ.
 
-    `inspect` adds what a count's dispersion needs.
+    `inspect` adds what a count's dispersion needs. A Gaussian's rows may have `weights`, which multiply
+    their terms in the gradient, the Hessian and the loss.
     """
     width = cells.shape[1]
     loss, inspection = np.zeros(width) if with_loss else None, np.zeros((width, 5 if inspect else 0))
-    products = design[:, :0] if groups is not None else outer_products(design)
+    products = design[:, :0] if groups is not None else outer_products(design, weights)
     hessian = Accumulator(width, products)
     sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:], "hessian": hessian.total}
     if loss is not None:
@@ -87,15 +89,20 @@ def column_statistics(
     if complete.applies(cells, family) and not groups:
         whole = (slice(0, len(design)), slice(0, width))
         complete.add_column_hessians(hessian.total, [whole], products, dispersion)
-        return sums | {"gradient": complete.column_gradient(cells, design, coefficients, dispersion, loss)}
-    gradient = Accumulator(width, design)
+        return sums | {
+            "gradient": complete.column_gradient(cells, design, coefficients, dispersion, loss, weights)
+        }
+    gradient = Accumulator(width, design if weights is None else design * weights[:, None])
     by_group = np.zeros((groups or 0, width))
     gapless_cells: list[tuple[slice, slice]] = []
     for cell in linked(cells, design, coefficients):
         rows, columns = cell.rows, cell.columns
         if inspect:
             inspection[columns] += _inspect(cell, family, dispersion[columns]).T
-        gapless = family.differentiate(cell, dispersion[columns], None if loss is None else loss[columns])
+        fused_loss = None if loss is None or weights is not None else loss[columns]
+        gapless = family.differentiate(cell, dispersion[columns], fused_loss)
+        if loss is not None and weights is not None:
+            loss[columns] += complete.column_squares(cell.theta, weights[rows]) * dispersion[columns] / 2
         if labels is not None and lengths is not None:
             weight = _weights(cell, dispersion, gapless)
             curvature.add_row_groups(weight, labels[rows], lengths[rows], by_group[:, columns])

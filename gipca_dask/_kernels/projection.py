@@ -24,7 +24,7 @@ def project(
     """Residuals @ onto if `by_row`, else residuals.T @ onto.
 
     The residuals are on the link scale or, if `standardised`, in standard deviations. With `weights`, the
-    same sums are taken of their squares.
+    same sums are taken of their squares; and each row of a Gaussian gets the "count" of its entries.
     """
     if complete.applies(cells, family) and weights is None:
         deviation = np.sqrt(dispersion)[:, None]
@@ -32,7 +32,7 @@ def project(
             return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}
         return {"product": complete.residual_product(cells, design, coefficients, onto, False) / deviation}
     product = Accumulator(cells.shape[0 if by_row else 1], onto)
-    squares = np.zeros(len(product.total))
+    squares, count = np.zeros((2, len(product.total)))
     for cell in linked(cells, design, coefficients):
         if standardised and not family.quadratic:
             family.differentiate(cell, dispersion[cell.columns])
@@ -44,7 +44,9 @@ def project(
         product.add(kept, residuals, summed)
         if weights is not None:
             squares[kept] += np.square(residuals, out=residuals) @ weights[summed]
-    return {"product": product.total} | ({} if weights is None else {"squares": squares})
+            if by_row and family.quadratic:
+                count[kept] += cell.x.shape[1] - (0 if cells.plain else np.isnan(cell.x).sum(axis=1))
+    return {"product": product.total} | ({} if weights is None else {"squares": squares, "count": count})
 
 
 def narrowed(sums: Sums, *, dtype: np.dtype) -> Sums:

@@ -85,6 +85,11 @@ class SourceView:
     dtype: np.dtype = np.dtype(np.float64)  # of the elementwise work and the products
     complete: bool = False  # known to have every entry of these rows
     copies: np.ndarray | None = None  # for each feature, how many of the features say the same
+    stored_weights: np.ndarray | None = None  # for each stored row of a Gaussian source: 1 / its noise
+
+    @property
+    def row_weights(self) -> np.ndarray | None:
+        return None if self.stored_weights is None else self.stored_weights[self.rows]
 
     @property
     def family(self) -> Family:

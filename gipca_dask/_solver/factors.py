@@ -90,11 +90,12 @@ def part_of(name: str, record: Record) -> Record:
     return {key[len(name) + 1 :]: values for key, values in record.items() if key.startswith(f"{name}_")}
 
 
-def gram(values: np.ndarray) -> np.ndarray:
-    """valuesᵀ values in double precision, without a double-precision copy of the whole."""
+def gram(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """valuesᵀ diag(weights) values in double precision, without a double-precision copy of the whole."""
     total = np.zeros((values.shape[1],) * 2)
     for rows in spans(len(values), BAND):
         part = values[rows].astype(np.float64, copy=False)
+        part = part if weights is None else part * np.sqrt(weights[rows])[:, None]
         total += part.T @ part
     return total
 

@@ -92,6 +92,11 @@ class Problem:
     def sources(self) -> range:
         return range(len(self.profiles))
 
+    @property
+    def sample_weights(self) -> np.ndarray | None:
+        """In a Gaussian source's own fit, what multiplies each sample's log-likelihood and its prior."""
+        return self.data.sources[0].row_weights
+
     def score_type(self, rank: int) -> np.dtype:
         """The scores are the most that the driver holds, so very many are kept in single precision."""
         return np.dtype(np.float32 if self.data.samples * rank > _MANY_SCORES else np.float64)

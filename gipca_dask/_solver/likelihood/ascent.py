@@ -149,7 +149,7 @@ def _move_scores(
         typical=None if control.exact else typical,
     )
     moved = replace(factors, scores=np.add(rows["step"], factors.scores, out=rows["step"]))
-    return centre(problem.fixed, moved), rows["promise"].sum()
+    return centre(problem.fixed, moved, problem.sample_weights), rows["promise"].sum()
 
 
 def log_likelihood(problem: Problem, state: State) -> float:

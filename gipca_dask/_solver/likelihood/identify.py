@@ -24,9 +24,10 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def centre(fixed: np.ndarray, factors: Factors) -> Factors:
+def centre(fixed: np.ndarray, factors: Factors, weights: np.ndarray | None = None) -> Factors:
     """Move whatever the means and covariates can explain of the scores into their coefficients."""
-    shift = regress(fixed.T @ fixed, fixed.T.astype(factors.scores.dtype) @ factors.scores)
+    weighted = fixed.T if weights is None else fixed.T * weights
+    shift = regress(weighted @ fixed, weighted.astype(factors.scores.dtype) @ factors.scores)
     coefficients = [values.copy() for values in factors.coefficients]
     for k, values in enumerate(coefficients):
         values[:, : factors.fixed] += factors.loadings(k) @ shift[:, factors.ranks.components(k)].T

@@ -78,7 +78,7 @@ def _rebase(problem: Problem, factors: Factors, ranks: Ranks, scores: np.ndarray
         factors.coefficients[k] @ regress(problem.design(moved, k), problem.design(factors, k)).T
         for k in problem.sources
     ]
-    return centre(problem.fixed, replace(moved, coefficients=coefficients))
+    return centre(problem.fixed, replace(moved, coefficients=coefficients), problem.sample_weights)
 
 
 def _by_reliability(scores: np.ndarray) -> np.ndarray:

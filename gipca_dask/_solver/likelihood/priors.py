@@ -33,7 +33,7 @@ def learn(problem: Problem, factors: Factors) -> Priors:
 
     c = 3 × the typical information in an entry. The tangents are (rank, rank) precisions.
     """
-    ranks, products = factors.ranks, gram(factors.scores)
+    ranks, products = factors.ranks, gram(factors.scores, problem.sample_weights)
     penalty, on_scores = 0.0, np.zeros_like(products)
     on_source_scores, on_loadings, effective_ranks = [], [], []
     for k, profile in enumerate(problem.profiles):

@@ -100,6 +100,8 @@ def step_features(
         jobs[k] = model_job(
             glm.column_statistics, view.dtype, rows, factors, k, inspect=k in inspect, with_loss=with_loss
         )
+        if (weights := view.row_weights) is not None:
+            jobs[k] = replace(jobs[k], by_row={**jobs[k].by_row, "weights": weights.astype(view.dtype)})
         ridge = np.zeros((rows.shape[1],) * 2)
         if precisions is not None:
             ridge[factors.fixed :, factors.fixed :] = precisions[k]
@@ -107,10 +109,11 @@ def step_features(
         scale = 1 / dispersion if view.family.quadratic else overdispersion(view.family, dispersion)
         pull = -(factors.coefficients[k] @ ridge) * scale[:, None]
         if _shares_hessian(view):
-            ridge += gram(rows)
+            ridge += gram(rows, weights)
             jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
         elif not exact and is_worth_grouping(rows.shape, view.features):
-            groups = _groups(jobs[k].by_row["design"], _depths(view))
+            groups = _groups(jobs[k].by_row["design"], _depths(view) if weights is None else weights)
+            groups = groups if weights is None else replace(groups, lengths=groups.lengths * weights)
             jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=True)
             boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
         if not view.family.quadratic:

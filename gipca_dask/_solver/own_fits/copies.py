@@ -1,4 +1,4 @@
-"""Features that say the same thing: genes of one copy-number segment, or variants in full linkage.
+"""Features that say the same, such as the genes of one copy-number segment; and samples entered twice.
 
 Copies share their noise, which a model of independent entries would take for a perfect signal.
 """
@@ -9,6 +9,22 @@ _CORRELATION = 0.99
 _BITS, _HASHES = 14, 10
 # With fewer distinct features than this, the likeness is that of a strong signal.
 _FEWEST_DISTINCT = 6
+# Rows are equal by chance where features are few, or where a tenth of the rows stand more than four times.
+_FEWEST_FEATURES, _MOST_REPEATS, _CHANCE_SHARE = 20, 4, 0.1
+
+
+def first_of_equal_rows(sketch: np.ndarray, features: int) -> np.ndarray:
+    """For each row, the first with the same values. `sketch` (rows, m) has their random projections."""
+    alone = np.arange(len(sketch))
+    if features < _FEWEST_FEATURES:
+        return alone
+    order = np.argsort(sketch[:, 0])
+    ordered = sketch[order, :8]
+    rounding = 100 * np.finfo(sketch.dtype).eps * np.median(np.abs(ordered), axis=0)
+    sets = np.empty_like(alone)
+    sets[order] = np.cumsum(np.append(0, np.any(np.abs(np.diff(ordered, axis=0)) > rounding, axis=1)))
+    _, first, sizes = np.unique(sets, return_index=True, return_counts=True)
+    return alone if np.mean(sizes[sets] > _MOST_REPEATS) > _CHANCE_SHARE else first[sets]
 
 
 def count_copies(sketch: np.ndarray) -> np.ndarray | None:

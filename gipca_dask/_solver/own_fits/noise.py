@@ -1,7 +1,11 @@
 """Where the spectrum of noise ends, and so how many components stand above it."""
 
 import numpy as np
+from scipy import special
 
+from gipca_dask._solver.factors import gram
+
+_QUIETEST = 0.1  # no sample has less noise than this share of the median variance
 _BINS = 64
 _GRID = 1 - np.geomspace(0.999, 0.001, 120)
 
@@ -52,3 +56,37 @@ def count_above(
         residual = residual - loadings[:, s] ** 2
         leverage = leverage + loadings[:, s] ** 2 / energy
     return len(energies), variances
+
+
+def by_sample(
+    scores: np.ndarray,
+    squares: np.ndarray,
+    weights: np.ndarray,
+    once: np.ndarray,
+    rank: int,
+    variances: np.ndarray,
+) -> np.ndarray:
+    """Each row's variance of noise, relative to the typical row's.
+
+    `scores` (rows, axes) are the rows' products with orthonormal axes, and `squares` their sums of squares.
+    Row i has residual_i / (1 − h_i) on the `rank` leading axes under the present `weights`, where h_i is its
+    leverage, together with its copies (`once` is 1 / their number). The logarithms are shrunk to their mean
+    by as much as chance spreads them: trigamma(f / 2), for the freedom f that the columns' `variances` leave.
+    """
+    energies, axes = np.linalg.eigh(gram(scores, weights))
+    energies, axes = energies[::-1][:rank], axes[:, ::-1][:, :rank]
+    leading = np.square(scores @ axes.astype(scores.dtype))
+    leverage = leading @ (1 / (energies + 1e-300)) * weights / once
+    residual = (squares - leading.sum(axis=1, dtype=float)) / np.maximum(1 - leverage, 0.05)
+    typical = np.median(residual)
+    if not typical > 1e-5 * np.median(squares):  # nothing but rounding is left to tell them apart
+        return np.ones(len(scores))
+    logs = np.log(np.maximum(residual / typical, _QUIETEST))
+    logs -= np.average(logs, weights=once)
+    freedom = (
+        variances.sum() ** 2
+        / (variances @ variances + 1e-300)
+        * (1 - rank / max(np.count_nonzero(variances), 1))
+    )
+    chance = special.polygamma(1, max(freedom, 1) / 2)
+    return np.exp(logs * max(0, 1 - chance / (np.average(logs**2, weights=once) + 1e-300)))

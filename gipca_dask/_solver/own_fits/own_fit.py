@@ -66,7 +66,7 @@ def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
         seen = loadings - 0.999 * np.average(loadings, axis=0, weights=metric + 1e-300)
     values, axes = np.linalg.eigh((seen.T * metric) @ seen)
     root = axes * np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0)) + 1e-100)
-    products = gram(factors.scores)
+    products = gram(factors.scores, problem.sample_weights)
     energies, rotation = np.linalg.eigh(root.T @ products @ root)
     turn = root @ rotation[:, ::-1]
 

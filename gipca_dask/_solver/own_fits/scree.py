@@ -1,15 +1,18 @@
 """A first look at one source: a randomised SVD of its data, made roughly linear and of even noise.
 
 Counts enter as log(1 + x) and proportions as empirical logits, less the null model's. Columns are scaled to
-unit variance. So are the rows of counts and proportions, whose noise depends on their depth.
+unit variance. So are the rows of counts and proportions, whose noise depends on their depth. A Gaussian row
+is scaled by its noise, which is what the leading components leave of it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._progress import Progress
+from gipca_dask._solver.factors import BAND
 from gipca_dask._solver.likelihood import spectrum
 from gipca_dask._solver.likelihood.identify import leading_signs
 from gipca_dask._solver.own_fits import copies, noise
@@ -25,25 +28,29 @@ class Scree:
     rank: int  # how many of them stand above the noise
     noise_shares: np.ndarray  # feature: the share of its variance that those leave
     copies: np.ndarray | None
+    originals: np.ndarray  # row: the first row with the very same values
+    weights: np.ndarray  # row: 1 / the variance of its noise, relative to the features' own
 
 
 def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
-    """Of a problem with one source: the SVD of R C X S, in four to eight reads.
+    """Of a problem with one source: the SVD of C R X S, in four to eight reads.
 
-    X is the linearised data, C removes the means and covariates, and R and S scale the rows and columns.
+    X is the linearised data, R and S scale the rows and columns, and C removes the means and covariates.
     A `rough` scree need only give a start, so in large data it makes do with four. It leaves counts unscaled,
     since their likelihood too cares most for the plentiful features.
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
-    rows, even = len(view.rows), np.ones(len(view.rows))
+    rows, gaussian = len(view.rows), profile.family.quadratic
     axes, random = max(1, min(axes, view.features, rows)), np.random.default_rng(seed)
     # All starts from the features, so that nothing depends on the samples' names or order.
     start = random.standard_normal((view.features, axes), np.float32)
     first = _products(problem, start, True, None)["product"]
+    originals = np.arange(rows) if rough else copies.first_of_equal_rows(first, view.features)
+    once = 1 / np.bincount(originals)[originals]
     probes = np.empty((rows, _SKETCH), view.dtype)
     probes[np.argsort(first[:, 0])] = random.standard_normal(probes.shape, np.float32)
     first = spectrum.orthonormal(spectrum.centred(problem, 0, first))
-    sketch, squares = _by_feature(problem, [first, probes], even, with_squares=True)
+    sketch, squares = _by_feature(problem, [first, spectrum.centred(problem, 0, probes)], None, True)
     del first, probes
     varies = (profile.null_loss - profile.constants[:, 1] > 1e-3) & (squares > 1e-9)
     scale = np.where(varies, np.sqrt(rows / np.maximum(squares, 1e-9)), 0)[:, None]
@@ -53,36 +60,69 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     if rough and profile.family.is_count:
         scale = varies[:, None].astype(float)
 
-    right, row_scale = spectrum.orthonormal(sketch[:, :axes] * scale * roots), even
-    tall = rows > 4 * view.features > 8 * axes
+    right, freedom = (
+        spectrum.orthonormal(sketch[:, :axes] * scale * roots),
+        once.sum() - problem.fixed.shape[1],
+    )
+    tall, by_noise = rows > 4 * view.features > 8 * axes, gaussian and not rough
     rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough else 2 + tall
-    rounds = 1 if axes == min(view.features, rows) else rounds
+    rounds = 1 if axes == min(view.features, rows) and not by_noise else rounds
+    weights, rank, variances = None, 0, np.ones(view.features)
     with Progress("principal components", rounds) as progress:
         for done in range(1, rounds + 1):
-            weights = shares * scale[:, 0] ** 2 if done == 1 and not profile.family.quadratic else None
-            found = _products(problem, right * scale * roots, True, weights)
-            if weights is not None:
-                sizes = found["squares"].astype(view.dtype).astype(float)
-                row_scale = (sizes / (sizes.mean() or 1) + 0.05) ** -0.5
-            left = spectrum.centred(problem, 0, found.pop("product"))
-            left *= row_scale[:, None].astype(left.dtype)
-            left, whitening = spectrum.whitened(left)
-            loadings, squares = _by_feature(problem, [left], row_scale, with_squares=tall or done == rounds)
+            sized = done == 1 and not (gaussian and rough)
+            found = _products(
+                problem, right * scale * roots, True, shares * scale[:, 0] ** 2 if sized else None
+            )
+            left = np.require(found.pop("product"), requirements="W")
+            if sized:
+                sizes, counts = (
+                    found[name].astype(view.dtype).astype(float) for name in ("squares", "count")
+                )
+                weights = once / (sizes / (sizes.mean() or 1) + 0.05)
+            elif by_noise and weights is not None:
+                weights = once / noise.by_sample(left, sizes, weights, once, rank, variances * shares)
+            left, whitening = spectrum.whitened(_scaled_and_centred(problem, left, weights))
+            judged = by_noise or done == rounds
+            loadings, squares = _by_feature(problem, [left], weights, tall or judged)
             loadings, squares = loadings * scale, squares * scale[:, 0] ** 2
             moved = loadings * roots
             if tall:
                 moved -= _unique_squares(loadings, squares, shares)[:, None] * (right @ whitening)
             right = spectrum.orthonormal(moved)
+            if judged:
+                energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
+                rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])
+                rank, variances = noise.count_above(loadings @ rotation, squares, shares, round(freedom))
             progress.advance()
 
-    energies, rotation = np.linalg.eigh(loadings.T @ (loadings * shares[:, None]))
-    rotation = rotation[:, ::-1] * leading_signs(loadings @ rotation[:, ::-1])
-    freedom = rows - problem.fixed.shape[1]
-    rank, variances = noise.count_above(loadings @ rotation, squares, shares, freedom)
-    left /= row_scale[:, None].astype(left.dtype)
+    if weights is not None:
+        left /= np.sqrt(weights)[:, None].astype(left.dtype)
     scores = left @ (rotation * np.sqrt(np.maximum(energies[::-1], 0))).astype(left.dtype)
     noise_shares = np.where(varies, np.minimum(variances * freedom / np.maximum(squares, 1e-300), 1), 1)
-    return Scree(scores, rank, noise_shares, multiples)
+    if not by_noise or weights is None or not sizes.any():
+        return Scree(scores, rank, noise_shares, multiples, originals, np.ones(rows))
+    # By entry, and on the scale that leaves the features their total variances.
+    weights = weights * np.maximum(counts, 1)
+    weights *= (once @ sizes) / (weights @ sizes)
+    return Scree(scores, rank, noise_shares, multiples, originals, weights.astype(view.dtype).astype(float))
+
+
+def _fixed_basis(problem: Problem, weights: np.ndarray | None) -> np.ndarray:
+    """Orthonormal columns that span the scaled rows' means and covariates."""
+    fixed = problem.fixed * (1 if weights is None else np.sqrt(weights)[:, None])
+    return spectrum.orthonormal(fixed / (np.linalg.norm(fixed, axis=0) + 1e-300))
+
+
+def _scaled_and_centred(problem: Problem, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """C R values, in place."""
+    if weights is not None:
+        values *= np.sqrt(weights)[:, None].astype(values.dtype)
+    basis = _fixed_basis(problem, weights).astype(values.dtype)
+    shift = basis.T @ values
+    for rows in spans(len(values), BAND):
+        values[rows] -= basis[rows] @ shift
+    return values
 
 
 def _unique_squares(loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -100,19 +140,17 @@ def _products(problem: Problem, thin: np.ndarray, by_row: bool, weights: np.ndar
 
 
 def _by_feature(
-    problem: Problem, left: list[np.ndarray], row_scale: np.ndarray, *, with_squares: bool
+    problem: Problem, left: list[np.ndarray], weights: np.ndarray | None, with_squares: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(R C X)ᵀ [left]; and, if asked or known anyway, each column's centred, weighted sum of squares."""
-    profile, weights = problem.profiles[0], row_scale**2
-    thin = np.hstack([left[0][:, :1], *left], dtype=left[0].dtype)
-    thin *= row_scale[:, None].astype(thin.dtype)
-    spectrum.centred(problem, 0, thin)
-    thin[:, 0] = weights
-    found = _products(
-        problem, thin, False, weights if with_squares and not profile.family.quadratic else None
-    )
-    squares = 2 * profile.null_loss
+    """(R X)ᵀ [left]; and, if asked or known anyway, the sum of squares of each column of C R X."""
+    profile, count = problem.profiles[0], problem.fixed.shape[1]
+    thin = np.hstack([_fixed_basis(problem, weights), *left], dtype=left[0].dtype)
+    if weights is not None:
+        thin *= np.sqrt(weights)[:, None].astype(thin.dtype)
+    elif not profile.family.quadratic:
+        weights = np.ones(len(thin))
+    found, squares = _products(problem, thin, False, weights if with_squares else None), 2 * profile.null_loss
     if "squares" in found:
-        squares = found["squares"] - found["product"][:, 0].astype(float) ** 2 / weights.sum()
+        squares = found["squares"] - np.sum(found["product"][:, :count].astype(float) ** 2, axis=1)
     # Rounded like the product: the iteration would magnify the last bits, which depend on the workers.
-    return found["product"][:, 1:], squares.astype(thin.dtype).astype(float)
+    return found["product"][:, count:], squares.astype(thin.dtype).astype(float)

@@ -1,6 +1,6 @@
 """A lone source's rank and starting values: from its scree and, if it is large, from a subsample."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Start:
     above_noise: int
     copies: np.ndarray
     warm: bool  # the loadings and dispersions were fitted to a subsample
+    # By row, or empty for the final fit of a lone source: see `Scree`.
+    originals: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def control(self, problem: Problem, bounds: RankBounds, settings: Settings) -> StepControl:
         control = StepControl(settings.tol, settings.max_iter, exact=False)
@@ -48,16 +51,19 @@ class Start:
 
     @classmethod
     def from_record(cls, record: Record) -> "Start":
-        return cls(int(record["above_noise"]), record["copies"], bool(record["warm"]))
+        rows = record["originals"], record["weights"]
+        return cls(int(record["above_noise"]), record["copies"], bool(record["warm"]), *rows)
 
 
-def posed(problem: Problem, bounds: RankBounds, copies: np.ndarray) -> Problem:
-    """Copies count once, and overdispersed features less. A Gaussian keeps its scree's variances."""
+def posed(problem: Problem, bounds: RankBounds, began: Start) -> Problem:
+    """Copies count once, and noisy samples and overdispersed features less. A Gaussian keeps its variances."""
     view, profile = problem.data.sources[0], problem.profiles[0]
     profile = replace(profile, quasi=not bounds.final and not profile.family.has_dispersion)
     if profile.family.quadratic and not bounds.final:
-        profile = replace(profile, dispersion_rule=1.0)
-    data = problem.data.with_sources([replace(view, copies=copies)])
+        profile, weights = replace(profile, dispersion_rule=1.0), np.ones(len(view.stored.positions))
+        weights[view.rows[: len(began.weights)]] = began.weights
+        view = replace(view, stored_weights=weights)
+    data = problem.data.with_sources([replace(view, copies=began.copies)])
     return replace(problem, data=data, profiles=[profile], shrinkage=True)
 
 
@@ -77,7 +83,7 @@ class _FirstLook:
         )
         scree = take_scree(problem, axes, seed, rough=bounds.final)
         copies = np.ones(problem.data.sources[0].features) if scree.copies is None else scree.copies
-        began = Start(scree.rank, copies, warm)
+        began = Start(scree.rank, copies, warm, *(() if bounds.final else (scree.originals, scree.weights)))
         rank = _rank(problem, bounds, began)
         return cls(began, rank, _dispersion(problem, bounds, scree), scree.scores[:, :rank])
 
@@ -93,7 +99,7 @@ def find_start(problem: Problem, bounds: RankBounds, seed: int) -> tuple[Problem
     if wanted := rows_wanted(problem.data.samples):
         return (_from_random_rows if bounds.final else _from_telling_rows)(problem, bounds, wanted, seed)
     look = _FirstLook.at(problem, bounds, seed, warm=False)
-    problem = posed(problem, bounds, look.began.copies)
+    problem = posed(problem, bounds, look.began)
     return problem, look.began, look.factors(problem, seed)
 
 
@@ -103,7 +109,7 @@ def _from_random_rows(
     seen = Subsample.at_random(problem, rows)
     look = _FirstLook.at(seen.problem, bounds, seed, warm=True)
     look, began = replace(look, dispersion=problem.profiles[0].null_dispersion), look.began
-    problem, part = posed(problem, bounds, began.copies), posed(seen.problem, bounds, began.copies)
+    problem, part = posed(problem, bounds, began), posed(seen.problem, bounds, began)
     seen = replace(seen, problem=part)
     factors = seen.swept(look.factors(part, seed), _subsample_control(problem, bounds, began))
     return problem, began, seen.extended(problem, factors)
@@ -114,7 +120,7 @@ def _from_telling_rows(
 ) -> tuple[Problem, Start, Factors]:
     """A rank that is still open is judged on every row, since more rows show weaker components."""
     look = _FirstLook.at(problem, bounds, seed, warm=True)
-    problem, began = posed(problem, bounds, look.began.copies), look.began
+    problem, began = posed(problem, bounds, look.began), look.began
     seen = Subsample.at_random(problem, rows, _novelty(look.leading))
     look, control = replace(look, leading=look.leading[seen.kept]), _subsample_control(problem, bounds, began)
     factors = seen.extended(problem, seen.swept(look.factors(seen.problem, seed), control))

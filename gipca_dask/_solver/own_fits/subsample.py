@@ -78,4 +78,4 @@ def with_better_scores(problem: Problem, factors: Factors) -> Factors:
     typical = problem.profiles[0].information(factors.dispersions[0])
     found = step_samples(problem.data, problem.fixed, factors, precision=precision, typical=[typical])
     np.add(factors.scores, found.pop("step"), out=factors.scores)
-    return centre(problem.fixed, factors)
+    return centre(problem.fixed, factors, problem.sample_weights)

@@ -85,7 +85,7 @@ def _recall(problem: Problem, all_bounds: list[RankBounds], journal: Journal, sl
     record = journal.recall(slot)
     if not record:
         return []
-    if not part_of("source0", record):
+    if "weights" not in part_of("source0", record):
         log.info("the checkpoint has the sweeps of an earlier estimator, so they begin again")
         return []
     fits = []
@@ -93,5 +93,5 @@ def _recall(problem: Problem, all_bounds: list[RankBounds], journal: Journal, sl
         if not (part := part_of(f"source{k}", record)):  # stopped before this source's start
             break
         start = Start.from_record(part)
-        fits.append(SourceFit(posed(problem.alone(k), bounds, start.copies), start, State.from_record(part)))
+        fits.append(SourceFit(posed(problem.alone(k), bounds, start), start, State.from_record(part)))
     return fits
