@@ -28,7 +28,7 @@ from gipca_dask._version import __version__
 
 logger = logging.getLogger("gipca_dask")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OWNER = "gipca-checkpoint.json"
 _RECORD_NAME = re.compile(r"(?P<slot>[\w-]+)\.(?P<number>\d{8,})\.[0-9a-f]{8}\.npz")
 _SECONDS_BETWEEN_OWNER_CHECKS = 5

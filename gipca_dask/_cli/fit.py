@@ -9,7 +9,8 @@ from gipca_dask._cli.flags import Countdown, add_json_option, add_overwrite_opti
 from gipca_dask._cli.job import add_job_argument, apply_job
 from gipca_dask._cli.model_flags import add_model_options, model_keywords
 from gipca_dask._cli.results import Results, add_result_options
-from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications, table_paths
+from gipca_dask._cli.sample_flags import sample_keywords, sample_paths
+from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
 from gipca_dask._cli.terminal import outline, print_result
 from gipca_dask._errors import InputError
 
@@ -46,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     results.check(
         [
             *input_paths(specified),
-            *table_paths(arguments.covariates),
+            *sample_paths(arguments),
             *annotation_paths(arguments),
             arguments.job,
         ]
@@ -62,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.joint_rank,
             keywords["individual_ranks"],
             covariates=keywords["covariates"],
+            **sample_keywords(arguments),
             workers=arguments.workers,
             memory_limit=memory_limit,
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gipca_dask._cli.flags import duration, unknown
+from gipca_dask._cli.sample_flags import is_table
 from gipca_dask._cli.sources import Specification, path_keys
 from gipca_dask._errors import InputError
 
@@ -21,6 +22,7 @@ _KINDS = {
         "shrinkage": "true or false",
         "covariates": "a path",
         "covariate_columns": "a list of names",
+        "subject": "a column or a path",
         "tol": "a number",
         "max_iter": "a whole number",
         "seed": "a whole number",
@@ -59,6 +61,7 @@ _KINDS = {
 }
 _TYPES: dict[str, tuple[tuple[type, ...], type | None]] = {  # of the value, and of its items
     "a whole number": ((int,), None),
+    "a column or a path": ((str,), None),
     "a whole number or a table of them": ((int, dict), int),
     "a number": ((int, float), None),
     "true or false": ((bool,), None),
@@ -153,7 +156,7 @@ def _check_kind(key: str, value: Any, kind: str) -> None:
 
 
 def _converted(value: Any, kind: str, folder: str) -> Any:
-    if kind == "a path":
+    if kind == "a path" or (kind == "a column or a path" and is_table(value, folder)):
         return _resolved(value, folder)
     if kind == "a table of paths":
         return {name: _resolved(path, folder) for name, path in value.items()}

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.flags import add_time_limit_option, given, storage_options
+from gipca_dask._cli.sample_flags import add_sample_options, sample_keywords
 from gipca_dask._cli.sources import sample_table
 from gipca_dask._errors import InputError
 
@@ -62,6 +63,7 @@ def add_covariate_options(parser: Any) -> None:
         metavar="COLUMN",
         help="use this column of the covariates, not all of them; repeat for more",
     )
+    add_sample_options(parser)
 
 
 def model_keywords(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
@@ -72,6 +74,7 @@ def model_keywords(arguments: argparse.Namespace, names: list[str]) -> dict[str,
     return given(arguments, *flags, "checkpoint") | {
         "individual_ranks": _individual_ranks(arguments, names),
         "covariates": covariates(arguments),
+        **sample_keywords(arguments),
         "storage_options": storage_options(arguments),
     }
 

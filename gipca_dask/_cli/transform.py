@@ -8,7 +8,8 @@ from gipca_dask._cli.cluster import add_cluster_options, cluster_client
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
 from gipca_dask._cli.model_flags import add_covariate_options, covariates
 from gipca_dask._cli.results import Results, add_result_options
-from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications, table_paths
+from gipca_dask._cli.sample_flags import sample_keywords, sample_paths
+from gipca_dask._cli.sources import add_source_option, build_sources, input_paths, specifications
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
 
@@ -52,12 +53,12 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.model,
             *input_paths(specified),
             *input_paths(fitted_files(model)),
-            *table_paths(arguments.covariates),
+            *sample_paths(arguments),
         ]
     )
     sources, table = build_sources(specified, arguments), covariates(arguments)
     with cluster_client(arguments) as client:
-        new = model.transform(sources, covariates=table, client=client)
+        new = model.transform(sources, covariates=table, **sample_keywords(arguments), client=client)
         account, words = results.write(new, client)
     count = new.joint_scores.sizes["sample"]
     summary = {"samples": count, "sources": list(sources), "outputs": account}

@@ -22,6 +22,7 @@ from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
+from gipca_dask._model.cautions.about_imputation import about_imputation
 from gipca_dask._model.cautions.about_input import about_input, about_labels, add_input_checks
 from gipca_dask._model.model import Model
 from gipca_dask._model.prediction.fitted_sums import with_sums
@@ -58,6 +59,7 @@ def fit(
     *,
     shrinkage: bool = True,
     covariates: Any = None,
+    subject: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -82,6 +84,9 @@ def fit(
         likelihood instead: with `dispersion=1`, that is the estimator of Zhu, Li and Lock.
     covariates
         A table of samples, its path, or a `SampleTable`. Each column gets an effect on every feature.
+    subject
+        Whose sample each one is, where patients or donors gave several: a Series, a dict by sample id, a file
+        of one column, or the name of a column of `obs`. Tests and `trust` then count subjects, not samples.
     client
         By default the current Dask client, else local threads.
     checkpoint, time_limit
@@ -101,7 +106,7 @@ def fit(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, checkpoint, storage_options)
+    study = _open_study(sources, request, covariates, client, checkpoint, storage_options, subject=subject)
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         if record := run.journal.recall("result"):
             nodes = layout.from_record(record)
@@ -117,6 +122,7 @@ def fit(
             selection = selection or found.selection
             nodes = layout.build(study, problem, found, selection)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
+            nodes["/"].attrs["warnings"] += about_imputation(nodes, study.samples)
             add_input_checks(nodes, study, run.totals)
             nodes = with_sums(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()
@@ -139,6 +145,7 @@ def select_ranks(
     max_rank: int | None = None,
     shrinkage: bool = True,
     covariates: Any = None,
+    subject: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -169,7 +176,7 @@ def select_ranks(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, checkpoint, storage_options)
+    study = _open_study(sources, request, covariates, client, checkpoint, storage_options, subject=subject)
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         selection = run.select(run.pose())
     for message in (*about_selection(study, request, selection), *about_input(study, run.totals)):
@@ -188,10 +195,11 @@ def preview(
     covariates: Any = None,
     workers: int | None = None,
     memory_limit: int | None = None,
+    **columns: Any,
 ) -> dict[str, Any]:
     """The shapes, the overlap of the samples, and the tiles and memory to expect, without a pass."""
     request = Request(joint_rank, individual_ranks)
-    study = _open_study(sources, request, covariates, None, None, None)
+    study = _open_study(sources, request, covariates, None, None, None, **columns)
     for message in about_labels(study):
         warnings.warn(message, GipcaWarning, stacklevel=2)
     return describe_plan(study, request, workers, memory_limit)
@@ -204,9 +212,10 @@ def _open_study(
     client: Client | None,
     checkpoint: Location | None,
     storage_options: StorageOptions,
+    **columns: Any,
 ) -> Study:
     rules = rules_of(checkpoint, storage_options)
-    study = Study.open(sources, covariates, client, storage_options, rules=rules)
+    study = Study.open(sources, covariates, client, storage_options, rules=rules, **columns)
     _checked_shape(study, request, [len(rows) for rows in study.positions])
     return study
 
@@ -231,7 +240,7 @@ class _Run:
     shape: Shape
 
     def pose(self) -> Problem:
-        return null_model.pose(
+        problem = null_model.pose(
             self.data,
             self.totals,
             fixed=self.study.covariates.fixed,
@@ -240,6 +249,7 @@ class _Run:
             shrinkage=bool(self.request.shrinkage),
             tol=self.request.tol,
         )
+        return replace(problem, subjects=self.study.subjects.numbers if self.study.subjects else None)
 
     @property
     def space(self) -> Space:

@@ -120,6 +120,14 @@ class Decomposition:
         return knowing_names(xr.DataArray(values, coords, ("source", "component"), name="sharing"))
 
     @property
+    def firm(self) -> xr.DataArray | None:
+        """(component,): whether the joint component lies far beyond chance. The others are marginal.
+
+        None where that was not tested: with `shrinkage=False` at given ranks, and in models before format 3.
+        """
+        return self._root.get("firm")
+
+    @property
     def format_version(self) -> int:
         """Of the model's store. A model of format 1 lacks `embedding`, `sharing` and what rests on them."""
         return layout.format_version(self._nodes)
@@ -215,7 +223,7 @@ class Decomposition:
     def trust(self) -> dict[str, float]:
         """The share of each source's deviance that its imputation from the others is expected to explain.
 
-        For a Gaussian source that is R². It is NaN if too few samples can tell.
+        For a Gaussian source that is the mean R² of its features. It is NaN if too few samples can tell.
         """
         return {
             name: float(node["trust"])

@@ -11,44 +11,19 @@ import xarray as xr
 
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._model import stored_imputation as stored
 from gipca_dask._model.reading import with_reading
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.embedding import embed
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.imputation.calibration import Calibration
-from gipca_dask._solver.imputation.completion import Completed
-from gipca_dask._solver.imputation.rules import Rules
+from gipca_dask._solver.imputation.completion import Completed, Predictor
 from gipca_dask._solver.likelihood import quality
-from gipca_dask._solver.own_fits.own_fit import OwnModel
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.space import Selection
-from gipca_dask._solver.uncertainty import Donors
 from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
-
-_OWN_DIMS = {
-    "coefficients": ("feature", "fixed_and_axis"),
-    "dispersion": ("feature",),
-    "copies": ("feature",),
-    "precision": ("axis", "other_axis"),
-}
-_RULES_DIMS = {
-    "sources": ("rule", "source"),
-    "weights": ("rule", "predictor", "axis"),
-    "landmarks": ("landmark", "any_axis"),
-    "bandwidths": ("rule",),
-    "worth": ("rule",),
-}
-_DONORS_DIMS = {
-    "places": ("donor",),
-    "fixed": ("donor", "fixed_column"),
-    "scores": ("donor", "axis"),
-    "left_out": ("donor", "rule", "axis"),
-}
-_EVIDENCE_DIMS = {"information": ("feature",), "sketch": ("feature", "probe"), "to_joint": ("axis", "joint")}
-_LINES_DIMS = dict.fromkeys(("intercept", "slope", "spread"), ("feature", "rule")) | {"explained": ("rule",)}
 
 
 def node_names(names: list[str]) -> dict[str, str]:
@@ -67,7 +42,9 @@ def node_names(names: list[str]) -> dict[str, str]:
 def build(study: Study, problem: Problem, found: Estimate, selection: Selection | None) -> Nodes:
     """Everything but the labels of the samples and features."""
     factors, history, log_likelihood = found.fitted.factors, found.fitted.history, found.log_likelihood
-    maps = {"embedding": (("any_axis", "dimension"), found.embedding_axes)}
+    maps = {"embedding": (("any_axis", "dimension"), found.embedding_axes)} | stored.covariance_variables(
+        found
+    )
     if found.fitted.mapping is not None:
         maps["scores"] = (("fixed_and_any_axis", "score"), found.fitted.mapping)
     nodes = {
@@ -96,23 +73,22 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
             {
                 "null": (("feature", "fixed"), profile.null),
                 "null_dispersion": ("feature", profile.null_dispersion),
-                "to_scores": (("axis", "factor"), found.to_scores[k]),
-                "errors": (("axis", "other_axis"), found.own[k].errors),
-                "basis": (("feature", "axis"), found.own[k].unshrunk_loadings),
             }
-            | _variables(found.own[k].model, _OWN_DIMS)
-            | _variables(found.completed.rules[k], _RULES_DIMS)
-            | _variables(found.lines[k], _LINES_DIMS)
+            | stored.imputation_variables(found, k)
         )
-        nodes[f"/uncertainty/{node}"] = xr.Dataset(
-            _variables(found.evidence[k], _EVIDENCE_DIMS) | _variables(found.evidence[k].donors, _DONORS_DIMS)
-        )
+        nodes[f"/uncertainty/{node}"] = xr.Dataset(stored.uncertainty_variables(found, k))
+        if profile.family.quadratic:
+            noise = np.full(problem.data.samples, np.nan)
+            noise[problem.data.sources[k].samples] = found.relation.fits[k].noise
+            nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign(noise=("sample", noise))
+    if found.firm is not None:
+        nodes["/"] = nodes["/"].assign(firm=("component", found.firm))
     nodes = with_scores(nodes, study, problem.data, factors.scores)
     for node in node_names(study.names).values():  # kept, since new samples take the place of these
         source, path = nodes[f"/sources/{node}"], f"/uncertainty/{node}"
         nodes[path] = nodes[path].assign(deviations=("factor", score_deviations(nodes["/"], source)))
         nodes[path].attrs.update(samples=int(source["observed"].sum()), donors_are_here=True)
-    return with_own_scores(nodes, found.completed)
+    return with_own_scores(nodes, found.relation.completed)
 
 
 def _source_node(study: Study, factors: Factors, explained: np.ndarray, k: int) -> xr.Dataset:
@@ -141,6 +117,8 @@ def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray)
     nodes["/"] = nodes["/"].assign(joint_scores=(("sample", "component"), scores[:, : ranks.joint]))
     if study.covariates.coding:
         nodes["/"] = nodes["/"].assign(covariates=(("sample", "covariate"), study.covariates.values))
+    if study.subjects is not None:
+        nodes["/"] = nodes["/"].assign(subject=("sample", study.subjects.numbers))
     for k, node in enumerate(node_names(study.names).values()):
         view, source, individual = data.sources[k], study.sources[k], scores[:, ranks.own(k)]
         observed = np.zeros(data.samples, bool)
@@ -174,8 +152,15 @@ def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
     nodes["/"] = nodes["/"].assign(embedding=(("sample", "dimension"), embedding))
     nodes["/"] = nodes["/"].assign_coords(dimension=_numbers(embedding.shape[1]))
     for k, node in enumerate(node_names(nodes["/"].attrs["sources"]).values()):
-        path, choose = f"/imputation/{node}", completed.rules[k].choose
-        nodes[path] = with_absent(nodes[path], present, k, choose, completed.predicted.scores[k])
+        path, predictor, likeness = f"/imputation/{node}", completed.predictors[k], completed.likeness[k]
+        reliability = predictor.relative_strength(present[~present[:, k]]) * likeness
+        nodes[path] = with_absent(
+            nodes[path], present, k, predictor.choose, completed.predicted.scores[k], reliability
+        )
+        if format_version(nodes) > 2:
+            nodes[path] = nodes[path].assign(
+                absent_reliability=("absent", reliability), absent_likeness=("absent", likeness)
+            )
     return nodes
 
 
@@ -185,16 +170,20 @@ def with_absent(
     k: int,
     choose: Callable[[np.ndarray], np.ndarray],
     predicted: np.ndarray,
+    reliability: np.ndarray,
 ) -> xr.Dataset:
-    """Source k's imputation, for the samples that lack it. `choose` gives the rules for sets of sources."""
-    lines, absent = read_calibration(imputation), present[~present[:, k]]
-    chosen = lines.worthwhile(choose(absent))
-    # With no sample to impute, trust is that of a sample which has all the other sources.
-    judged = chosen[absent.any(axis=1)] if absent.any() else choose(np.arange(present.shape[1])[None] != k)
+    """Source k's imputation, for the samples that lack it. `choose` gives their patterns."""
+    calibration, absent = stored.read_calibration(imputation), present[~present[:, k]]
+    chosen = calibration.worthwhile(choose(absent))
+    expected = calibration.expected(chosen, reliability)[absent.any(axis=1)]
+    if (
+        not absent.any()
+    ):  # with no sample to impute, trust is that of a sample which has all the other sources
+        expected = calibration.expected(choose(np.arange(present.shape[1])[None] != k), np.ones(1))
     return imputation.assign(
         absent_rule=("absent", chosen),
         absent_scores=(("absent", "axis"), predicted),
-        trust=lines.trust(judged),
+        trust=float(expected.mean()) if len(calibration.explained) > 1 else np.nan,
     )
 
 
@@ -206,8 +195,8 @@ def score_deviations(root: xr.Dataset, source: xr.Dataset) -> np.ndarray:
 
 
 def format_version(nodes: Nodes) -> int:
-    """A model of format 1 stays one when it is saved again, or given new samples."""
-    return 2 if "/maps" in nodes else 1
+    """A model keeps its format when it is saved again, or given new samples."""
+    return 1 if "/maps" not in nodes else 3 if "covariance" in nodes["/maps"] else 2
 
 
 def presence(nodes: Nodes) -> np.ndarray:
@@ -256,33 +245,22 @@ def read_dispersion(source: xr.Dataset) -> np.ndarray:
     return source["dispersion"].values if "dispersion" in source else np.ones(source.sizes["feature"])
 
 
-def read_own_model(imputation: xr.Dataset) -> OwnModel:
-    return OwnModel(**{name: imputation[name].values for name in _OWN_DIMS})
+def read_predictors(nodes: Nodes) -> list[Predictor]:
+    return stored.read_predictors(nodes["/maps"], list(source_nodes(nodes, "imputation").values()))
 
 
-def read_rules(imputation: xr.Dataset) -> Rules:
-    return Rules(**{name: imputation[name].values for name in _RULES_DIMS})
-
-
-def read_calibration(imputation: xr.Dataset) -> Calibration:
-    return Calibration(**{name: imputation[name].values for name in _LINES_DIMS})
-
-
-def read_donors(uncertainty: xr.Dataset) -> Donors:
-    return Donors(**{name: uncertainty[name].values for name in _DONORS_DIMS})
+def read_reliability(imputation: xr.Dataset) -> np.ndarray:
+    """For the samples that lack a source, the share of their pattern's accuracy that they can expect."""
+    return (
+        imputation["absent_reliability"].values
+        if "absent_reliability" in imputation
+        else np.ones(imputation.sizes["absent"])
+    )
 
 
 def read_loadings(source: xr.Dataset) -> np.ndarray:
     """(feature, factor): the joint loadings, then the individual ones."""
     return np.hstack([source["joint_loadings"].values, source["individual_loadings"].values])
-
-
-def read_axes(imputation: xr.Dataset) -> np.ndarray:
-    """(feature, axis): what turns `absent_scores` into link-scale values."""
-    basis = imputation["basis"].values
-    return (
-        basis / imputation["sensitivity"].values[:, None] if "sensitivity" in imputation else basis
-    )  # format 1
 
 
 def path_node(selection: Selection) -> xr.Dataset:
@@ -297,12 +275,17 @@ def path_node(selection: Selection) -> xr.Dataset:
             "accepted": ("candidate", [step.accepted for step in path]),
             "samples": ("candidate", [step.samples for step in path]),
         }
+        | ({"firm": ("candidate", [step.firm for step in path])} if path and path[0].firm is not None else {})
     )
 
 
 def path_table(node: xr.Dataset, names: list[str]) -> pd.DataFrame:
     ranks = {f"individual_rank:{name}": node["individual_ranks"].values[:, k] for k, name in enumerate(names)}
-    others = {name: node[name].values.tolist() for name in ("move", "criterion", "accepted", "samples")}
+    others = {
+        name: node[name].values.tolist()
+        for name in ("move", "criterion", "accepted", "samples", "firm")
+        if name in node
+    }
     return pd.DataFrame({"joint_rank": node["joint_rank"].values} | ranks | others).rename_axis("candidate")
 
 
@@ -323,10 +306,6 @@ def from_record(record: Record) -> Nodes:
         path: xr.Dataset({name: (dims, record[key]) for name, (dims, key) in variables.items()}, attrs=attrs)
         for path, (variables, attrs) in json.loads(str(record["outline"])).items()
     }
-
-
-def _variables(holder: object, dims: dict[str, Any]) -> dict[str, Any]:
-    return {name: (names, getattr(holder, name)) for name, names in dims.items()}
 
 
 def _numbers(count: int) -> np.ndarray:

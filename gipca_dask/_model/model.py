@@ -29,6 +29,7 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
+from gipca_dask._model.trust import sample_trust
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.covariates import code_covariates
 
@@ -107,6 +108,36 @@ class Model(Decomposition):
     ) -> xr.Dataset:
         """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily."""
         return self._filler(name, None, trials, offset).interval(level)
+
+    def sample_trust(self, name: str) -> xr.DataArray:
+        """For each sample, the share of a source's deviance that imputing it is expected to explain.
+
+        It depends on which other sources the sample has, and falls where the sample is unlike all those that
+        have the source. For a sample that has the source, it is what to expect if it did not.
+
+        Parameters
+        ----------
+        name
+            The source.
+
+        Returns
+        -------
+        DataArray
+            (sample,), from 0 to 1. It is NaN if too few samples have the source together with another.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> model = gd.fit(gd.simulate(2, samples=100, features=30).sources)
+        >>> lacking = ~model["poisson"]["observed"]
+        >>> bool(model.sample_trust("poisson")[lacking].mean() > 0.1)
+        True
+        """
+        check_name(name, self.sources)
+        self._needs_format_2("what the trust of single samples needs")
+        return xr.DataArray(
+            sample_trust(self._nodes, name), {"sample": self._root["sample"]}, "sample", "sample_trust"
+        )
 
     def draw(
         self,
@@ -380,15 +411,18 @@ class Model(Decomposition):
         found = found[found["component"].isin(self._component_index())].reset_index(drop=True)
         return found.assign(fdr=false_discovery_rates(found["p_value"].to_numpy(float)))
 
-    def transform(self, sources: Any, *, covariates: Any = None, client: "Client | None" = None) -> "Model":
+    def transform(
+        self, sources: Any, *, covariates: Any = None, subject: Any = None, client: "Client | None" = None
+    ) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.
 
-        `sources` is a dict by name, or a MuData or another collection, in memory or in a file.
+        `sources` is a dict by name, or a MuData or another collection, in memory or in a file. `covariates`
+        and `subject` are as in `fit`.
 
         Read their `joint_scores`, and `impute` the sources that they lack. The log-likelihood, the history
         and the deviance explained remain those of the fit.
         """
-        return Model(*transform(self._nodes, sources, covariates, client))
+        return Model(*transform(self._nodes, sources, covariates, subject, client))
 
     def annotate(self, data: Any, *, key: str = "gipca") -> None:
         """Write the embedding and scores to `obsm`, and the loadings to `varm` of an AnnData or a MuData."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.stored_imputation import read_own_model, read_supports
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation import version_1
@@ -24,10 +25,10 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
         return _place_in_version_1(nodes, study, data, columns)
     imputations, fixed = list(layout.source_nodes(nodes, "imputation").values()), study.covariates.fixed
     models = [
-        layout.read_own_model(node.isel(feature=used))
-        for node, used in zip(imputations, columns, strict=True)
+        read_own_model(node.isel(feature=used)) for node, used in zip(imputations, columns, strict=True)
     ]
-    completed = Completed.of(own_scores(data, fixed, models), [*map(layout.read_rules, imputations)])
+    observed, supports = own_scores(data, fixed, models), read_supports(imputations)
+    completed = Completed.of(observed, layout.read_predictors(nodes), supports, fixed)
     if "scores" in nodes["/maps"]:
         scores = project(completed, fixed, nodes["/maps"]["scores"].values, np.dtype(float))
     else:  # the paper's estimator, which has no prior
@@ -81,5 +82,7 @@ def _place_in_version_1(nodes: Nodes, study: Study, data: TiledData, columns: li
         choose = partial(version_1.choose, node["sources"].values, node["explained"].values)
         absent = np.flatnonzero(~present[:, k])
         predicted = predictors.predict(node["weights"].values, choose(present[absent]), absent)
-        nodes[f"/imputation/{name}"] = layout.with_absent(node, present, k, choose, predicted)
+        nodes[f"/imputation/{name}"] = layout.with_absent(
+            node, present, k, choose, predicted, np.ones(len(absent))
+        )
     return nodes

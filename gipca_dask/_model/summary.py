@@ -39,6 +39,8 @@ def as_json(model: Decomposition) -> dict[str, Any]:
             {"sources": list(names), "components": numbers}
             for names, numbers in sharing_groups(model).items()
         ],
+        "marginal": [] if model.firm is None else model.firm["component"].values[~model.firm.values].tolist(),
+        "subjects": len(np.unique(model._root["subject"])) if "subject" in model._root else None,
         "rotated": model.is_rotated,
         "selected": "selected" in model._root.attrs,
         "log_likelihood": model.log_likelihood,
@@ -107,10 +109,17 @@ def _account(summary: dict[str, Any]) -> list[str]:
             lines.append(
                 f"{len(groups) - _MOST_GROUPS} more sets of sources share the other joint components."
             )
+        if summary["marginal"]:
+            lines.append(
+                f"Marginal: joint {number_ranges(summary['marginal'])}. These are not far beyond chance, "
+                "so another cohort may not have them."
+            )
         sets = (f"{count:,} in {names}" for names, count in summary["overlap"].items())
         lines.append(f"Samples: {'; '.join(sets)}.")
         if bare := [name for name, source in sources.items() if source["paired_by_position"]]:
             lines.append(f"Paired by position, for want of sample ids: {', '.join(bare)}.")
+    if summary["subjects"]:
+        lines.append(f"The samples are from {summary['subjects']:,} subjects.")
     for name, source in sources.items():
         if source["left_out"]:
             lines.append(f"Left out of {name}: {'; '.join(source['left_out'])}.")

@@ -10,6 +10,7 @@ from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.about_imputation import about_imputation
 from gipca_dask._model.cautions.about_input import about_labels
 from gipca_dask._model.cautions.out_of_range import beyond_reach, reach_of
 from gipca_dask._model.decomposition import check_name
@@ -18,10 +19,10 @@ from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
 from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._passes.executor import open_executor
-from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.covariates import code_covariates
+from gipca_dask._sources.samples.subjects import read_subjects
 from gipca_dask._sources.study import Study, digest
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def transform(
-    nodes: Nodes, sources: Any, covariates: Any, client: "Client | None"
+    nodes: Nodes, sources: Any, covariates: Any, subject: Any, client: "Client | None"
 ) -> tuple[Nodes, dict[str, OpenedSource]]:
     fitted = layout.source_nodes(nodes)
     given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
@@ -43,6 +44,7 @@ def transform(
         samples,
         [positions.get(name, np.zeros(0, int)) for name in fitted],
         code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
+        subjects=read_subjects(subject, samples, sources, None),
     )
 
     ranks = layout.read_ranks(nodes)
@@ -56,7 +58,7 @@ def transform(
     messages = [
         *about_labels(study),
         *beyond_reach(reach, placed, study, totals),
-        *_cautions(placed, layout.presence(placed)),
+        *about_imputation(placed, samples),
     ]
     placed["/"] = placed["/"].assign_attrs(
         provenance={**provenance, "fingerprint": digest(origin)}, warnings=messages, reach=reach
@@ -81,13 +83,3 @@ def _absent(name: str, fitted: xr.Dataset) -> OpenedSource:
     return OpenedSource(
         name, family, empty, None, None, companion("trials"), companion("offset"), library_size, 1.0, None
     )
-
-
-def _cautions(nodes: Nodes, present: np.ndarray) -> list[str]:
-    return [
-        f"Source {name!r} cannot be predicted from these samples' other sources: its imputed values are "
-        "little "
-        "better than the feature means."
-        for has, (name, node) in zip(present.T, layout.source_nodes(nodes, "imputation").items(), strict=True)
-        if (~has & present.any(axis=1)).any() and not float(node["trust"]) >= NO_TRUST
-    ]

@@ -8,9 +8,7 @@ import numpy as np
 from gipca_dask._checkpoints.journal import Journal
 from gipca_dask._solver.embedding import embedding_axes
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.imputation.calibration import Calibration, LeftOut, calibrate
-from gipca_dask._solver.imputation.completion import Completed
-from gipca_dask._solver.imputation.rules import learn_rules
+from gipca_dask._solver.imputation.calibration import Calibration, calibrate
 from gipca_dask._solver.likelihood import ascent, quality
 from gipca_dask._solver.likelihood.ascent import State
 from gipca_dask._solver.likelihood.identify import centre, identify, regress
@@ -18,18 +16,15 @@ from gipca_dask._solver.likelihood.joint_likelihood import maximise
 from gipca_dask._solver.own_fits.own_fit import OwnFit, at_mode, principal
 from gipca_dask._solver.own_fits.start import RankBounds
 from gipca_dask._solver.own_fits.sweeps import fit_alone, summed_history
-from gipca_dask._solver.own_scores import OwnScores
 from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks.space import Selection, Space
-from gipca_dask._solver.splitting import finish, shared
-from gipca_dask._solver.splitting.shared import Overlap
-from gipca_dask._solver.splitting.split import ScoreQR, Split, split
+from gipca_dask._solver.relation import Relation
+from gipca_dask._solver.splitting import canonical, finish
+from gipca_dask._solver.splitting.overlap import Overlap
+from gipca_dask._solver.splitting.split import JOINT_TEST, ScoreQR, Split, split
 from gipca_dask._solver.uncertainty import Evidence, gather
 
 log = logging.getLogger("gipca_dask")
-
-# So many samples of each source fix the regressions and correlations about as well as all of them would.
-SAMPLE_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -41,9 +36,8 @@ class Fitted:
     constants: list[np.ndarray]
     history: np.ndarray
     converged: bool
-    mapping: (
-        np.ndarray | None
-    )  # scores = [fixed, filled own scores] @ mapping; None for the paper's estimator
+    mapping: np.ndarray | None  # scores = [fixed, filled own scores] @ it; None for the paper's estimator
+    sharing: np.ndarray | None = None  # source, joint component; None where all have loadings on all
 
     @property
     def state(self) -> State:
@@ -58,74 +52,62 @@ class Estimate:
     explained: list[np.ndarray]
     variance_ratios: np.ndarray
     sharing: np.ndarray  # source, joint component
-    own: list[OwnFit]
-    completed: Completed
-    lines: list[Calibration]
+    firm: np.ndarray | None  # joint component: far beyond chance; None where that was not tested
+    relation: Relation
+    calibrations: list[Calibration]
     to_scores: list[np.ndarray]  # own axis, component: from a source's own scores to those that it loads on
     embedding_axes: np.ndarray
     evidence: list[Evidence]
 
 
-@dataclass(frozen=True)
-class _Related:
-    """The sources' own fits, and what they predict of each other."""
-
-    fits: list[OwnFit]
-    completed: Completed
-    left_out: dict[int, LeftOut]
-    part: Problem  # the subsample `kept` of the samples
-    kept: np.ndarray
-
-    @classmethod
-    def of(cls, problem: Problem, fits: list[OwnFit]) -> "_Related":
-        part, kept = problem.subsample(SAMPLE_ROWS)
-        samples = [view.samples for view in problem.data.sources]
-        observed = OwnScores.of([fit.scores for fit in fits], samples, problem.data.samples)
-        rules, left_out = [], {}
-        for k, view in enumerate(part.data.sources):
-            found, predictions, included = learn_rules(
-                observed, kept[view.samples], part.keys[view.samples], k, [fit.above_noise for fit in fits]
-            )
-            rules.append(found)
-            left_out[k] = LeftOut(predictions.astype(view.dtype), included, fits[k].unshrunk_loadings)
-        return cls(fits, Completed.of(observed, rules), left_out, part, kept)
-
-    def overlap(self) -> Overlap:
-        """In the order of the samples' keys, so that the order of the rows does not matter."""
-        observed, samples = self.completed.observed, self.kept[np.argsort(self.part.keys)]
-        samples = samples[observed.present[samples].sum(axis=1) > 1]
-        return Overlap(observed.side_by_side(samples), observed.present[samples], observed.columns)
-
-
 def select(problem: Problem, space: Space, settings: Settings, journal: Journal) -> Selection:
     """The ranks alone."""
     fits, *_ = _own_fits(problem, space, settings, journal, "own")
-    related = _Related.of(problem, fits)
-    return _split(problem, related, ScoreQR.of(related.completed, problem.fixed), space, settings).selection
+    relation = Relation.of(problem, fits)
+    qr = ScoreQR.of(relation.completed, problem.fixed)
+    return split(qr, _overlap(problem, relation), fits, space, settings.seed).selection
 
 
 def estimate(problem: Problem, space: Space, settings: Settings, journal: Journal) -> Estimate:
     """Ranks that `space` leaves open are selected."""
-    selection = None
     if len(problem.profiles) == 1 and space.is_given:
-        fitted, related = _lone_source(problem, space.least, settings, journal)
-    else:
-        fits, history, converged = _own_fits(
-            problem, space, settings, journal, "ascent" if problem.shrinkage else "own"
+        return _described(problem, *_lone_source(problem, space.least, settings, journal), None, None)
+    slot = "ascent" if problem.shrinkage else "own"
+    fits, history, converged = _own_fits(problem, space, settings, journal, slot)
+    log.info("relating the sources")
+    relation = Relation.of(problem, fits)
+    if not problem.shrinkage and space.is_given:
+        return _described(
+            problem, _most_likely(problem, space.least, settings, journal), relation, None, None
         )
-        log.info("relating the sources")
-        related = _Related.of(problem, fits)
-        if problem.shrinkage or not space.is_given:
-            qr = ScoreQR.of(related.completed, problem.fixed)
-            found = _split(problem, related, qr, space, settings)
-            selection = None if space.is_given else found.selection
-        if problem.shrinkage:
-            fitted = _finished(problem, related, qr, found, space, history, converged, settings.tol)
-        else:
-            state = maximise(problem, selection.ranks if selection else space.least, settings, journal)
-            fitted = _fitted(state, identify(problem, state.factors), None)
-    log.info("calibrating the imputation")
-    return _described(problem, fitted, related, selection)
+    qr = ScoreQR.of(relation.completed, problem.fixed)
+    found = split(qr, _overlap(problem, relation), fits, space, settings.seed)
+    if problem.shrinkage:
+        fitted = _finished(problem, relation, qr, found, space, history, converged, settings.tol)
+    else:
+        fitted = _most_likely(problem, found.selection.ranks, settings, journal)
+    firm = found.is_firm(qr, _joint_mapping(problem, fitted, relation))
+    return _described(problem, fitted, relation, None if space.is_given else found.selection, firm)
+
+
+def _most_likely(problem: Problem, ranks: Ranks, settings: Settings, journal: Journal) -> Fitted:
+    state = maximise(problem, ranks, settings, journal)
+    return _fitted(state, identify(problem, state.factors), None)
+
+
+def _overlap(problem: Problem, relation: Relation) -> Overlap:
+    part = relation.training
+    return Overlap.of(
+        part.values, part.present, part.observed.columns, problem.fixed[part.samples], part.subjects
+    )
+
+
+def _joint_mapping(problem: Problem, fitted: Fitted, relation: Relation) -> np.ndarray:
+    """From [fixed, filled own scores] to the joint scores; as nearly as can be, for the paper's estimator."""
+    joint, kept = slice(fitted.factors.ranks.joint), relation.kept
+    if fitted.mapping is not None:
+        return fitted.mapping[:, joint]
+    return regress(relation.completed.rows(problem.fixed, kept), fitted.factors.scores[kept, joint])
 
 
 def _own_fits(
@@ -140,17 +122,18 @@ def _own_fits(
     fits = []
     while alone:  # one at a time, so that no second copy of all the scores is held
         fit = alone.pop(0)
-        fits.append(at_mode(fit.problem, principal(fit.problem, fit.state.factors, fit.start.above_noise)))
+        fits.append(
+            at_mode(
+                fit.problem,
+                principal(fit.problem, fit.state.factors, fit.start.above_noise, fit.start.originals),
+            )
+        )
     return fits, history, converged
-
-
-def _split(problem: Problem, related: _Related, qr: ScoreQR, space: Space, settings: Settings) -> Split:
-    return split(qr, related.overlap(), related.fits, space, settings.seed)
 
 
 def _lone_source(
     problem: Problem, ranks: Ranks, settings: Settings, journal: Journal
-) -> tuple[Fitted, _Related]:
+) -> tuple[Fitted, Relation]:
     """At given ranks there is nothing to split: the source's own fit is the model."""
     alone, samples = problem.alone(0), problem.data.sources[0].samples
     if problem.shrinkage:
@@ -167,10 +150,10 @@ def _lone_source(
     own = centre(
         alone.fixed, replace(factors, ranks=Ranks(0, (ranks.total,)), scores=factors.scores[samples])
     )
-    related = _Related.of(problem, [principal(alone, own, ranks.total)])
-    rows = related.completed.rows(problem.fixed, related.kept)
-    has = related.completed.observed.present[related.kept, 0]
-    return _fitted(state, factors, regress(rows[has], factors.scores[related.kept[has]])), related
+    relation = Relation.of(problem, [principal(alone, own, ranks.total)])
+    rows = relation.completed.rows(problem.fixed, relation.kept)
+    has = relation.completed.observed.present[relation.kept, 0]
+    return _fitted(state, factors, regress(rows[has], factors.scores[relation.kept[has]])), relation
 
 
 def _fitted(state: State, factors: Factors, mapping: np.ndarray | None) -> Fitted:
@@ -179,7 +162,7 @@ def _fitted(state: State, factors: Factors, mapping: np.ndarray | None) -> Fitte
 
 def _finished(
     problem: Problem,
-    related: _Related,
+    relation: Relation,
     qr: ScoreQR,
     found: Split,
     space: Space,
@@ -189,13 +172,13 @@ def _finished(
 ) -> Fitted:
     ranks, states = found.selection.ranks, []
     dtype = problem.score_type(ranks.total)
-    for k, fit in enumerate(related.fits):
-        alone, mapping = problem.alone(k), np.hstack([found.joint, found.individual[k]])
+    for k, fit in enumerate(relation.fits):
+        alone, mapping = problem.alone(k), found.mapping(k)
         alone = replace(
             alone, data=alone.data.with_sources([replace(alone.data.sources[0], copies=fit.model.copies)])
         )
         scores = finish.project(
-            related.completed, problem.fixed, mapping, dtype, problem.data.sources[k].samples
+            relation.completed, problem.fixed, mapping, dtype, problem.data.sources[k].samples
         )
         states.append(finish.refit(alone, fit.model, qr, k, mapping, scores, tol))
         del scores
@@ -205,7 +188,7 @@ def _finished(
         part.dispersions[0] if profile.family.has_dispersion else profile.null_dispersion
         for part, profile in zip(parts, problem.profiles, strict=True)
     ]
-    scores = finish.project(related.completed, problem.fixed, final.mapping, dtype)
+    scores = finish.project(relation.completed, problem.fixed, final.mapping, dtype)
     losses, constants = [state.losses[0] for state in states], [state.constants[0] for state in states]
     return Fitted(
         Factors(ranks, scores, final.coefficients, dispersions),
@@ -214,11 +197,15 @@ def _finished(
         history,
         converged,
         final.mapping,
+        final.loads,
     )
 
 
-def _described(problem: Problem, fitted: Fitted, related: _Related, selection: Selection | None) -> Estimate:
-    factors, completed, kept = fitted.factors, related.completed, related.kept
+def _described(
+    problem: Problem, fitted: Fitted, relation: Relation, selection: Selection | None, firm: np.ndarray | None
+) -> Estimate:
+    log.info("calibrating the imputation")
+    factors, completed, kept = fitted.factors, relation.completed, relation.kept
     scores, filled, count = factors.scores[kept].astype(float), completed.filled(kept), problem.fixed.shape[1]
     to_scores = [
         regress(filled[has][:, own], scores[has][:, factors.ranks.components(k)])
@@ -226,28 +213,24 @@ def _described(problem: Problem, fitted: Fitted, related: _Related, selection: S
             zip(completed.observed.present[kept].T, completed.observed.columns, strict=True)
         )
     ]
-    joint = slice(factors.ranks.joint)
-    weights = regress(filled, scores[:, joint]) if fitted.mapping is None else fitted.mapping[count:, joint]
-    lines = calibrate(related.part, related.left_out)
+    weights, sharing = _joint_mapping(problem, fitted, relation)[count:], fitted.sharing
+    if sharing is None or selection is None or not any(step.move == JOINT_TEST for step in selection.path):
+        # Components that were not tested one by one have been rotated since.
+        sharing = canonical.taking_part(_overlap(problem, relation), weights) & (
+            True if sharing is None else sharing
+        )
+    subsample = replace(factors, scores=scores)
     return Estimate(
         fitted,
         selection,
         ascent.log_likelihood(problem, fitted.state),
         quality.explained(problem, fitted.state, factors),
-        quality.poisson_variance_ratios(related.part, replace(factors, scores=scores)),
-        shared.taking_part(related.overlap(), weights),
-        related.fits,
-        completed,
-        [lines[k] for k in problem.sources],
+        quality.poisson_variance_ratios(relation.part, subsample),
+        sharing,
+        firm,
+        relation,
+        calibrate(relation.part, relation.left_out, [fit.unshrunk_loadings for fit in relation.fits]),
         to_scores,
-        embedding_axes(completed, np.concatenate([fit.shrinkage for fit in related.fits]), kept),
-        gather(
-            related.part,
-            kept,
-            replace(factors, scores=scores),
-            related.fits,
-            completed,
-            related.left_out,
-            weights,
-        ),
+        embedding_axes(completed, np.concatenate([fit.shrinkage for fit in relation.fits]), kept),
+        gather(relation, subsample, weights),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class OwnScores:
-    """A source's scores are centred and orthogonal, and their variances sum to at most 1."""
+    """A source's scores lie along its principal axes, and their variances sum to about 1 at most."""
 
     scores: list[np.ndarray]  # for each source: its rows, its axes
     rows: np.ndarray  # sample, source: the sample's row there, or -1
@@ -50,6 +50,14 @@ def distinct_sets(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Whole rows as single keys: np.unique along an axis is many times slower.
     _, first, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
     return present[first], which.ravel()
+
+
+def rows_by_set(present: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct row of `present`, with the samples that have it."""
+    sets, which = distinct_sets(present)
+    return list(
+        zip(sets, np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))), strict=False)
+    )
 
 
 def commonest_sets(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

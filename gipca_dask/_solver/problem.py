@@ -69,6 +69,7 @@ class Problem:
     keys: np.ndarray  # per sample: a uniform draw, which decides subsamples
     profiles: list[Profile]
     shrinkage: bool
+    subjects: np.ndarray | None = None  # per sample: those with one number are not independent
 
     @property
     def entries(self) -> float:
@@ -128,7 +129,10 @@ class Problem:
         return self.of_samples(kept), kept
 
     def of_samples(self, kept: np.ndarray) -> "Problem":
-        return replace(self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept])
+        subjects = None if self.subjects is None else self.subjects[kept]
+        return replace(
+            self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept], subjects=subjects
+        )
 
     def alone(self, source: int) -> "Problem":
         """One source, with its own rows as the samples."""

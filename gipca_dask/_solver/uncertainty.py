@@ -6,10 +6,9 @@ import numpy as np
 
 from gipca_dask._kernels.projection import project
 from gipca_dask._solver.factors import Factors
-from gipca_dask._solver.imputation.calibration import LeftOut
-from gipca_dask._solver.imputation.completion import Completed
-from gipca_dask._solver.own_fits.own_fit import OwnFit, entry_information
+from gipca_dask._solver.own_fits.own_fit import entry_information
 from gipca_dask._solver.problem import Problem, model_job
+from gipca_dask._solver.relation import Relation
 
 _MOST_DONORS = 1000
 _SKETCH_WIDTH = 48
@@ -23,7 +22,9 @@ class Donors:
     places: np.ndarray  # donor: its position among the fitted samples
     fixed: np.ndarray  # donor, fixed
     scores: np.ndarray  # donor, axis: its own scores
-    left_out: np.ndarray  # donor, rule, axis: their predictions without it; NaN where the rule is not for it
+    left_out: (
+        np.ndarray
+    )  # donor, pattern, axis: their predictions without it; NaN where it lacks those sources
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,17 @@ class Evidence:
     to_joint: np.ndarray  # axis, joint component: the source's term in the joint scores
 
 
-def gather(
-    part: Problem,
-    kept: np.ndarray,
-    factors: Factors,
-    fits: list[OwnFit],
-    completed: Completed,
-    left_out: dict[int, LeftOut],
-    to_joint: np.ndarray,
-) -> list[Evidence]:
-    """For each source. `part` is the subsample `kept`, and `factors` has the scores of that subsample."""
-    sketches, observed = _sketches(part, factors), completed.observed
+def gather(relation: Relation, factors: Factors, to_joint: np.ndarray) -> list[Evidence]:
+    """For each source. `factors` has the scores of the relation's subsample."""
+    part, kept, left_out, observed = (
+        relation.part,
+        relation.kept,
+        relation.left_out,
+        relation.completed.observed,
+    )
+    sketches = _sketches(part, factors)
     evidence = []
-    for k, (view, fit) in enumerate(zip(part.data.sources, fits, strict=True)):
+    for k, (view, fit) in enumerate(zip(part.data.sources, relation.fits, strict=True)):
         samples = kept[view.samples]
         # The fullest samples first, so that sources have the same donors wherever they can.
         rows = np.lexsort((part.keys[view.samples], -observed.present[samples].sum(axis=1)))[:_MOST_DONORS]

@@ -24,6 +24,7 @@ from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.covariates import Covariates, code_covariates
+from gipca_dask._sources.samples.subjects import Subjects, read_subjects
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -38,6 +39,7 @@ class Study:
     positions: list[np.ndarray]  # of each source's stored rows among the samples
     covariates: Covariates
     rules: int = RULES  # of reading: a checkpoint goes on under those that it began with
+    subjects: Subjects | None = None
 
     @classmethod
     def open(
@@ -48,11 +50,19 @@ class Study:
         storage_options: StorageOptions,
         *,
         rules: int = RULES,
+        subject: Any = None,
     ) -> "Study":
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, rules=rules)
-        return cls(opened, samples, positions, coded, rules)
+        return cls(
+            opened,
+            samples,
+            positions,
+            coded,
+            rules,
+            read_subjects(subject, samples, sources, storage_options),
+        )
 
     @property
     def earlier(self) -> bool:
@@ -135,6 +145,8 @@ class Study:
             "the sample ids' digest": digest(_hashes(self.samples), *self.positions),
             "the covariates' digest": digest(self.covariates.values),
         }
+        if self.subjects is not None:
+            identity["the subjects' digest"] = digest(self.subjects.numbers)
         for k, source in enumerate(self.sources):
             identity |= {
                 f"the family of {source.name!r}": source.family,

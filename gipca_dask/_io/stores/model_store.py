@@ -18,7 +18,7 @@ from gipca_dask._io.stores.outputs import MARKER, ROOT, StoreDraft, is_unfinishe
 from gipca_dask._io.stores.target import Target
 from gipca_dask._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TIME_ZONE = "gipca_time_zone"
 
 

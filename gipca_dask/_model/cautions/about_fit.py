@@ -5,14 +5,15 @@ import numpy as np
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model.request import Request
 from gipca_dask._solver.estimate import Estimate
-from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._solver.likelihood import quality
 from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.space import Selection
+from gipca_dask._solver.replicates import with_near_copies
 from gipca_dask._sources.study import Study
 
 _OVERDISPERSED = 1.75
 _DEPTH_DEVIATION = 0.25
+_MANY_NEAR_COPIES = 0.25
 
 
 def about_fit(
@@ -27,7 +28,7 @@ def about_fit(
         messages.append(f"The fit has not converged after {len(found.fitted.history)} sweeps. {remedy}.")
     if selection:
         messages += about_selection(study, request, selection)
-    if (empty := study.samples[~found.completed.observed.present.any(axis=1)]).size:
+    if (empty := study.samples[~found.relation.completed.observed.present.any(axis=1)]).size:
         messages.append(
             f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
         )
@@ -37,7 +38,7 @@ def about_fit(
         messages += [
             f"Source {name!r} {text}" for text in _about_source(study, problem, found, k, discounted)
         ]
-    return messages
+    return messages + _about_subjects(study, found)
 
 
 def about_selection(study: Study, request: Request, selection: Selection) -> list[str]:
@@ -49,13 +50,21 @@ def about_selection(study: Study, request: Request, selection: Selection) -> lis
         strict=True,
     )
     capped = [title for title, given, rank in ranks if given is None and rank >= request.cap]
-    if not capped:
-        return []
-    return [
-        f"The search reached the cap of {request.cap} for {' and '.join(capped)}. Raise max_rank to "
-        "search "
-        "further, or pick a simpler model from the search's path."
-    ]
+    messages = []
+    if capped:
+        messages.append(
+            f"The search reached the cap of {request.cap} for {' and '.join(capped)}. Raise max_rank to "
+            "search further, or pick a simpler model from the search's path."
+        )
+    if selection.too_few:
+        units = "samples" if study.subjects is None else "subjects"
+        names = examples([study.names[k] for k in selection.too_few], 10)
+        messages.append(
+            f"There are too few {units} in common to show all that {names} may share: even a correlation "
+            "of 0.9 would not beat chance. So their individual components may in truth be shared. "
+            "To ask for more joint ones, give joint_rank."
+        )
+    return messages
 
 
 def _about_source(study: Study, problem: Problem, found: Estimate, k: int, discounted: bool) -> list[str]:
@@ -84,15 +93,28 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int, disco
                 "together. "
                 'If that is not of interest, set offset="library_size".'
             )
-    lacking = ~found.completed.observed.present[:, k] & found.completed.observed.present.any(axis=1)
-    if lacking.any() and not (trust := found.lines[k].trust(found.completed.chosen[k][lacking])) >= NO_TRUST:
-        cause = (
-            "too few samples have it together with them"
-            if np.isnan(trust)
-            else f"they are expected to explain {trust:.1%} of its deviance"
-        )
-        messages.append(
-            f"cannot be predicted from the other sources: {cause}. Its {lacking.sum():,} imputed samples are "
-            "little better than the feature means."
-        )
     return messages
+
+
+def _about_subjects(study: Study, found: Estimate) -> list[str]:
+    if len(study.names) == 1:  # nothing is then tested or predicted across samples
+        return []
+    if study.subjects is not None:
+        training = found.relation.training
+        return [
+            f"Source {name!r} has other sources beside it in one subject only, so its trust holds for that "
+            "subject and says nothing of others."
+            for name, has in zip(study.names, training.present.T, strict=True)
+            if len(np.unique(training.units[has & (training.present.sum(axis=1) > 1)])) == 1
+        ]
+    shares = with_near_copies(found.relation)
+    k = int(np.argmax([share for share, _ in shares]))
+    share, pair = shares[k]
+    if share < _MANY_NEAR_COPIES:
+        return []
+    return [
+        f"In source {study.names[k]!r}, about {share:.0%} of the samples have near copies among the others, "
+        f"such as {examples(study.samples[pair])}. If they are replicates or repeated visits, say whose they "
+        "are with subject=. Without it they count as independent, which overstates the joint rank, trust "
+        "and significance."
+    ]

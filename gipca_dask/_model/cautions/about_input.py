@@ -13,7 +13,12 @@ from gipca_dask._sources.study import Study
 def about_labels(study: Study) -> list[str]:
     """What is suspect before any value has been looked at."""
     own = [f"Source {one.name!r} {text}" for one in study.sources for text in one.reading.cautions]
-    return [*own, *pairing_cautions(study.sources), *study.covariates.cautions]
+    return [
+        *own,
+        *pairing_cautions(study.sources),
+        *study.covariates.cautions,
+        *(study.subjects.cautions if study.subjects else ()),
+    ]
 
 
 def about_input(study: Study, totals: Totals) -> list[str]:

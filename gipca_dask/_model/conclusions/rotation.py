@@ -42,6 +42,8 @@ def rotated(nodes: Nodes) -> Nodes:
     names, rank = list(sources), layout.read_ranks(nodes).joint
     weights = {name: source_weights(nodes, name) for name in names}
     sharing = np.array([sources[name]["sharing"].values for name in names])
+    if "firm" in nodes["/"]:  # a marginal component does not mix with a firm one
+        sharing = np.vstack([sharing, nodes["/"]["firm"].values])
 
     def turn(owners: list[str], part: slice, takes_part: np.ndarray) -> np.ndarray:
         loadings = np.vstack([_in_metric(nodes, name)[:, part] for name in owners])
@@ -81,7 +83,7 @@ def _turn(
         group = np.flatnonzero(real & np.equal(sharing.T, pattern).all(axis=1))
         if len(group) < 2:
             continue
-        stacked = np.vstack([part[:, group] for part, used in zip(weights, pattern, strict=True) if used])
+        stacked = np.vstack([part[:, group] for part, used in zip(weights, pattern, strict=False) if used])
         rotation = varimax(stacked)
         rotation *= leading_signs(stacked @ rotation)
         lengths = np.linalg.norm(loadings[:, group] * deviations[group] @ rotation, axis=0) + 1e-150

@@ -7,6 +7,7 @@ from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.donors import common_donors, patterns_of
+from gipca_dask._model.stored_imputation import read_donors, read_own_model
 
 _CURVATURES = 32  # donors, whose Hessians cost features × axes² each
 
@@ -24,12 +25,12 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
     """
     groups = ("sources", "imputation", "uncertainty")
     sources, imputations, kept = (list(layout.source_nodes(nodes, group).values()) for group in groups)
-    donors, rules = [*map(layout.read_donors, kept)], [*map(layout.read_rules, imputations)]
+    donors, predictors = [*map(read_donors, kept)], layout.read_predictors(nodes)
     maps, everywhere = [node["to_joint"].values for node in kept], np.zeros(nodes["/"].sizes["component"])
 
     def gaps(pattern: np.ndarray, absent: list[int]) -> tuple[np.ndarray, list[int]]:
         """The mean square, for as many of the sources as have donors in common; and the other sources."""
-        found = common_donors(donors, rules, pattern, absent[0], absent)
+        found = common_donors(donors, predictors, pattern, absent[0], absent)
         total = sum((donors[k].scores[rows] - guess) @ maps[k] for k, (rows, guess) in found.items())
         return np.mean(np.square(total), axis=0), [k for k in absent if k not in found]
 
@@ -65,7 +66,7 @@ def _covariance(source: xr.Dataset, imputation: xr.Dataset, kept: xr.Dataset) ->
     family, errors = FAMILIES[source.attrs["family"]], imputation["errors"].values
     if family.has_dispersion or not errors.size:  # the information then changes little with θ, or not at all
         return errors
-    own, donors, null = layout.read_own_model(imputation), layout.read_donors(kept), imputation["null"].values
+    own, donors, null = read_own_model(imputation), read_donors(kept), imputation["null"].values
     loadings, typical = own.coefficients[:, null.shape[1] :], kept["information"].values / own.copies
     at_null, covariances = family.information(null[:, 0], own.dispersion) + 1e-300, []
     for design in np.hstack([donors.fixed, donors.scores])[:_CURVATURES]:

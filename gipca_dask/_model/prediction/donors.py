@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from gipca_dask._solver.imputation.rules import Rules
+from gipca_dask._solver.imputation.completion import Predictor
 from gipca_dask._solver.uncertainty import Donors
 
 FEWEST_DONORS = 20
@@ -18,16 +18,16 @@ def patterns_of(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def common_donors(
-    donors: list[Donors], rules: list[Rules], pattern: np.ndarray, target: int, absent: Iterable[int]
+    donors: list[Donors], predictors: list[Predictor], pattern: np.ndarray, target: int, absent: Iterable[int]
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Donors of `target`, and of as many other `absent` sources as leaves enough of them.
 
-    For each such source: the donors' rows there, in one order, and the left-out predictions (donor, axis) of
-    its rule for samples with the sources `pattern`.
+    For each such source: the donors' rows there, in one order, and the left-out predictions (donor, axis) for
+    samples with the sources `pattern`.
     """
     guesses, shared = {}, None
     for k in dict.fromkeys([target, *absent]):
-        guess = donors[k].left_out[:, rules[k].choose(pattern[None])[0]]
+        guess = donors[k].left_out[:, predictors[k].choose(pattern[None])[0]]
         usable = donors[k].places[np.isfinite(guess).all(axis=1)]
         if shared is None and not len(usable):
             guess, usable = np.zeros_like(guess), donors[k].places

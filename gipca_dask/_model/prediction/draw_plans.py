@@ -15,6 +15,7 @@ import pandas as pd
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.donors import FEWEST_DONORS, common_donors, patterns_of
+from gipca_dask._model.stored_imputation import read_donors
 
 _DONORS_PER_PREDICTOR = 10
 _DONORS_PER_NEIGHBOUR = 10
@@ -74,15 +75,15 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
     `narrow` has some sources' values (sample, feature), and `extra` the caller's predictors (sample, column).
     """
     imputations = list(layout.source_nodes(nodes, "imputation").values())
-    donors = [*map(layout.read_donors, layout.source_nodes(nodes, "uncertainty").values())]
-    rules, present = [*map(layout.read_rules, imputations)], layout.presence(nodes)
+    donors = [*map(read_donors, layout.source_nodes(nodes, "uncertainty").values())]
+    predictors, present = layout.read_predictors(nodes), layout.presence(nodes)
     covariates = [nodes["/"]["covariates"].values] if "covariates" in nodes["/"] else []
     fixed, absent_rows = np.hstack([np.ones((len(present), 1)), *covariates]), np.cumsum(~present, axis=0) - 1
     patterns, which = patterns_of(present)
     groups = []
     for index in np.flatnonzero(~patterns[:, target]):
         pattern, places = patterns[index], np.flatnonzero(which == index)
-        found = common_donors(donors, rules, pattern, target, np.flatnonzero(~pattern).tolist())
+        found = common_donors(donors, predictors, pattern, target, np.flatnonzero(~pattern).tolist())
         predicted = {k: imputations[k]["absent_scores"].values[absent_rows[places, k]] for k in found}
         rows, guess = found[target]
         theirs, their_fixed = donors[target].places[rows], donors[target].fixed[rows]

@@ -25,6 +25,7 @@ from gipca_dask._model.prediction.known_values import Lookup, given_lookup, plac
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import inherited_options, saved_keywords
+from gipca_dask._model.stored_imputation import read_donors, read_own_model
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
 from gipca_dask._sources.source import Source
@@ -120,7 +121,7 @@ class Filler:
         """`narrow` and `extra` serve as predictors directly: see `plan`."""
         recipe, lookups = self._recipe("calibrated"), self._lookups(["x", "trials", "offset"])
         kept = layout.source_nodes(self._nodes, "uncertainty")[self._name]
-        donors, own = layout.read_donors(kept), layout.read_own_model(self._imputation)
+        donors, own = read_donors(kept), read_own_model(self._imputation)
         lends_noise = self._family.quadratic and kept.attrs["donors_are_here"]
         rows, columns, _ = parts_of(self._root, self._fitted, self._imputation, recipe)
         values = lazy_draws(

@@ -15,6 +15,7 @@ from gipca_dask._kernels import intervals
 from gipca_dask._kernels.families import FAMILIES, Family
 from gipca_dask._model import layout
 from gipca_dask._model.prediction.known_values import Lookup
+from gipca_dask._model.stored_imputation import read_axes, read_calibration
 from gipca_dask._passes.executor import Resources
 from gipca_dask._passes.output_tiles import output_tile_entries
 
@@ -23,17 +24,24 @@ _TILE_WIDTH = 2000
 
 @dataclass(frozen=True)
 class Rows:
-    """`design` is 1, the covariates, and the scores. The last two arrays follow the absent samples."""
+    """`design` is 1, the covariates, and the scores. The last three arrays follow the absent samples."""
 
     design: np.ndarray
     observed: np.ndarray
     rules: np.ndarray
     principal: np.ndarray
+    reliability: np.ndarray
 
     def part(self, rows: slice) -> "Rows":
         first = int(np.count_nonzero(~self.observed[: rows.start]))
         absent = slice(first, first + int(np.count_nonzero(~self.observed[rows])))
-        return Rows(self.design[rows], self.observed[rows], self.rules[absent], self.principal[absent])
+        return Rows(
+            self.design[rows],
+            self.observed[rows],
+            self.rules[absent],
+            self.principal[absent],
+            self.reliability[absent],
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,7 @@ class Recipe:
 def parts_of(
     root: xr.Dataset, source: xr.Dataset, imputation: xr.Dataset, recipe: Recipe
 ) -> tuple[Rows, Columns, Recipe]:
-    observed, lines = source["observed"].values, layout.read_calibration(imputation)
+    observed, lines = source["observed"].values, read_calibration(imputation)
     covariates = [root["covariates"].values] if "covariates" in root else []
     scores = [root["joint_scores"].values, source["individual_scores"].values]
     design = np.hstack([np.ones((len(observed), 1)), *covariates, *scores], dtype=scores[0].dtype)
@@ -83,12 +91,18 @@ def parts_of(
         layout.read_dispersion(source),
         imputation["null"].values,
         imputation["null_dispersion"].values,
-        layout.read_axes(imputation),
+        read_axes(imputation),
         lines.intercept,
         lines.slope,
         lines.spread,
     )
-    return Rows(design, observed, imputation["absent_rule"].values, principal), columns, recipe
+    return (
+        Rows(
+            design, observed, imputation["absent_rule"].values, principal, layout.read_reliability(imputation)
+        ),
+        columns,
+        recipe,
+    )
 
 
 def lazy_tiles(
@@ -179,6 +193,8 @@ def _bounds(
     assert level is not None
     spread = np.zeros_like(mean)
     spread[absent] = columns.spread.T[rows.rules]
+    # As a sample's prediction becomes less reliable, its spread nears that about the feature means.
+    spread[absent] += (1 - rows.reliability[:, None]) * np.maximum(columns.spread[:, 0] - spread[absent], 0)
     dispersion = np.where(absent[:, None], columns.null_dispersion, columns.dispersion)
     if family.quadratic:
         return np.stack(intervals.gaussian(mean, dispersion + spread, level))

@@ -10,6 +10,7 @@ import numpy as np
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.recalibration import recalibration_sums
 from gipca_dask._passes.tiled_data import Job
+from gipca_dask._solver.imputation.regression import LeftOut
 from gipca_dask._solver.problem import Problem, Profile, model_job
 
 NO_TRUST = 0.02  # below this share of deviance, an imputation is little better than the means
@@ -22,100 +23,103 @@ _SMALL_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
-class LeftOut:
-    """A source's left-out predictions under each rule. Rule 0 predicts nothing, and has none."""
-
-    predictions: np.ndarray  # row, rule - 1, axis
-    included: np.ndarray  # row, rule
-    loadings: np.ndarray  # feature, axis
-
-
-@dataclass(frozen=True)
 class Calibration:
-    """By feature and rule, except `explained`, which is by rule."""
+    """By feature and pattern of sources, except `explained`, which is by pattern."""
 
     intercept: np.ndarray
     slope: np.ndarray
     spread: np.ndarray  # the variance on the link scale beyond the family's own
     explained: np.ndarray
 
-    def trust(self, chosen: np.ndarray) -> float:
-        """The share of deviance expected to be explained under these rules; NaN if there are none."""
-        return float(self.explained[self.worthwhile(chosen)].mean()) if len(self.explained) > 1 else np.nan
+    def expected(self, chosen: np.ndarray, reliability: np.ndarray) -> np.ndarray:
+        """The share of deviance expected to be explained, for samples with these patterns."""
+        return self.explained[self.worthwhile(chosen)] * reliability
 
     def worthwhile(self, chosen: np.ndarray) -> np.ndarray:
         return np.where(self.explained[chosen] > LEAST_EXPLAINED, chosen, 0)
 
 
-def calibrate(problem: Problem, left_out: dict[int, LeftOut]) -> dict[int, Calibration]:
-    lines = {}
-    baselines: dict[int, Sums] = {}
-    for k, part in left_out.items():
-        zeros = np.zeros((len(part.loadings), part.included.shape[1]))
-        lines[k] = Calibration(zeros, zeros + 1, zeros, zeros[0])
+def calibrate(problem: Problem, left_out: list[LeftOut], loadings: list[np.ndarray]) -> list[Calibration]:
+    """For each source, whose scores' `loadings` are (feature, axis). Pattern 0 gives the null model."""
+    found, baselines = [], dict[int, Sums]()
+    for part, values in zip(left_out, loadings, strict=True):
+        zeros = np.zeros((len(values), part.included.shape[1]))
+        found.append(Calibration(zeros, zeros + (np.arange(zeros.shape[1]) > 0), zeros, zeros[0]))
     # A lone source that every sample has will never be imputed.
-    needless = len(left_out) == 1 and len(left_out[0].included) == problem.data.samples
-    unfinished = list(left_out)
+    needless = (
+        len(left_out) == 1
+        and len(left_out[0].included) == len(problem.keys)
+        and not left_out[0].is_clear.any()
+    )
+    unfinished = list(problem.sources)
     for done in range(0 if needless else _PASSES):
-        jobs = {k: _job(problem, k, left_out[k], lines[k], baselines=done == 0) for k in unfinished}
+        jobs = {
+            k: _job(problem, k, left_out[k], loadings[k], found[k], baselines=done == 0) for k in unfinished
+        }
         for k, sums in problem.data.by_feature(jobs).items():
             profile = problem.profiles[k]
-            lines[k], gain = _improve(lines[k], sums, baselines.setdefault(k, sums), profile)
+            found[k], gain = _improve(found[k], sums, baselines.setdefault(k, sums), profile, left_out[k])
             if profile.family.quadratic or (done and gain < _SMALL_GAIN):
                 unfinished.remove(k)
         if not unfinished:
             break
-    return lines
+    return found
 
 
-def _job(problem: Problem, k: int, left_out: LeftOut, lines: Calibration, baselines: bool) -> Job:
+def _job(
+    problem: Problem, k: int, left_out: LeftOut, loadings: np.ndarray, current: Calibration, baselines: bool
+) -> Job:
     dtype, null = problem.data.sources[k].dtype, problem.null_factors()
     job = model_job(recalibration_sums, dtype, problem.design(null, k), null, k, baselines=baselines)
     by_row = {"predictions": left_out.predictions, "included": left_out.included}
     by_column = {
-        "loadings": left_out.loadings.astype(dtype, copy=False),
-        "intercept": lines.intercept,
-        "slope": lines.slope,
-        "spread": np.maximum(lines.spread, 0),
+        "loadings": loadings.astype(dtype, copy=False),
+        "intercept": current.intercept,
+        "slope": current.slope,
+        "spread": np.maximum(current.spread, 0),
     }
     return replace(job, by_row={**job.by_row, **by_row}, by_column={**job.by_column, **by_column})
 
 
-def _improve(lines: Calibration, sums: Sums, baseline: Sums, profile: Profile) -> tuple[Calibration, float]:
+def _improve(
+    current: Calibration, sums: Sums, baseline: Sums, profile: Profile, left_out: LeftOut
+) -> tuple[Calibration, float]:
     """One Newton step on the quasi-likelihood. Also returns its largest gain, as a share of the deviance."""
     quadratic = profile.family.quadratic
-    noise = np.maximum(sums["squares"] / (sums["h00"] + 1e-300), 1e-12 if quadratic else 1)
-    shift, tilt, freedom = _step(lines, {name: values / noise for name, values in sums.items()}, quadratic)
+    noise = (
+        np.maximum(sums["squares"] / (sums["h00"] + 1e-300), 1e-12 if quadratic else 1)
+        * left_out.design_effect
+    )
+    shift, tilt, freedom = _step(current, {name: values / noise for name, values in sums.items()}, quadratic)
     curvature = sums["h00"] * shift**2 + 2 * sums["h01"] * shift * tilt + sums["h11"] * tilt**2
     gain = sums["g0"] * shift + sums["g1"] * tilt - curvature / 2
 
-    # A Gaussian's share is in the data's units, which makes it the familiar R².
-    variance = profile.null_dispersion[:, None]
-    units = variance if quadratic else 1.0
     loss = sums["loss"] - gain if quadratic else sums["loss"]
-    # What the slopes gain on the very rows that they were fitted to would not carry over to new ones.
-    saved = baseline["null_loss"] - loss - noise * freedom
-    deviance = np.maximum(((baseline["null_loss"] - baseline["perfect"]) * units).sum(axis=0), 1e-300)
-    explained = (saved * units).sum(axis=0) / deviance
-    explained[0] = 0
+    # What the intercepts and slopes gain on the very rows that they were fitted to would not carry over to
+    # new ones. The null model has that gain too, as far as its rows are the same.
+    beyond_null = 1 - np.minimum(left_out.included.sum(axis=0) / profile.counts.max(), 1)
+    saved = baseline["null_loss"] - loss - noise * (freedom + beyond_null * (sums["squares"] > 0))
+    deviance = np.maximum((baseline["null_loss"] - baseline["perfect"]).sum(axis=0), 1e-300)
+    explained = saved.sum(axis=0) / deviance * left_out.is_clear
 
     if quadratic:
+        variance = profile.null_dispersion[:, None]
         entries = sums["h00"] * variance
         spread = (
             np.where(entries > 1.5, 2 * np.maximum(loss, 0) / np.maximum(entries - 1, 1) - 1, 0) * variance
         )
     else:
         spread = np.maximum(sums["excess"], 0) / (sums["excess_weight"] + 1)
-    improved = Calibration(lines.intercept + shift, lines.slope + tilt, spread, explained)
-    return improved, float(np.max(np.abs((gain * units).sum(axis=0)) / deviance))
+    improved = Calibration(current.intercept + shift, current.slope + tilt, spread, explained)
+    return improved, float(np.max(np.abs(gain.sum(axis=0)) / deviance))
 
 
-def _step(lines: Calibration, sums: Sums, quadratic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _step(current: Calibration, sums: Sums, quadratic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The changes in the intercepts and the slopes, and each slope's degrees of freedom."""
     prior = 1e-300 if quadratic else _INTERCEPT_DEVIATION**-2
-    g0, h00, h01 = sums["g0"] - prior * lines.intercept, sums["h00"] + prior, sums["h01"]
+    g0, h00, h01 = sums["g0"] - prior * current.intercept, sums["h00"] + prior, sums["h01"]
     information = np.maximum(sums["h11"] - h01**2 / h00, 0)
-    evidence = sums["g1"] - h01 * g0 / h00 + information * lines.slope
+    evidence = sums["g1"] - h01 * g0 / h00 + information * current.slope
     precision = _SLOPE_DEVIATION**-2
     reliance = precision / (precision + information)
     shared = ((reliance * evidence).sum(axis=0) + precision) / (
@@ -123,10 +127,10 @@ def _step(lines: Calibration, sums: Sums, quadratic: bool) -> tuple[np.ndarray, 
     )
     tilt = (
         np.maximum((evidence + precision * np.maximum(shared, 0)) / (information + precision), 0)
-        - lines.slope
+        - current.slope
     )
     shift = (g0 - h01 * tilt) / h00
-    shift[:, 0] = 0  # the null model has seen every row, and not only these
+    shift[:, 0] = tilt[:, 0] = 0  # the null model has seen every row, and not only these
     if not quadratic:
         change = np.abs(shift + tilt * h01 / h00) + 2 * np.abs(tilt) * np.sqrt(information / h00)
         length = np.minimum(1, _LARGEST_CHANGE / (change + 1e-300))

@@ -1,33 +1,55 @@
 """Every source's scores for every sample: its own where it has the source, and else predicted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._solver.factors import BAND
-from gipca_dask._solver.imputation.rules import Rules
+from gipca_dask._solver.imputation.support import Support
 from gipca_dask._solver.own_scores import OwnScores
+
+
+class Predictor(Protocol):
+    """Of one source's scores: a `ScoreRegression`, or what a model of format 2 stored.
+
+    `present` (sample, source) never includes that source.
+    """
+
+    def choose(self, present: np.ndarray) -> np.ndarray: ...
+
+    def predict(self, values: np.ndarray, present: np.ndarray) -> np.ndarray: ...
+
+    def relative_strength(self, present: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Completed:
     observed: OwnScores
-    rules: list[Rules]
-    chosen: list[np.ndarray]  # for each source: every sample's rule, from its other sources
+    predictors: Sequence[Predictor]
     predicted: OwnScores  # of the sources that samples lack
+    likeness: list[np.ndarray]  # for each source, of the samples that lack it: see `Support`
 
     @classmethod
-    def of(cls, observed: OwnScores, rules: list[Rules]) -> "Completed":
-        present, chosen, predicted = observed.present, [], []
+    def of(
+        cls, observed: OwnScores, predictors: Sequence[Predictor], supports: list[Support], fixed: np.ndarray
+    ) -> "Completed":
+        """Earlier models have no `supports`."""
+        present, predicted = observed.present, []
         absent = [np.flatnonzero(~has) for has in present.T]
-        for k, (own, samples) in enumerate(zip(rules, absent, strict=True)):
-            chosen.append(own.choose(present & (np.arange(len(rules)) != k)))
+        likeness = [np.ones(len(samples)) for samples in absent]
+        for k, (predictor, samples) in enumerate(zip(predictors, absent, strict=True)):
             predicted.append(np.empty((len(samples), observed.scores[k].shape[1]), observed.scores[k].dtype))
             for band in spans(len(samples), BAND):
-                values = observed.side_by_side(samples[band])
-                predicted[k][band] = own.apply(values, chosen[k][samples[band]], observed.owners)
-        return cls(observed, rules, chosen, OwnScores.of(predicted, absent, len(present)))
+                values, has = observed.side_by_side(samples[band]), present[samples[band]]
+                predicted[k][band] = predictor.predict(values, has)
+                if supports:
+                    likeness[k][band] = supports[k].likeness(
+                        values, has, fixed[samples[band]], observed.owners
+                    )
+        return cls(observed, predictors, OwnScores.of(predicted, absent, len(present)), likeness)
 
     def filled(self, samples: np.ndarray | slice) -> np.ndarray:
         """(samples, all axes)"""
@@ -44,10 +66,13 @@ class Completed:
         prediction.
         """
         observed, filled = self.observed, self.filled(samples)
-        values, from_others = observed.side_by_side(samples), filled.copy()
-        for k, (rules, chosen) in enumerate(zip(self.rules, self.chosen, strict=True)):
-            rows = observed.present[samples, k] & (chosen[samples] > 0)
-            from_others[rows, observed.columns[k]] = rules.apply(
-                values[rows], chosen[samples][rows], observed.owners
-            )
+        values, present, from_others = (
+            observed.side_by_side(samples),
+            observed.present[samples],
+            filled.copy(),
+        )
+        for k, predictor in enumerate(self.predictors):
+            others = present & (np.arange(present.shape[1]) != k)
+            rows = present[:, k] & (predictor.choose(others) > 0)
+            from_others[rows, observed.columns[k]] = predictor.predict(values[rows], others[rows])
         return filled + from_others

@@ -9,7 +9,7 @@ from gipca_dask._io.matrices.views import spans
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.factors import BAND, Factors
 from gipca_dask._solver.imputation.calibration import LEAST_EXPLAINED
-from gipca_dask._solver.imputation.rules import best_rules
+from gipca_dask._solver.imputation.version_2 import best_patterns
 from gipca_dask._solver.likelihood.spectrum import multiply
 from gipca_dask._solver.likelihood.steps import solve_samples
 
@@ -31,7 +31,7 @@ class Encoder:
 
 
 def choose(sources: np.ndarray, explained: np.ndarray, present: np.ndarray) -> np.ndarray:
-    return best_rules(sources, np.where(explained > LEAST_EXPLAINED, explained, -1), present)
+    return best_patterns(sources, np.where(explained > LEAST_EXPLAINED, explained, -1), present)
 
 
 class Predictors:

@@ -86,7 +86,7 @@ def by_sample(
     freedom = (
         variances.sum() ** 2
         / (variances @ variances + 1e-300)
-        * (1 - rank / max(np.count_nonzero(variances), 1))
+        * (1 - rank / max(int(np.count_nonzero(variances)), 1))
     )
     chance = special.polygamma(1, max(freedom, 1) / 2)
     return np.exp(logs * max(0, 1 - chance / (np.average(logs**2, weights=once) + 1e-300)))

@@ -38,6 +38,8 @@ class OwnFit:
     gains: np.ndarray  # scores @ gains has, along each axis, about the deviance that it explains
     shrinkage: np.ndarray  # axis: the factor by which shrinkage has shortened it
     above_noise: int
+    is_repeat: np.ndarray  # row: an earlier one has the very same values
+    noise: np.ndarray  # row: the variance of its noise, over the mean of all
 
     @property
     def unshrunk_loadings(self) -> np.ndarray:
@@ -48,7 +50,9 @@ class OwnFit:
         )
 
 
-def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
+def principal(
+    problem: Problem, factors: Factors, above_noise: int, originals: np.ndarray | None = None
+) -> OwnFit:
     """A lone source's fit, turned to the principal axes of U Vᵀ M¹ᐟ², for the weights M of `_metric`.
 
     Each axis gets the length that it would have without shrinkage, since weak axes can still predict. The
@@ -95,7 +99,14 @@ def principal(problem: Problem, factors: Factors, above_noise: int) -> OwnFit:
         loadings @ back * np.sqrt(information * overdispersion(view.family, model.dispersion))[:, None]
     ).T
     errors = np.linalg.pinv(fisher + prior, hermitian=True)
-    return OwnFit(model, times(factors.scores, turn), errors, strengths, gains, shrinkage, above_noise)
+    originals = np.arange(rows) if originals is None or not len(originals) else originals
+    noise = np.ones(rows)
+    if (weights := problem.sample_weights) is not None:
+        noise = 1 / (weights * np.bincount(originals)[originals])
+    by_row = originals != np.arange(rows), noise / noise.mean()
+    return OwnFit(
+        model, times(factors.scores, turn), errors, strengths, gains, shrinkage, above_noise, *by_row
+    )
 
 
 def at_mode(problem: Problem, fit: OwnFit) -> OwnFit:

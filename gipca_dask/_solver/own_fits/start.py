@@ -56,7 +56,7 @@ class Start:
 
 
 def posed(problem: Problem, bounds: RankBounds, began: Start) -> Problem:
-    """Copies count once, and noisy samples and overdispersed features less. A Gaussian keeps its variances."""
+    """Copies count once, and noisy samples and overdispersed features less. Variances stay as they are."""
     view, profile = problem.data.sources[0], problem.profiles[0]
     profile = replace(profile, quasi=not bounds.final and not profile.family.has_dispersion)
     if profile.family.quadratic and not bounds.final:

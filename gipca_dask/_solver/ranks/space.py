@@ -71,9 +71,11 @@ class Step(NamedTuple):
     criterion: float
     accepted: bool
     samples: int
+    firm: bool | None = None  # of a test: far beyond chance
 
 
 @dataclass(frozen=True)
 class Selection:
     ranks: Ranks
     path: list[Step]
+    too_few: tuple[int, ...] = ()  # the sources whose samples in common could not show sharing

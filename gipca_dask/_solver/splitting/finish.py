@@ -73,6 +73,7 @@ def refit(
 class Identified:
     mapping: np.ndarray  # F @ mapping are all the scores: the joint ones, then each source's own
     coefficients: list[np.ndarray]
+    loads: np.ndarray  # source, joint component: whether it has loadings there
 
 
 def identified(
@@ -85,7 +86,12 @@ def identified(
     """
     fixed, rank = qr.fixed.shape[1], split.joint.shape[1]
     joint, own = slice(fixed, fixed + rank), slice(fixed + rank, None)
-    coefficients = [factors.coefficients[0].copy() for factors in fitted]
+    coefficients = []
+    for factors, loads, axes in zip(fitted, split.loads, split.individual, strict=True):
+        coefficients.append(np.zeros((len(factors.coefficients[0]), fixed + rank + axes.shape[1])))
+        coefficients[-1][:, np.r_[[True] * fixed, loads, [True] * axes.shape[1]].astype(bool)] = (
+            factors.coefficients[0]
+        )
     units = [
         np.sqrt(p.metric(f.dispersions[0]))[:, None] for p, f in zip(problem.profiles, fitted, strict=True)
     ]
@@ -104,4 +110,6 @@ def identified(
     edges = np.cumsum([len(unit) for unit in units])[:-1]
     for values, part, unit in zip(coefficients, np.split(loadings, edges), units, strict=True):
         values[:, joint] = part / unit
-    return Identified(np.hstack([split.joint @ rotation, *individual]), coefficients)
+    return Identified(
+        np.hstack([split.joint @ rotation, *individual]), coefficients, split.loads @ (rotation != 0)
+    )

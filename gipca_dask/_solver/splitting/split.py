@@ -15,11 +15,12 @@ from gipca_dask._solver.imputation.completion import Completed
 from gipca_dask._solver.likelihood.identify import regress, triangle
 from gipca_dask._solver.own_fits.own_fit import OwnFit
 from gipca_dask._solver.ranks.space import Selection, Space, Step
-from gipca_dask._solver.splitting import shared
-from gipca_dask._solver.splitting.shared import Overlap
+from gipca_dask._solver.splitting import canonical
+from gipca_dask._solver.splitting.overlap import Overlap
 
 # A fitted component of pure noise lands a little above or below the edge, more so in counts.
 _CLEAR_OF_EDGE = 1.25
+_FIRMLY_CLEAR = 1.5  # times that
 JOINT_TEST, INDIVIDUAL_TEST = "test joint", "test individual"
 
 
@@ -58,25 +59,43 @@ def residuals(rows: np.ndarray, responses: np.ndarray, predictors: np.ndarray) -
 class Split:
     joint: np.ndarray  # F @ joint are the joint scores
     individual: list[np.ndarray]
+    loads: np.ndarray  # source, joint component: whether it has loadings there
+    firm: np.ndarray  # F @ firm are orthonormal scores that span the firm joint components
     selection: Selection
+
+    def mapping(self, k: int) -> np.ndarray:
+        """To the scores that source k loads on."""
+        return np.hstack([self.joint[:, self.loads[k]], self.individual[k]])
+
+    def is_firm(self, qr: ScoreQR, joint: np.ndarray) -> np.ndarray:
+        """Whether most of each of the scores F @ joint lies among the firm components."""
+        scores = qr.whole @ residuals(qr.whole, joint, qr.fixed)
+        return np.sum(((qr.whole @ self.firm).T @ scores) ** 2, axis=0) > np.sum(scores**2, axis=0) / 2
 
 
 def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed: int) -> Split:
     """What the sources share beyond chance is joint. What is left of each, above its noise, is its own."""
     given, least = space.given[0], space.least
-    found = shared.find_shared(overlap, 0 if given == 0 else space.most_joint, seed)
-    sharing = shared.taking_part(overlap, found.weights)
-    weights = shared.by_precision(overlap, found.weights, sharing, [fit.errors for fit in fits])
+    found = canonical.find_joint(
+        overlap, [fit.above_noise for fit in fits], 0 if given == 0 else space.most_joint, seed
+    )
+    sharing = canonical.taking_part(overlap, found.weights)
+    weights = canonical.by_precision(overlap, found.weights, sharing, [fit.errors for fit in fits])
     joint = np.vstack([np.zeros((qr.fixed.shape[1], weights.shape[1])), weights])
     if (lacking := least.joint - joint.shape[1]) > 0:
         joint = np.hstack([joint, _strongest_rest(qr, joint, least.individual, lacking)])
     joint = _orthonormal(qr.whole, residuals(qr.whole, joint, qr.fixed))
+    firm = joint[:, : found.firm]
     if (
         given is not None and lacking < 0
     ):  # keep what explains most of the sources' deviance, each counting alike
         gains = [qr.whole @ own @ fit.gains for own, fit in zip(qr.own, fits, strict=True)]
         carried = np.hstack([part / (np.linalg.norm(part) + 1e-300) for part in gains]).T @ qr.whole @ joint
         joint = joint @ _principal(carried)[0][:, :given]
+
+    if given is not None:  # these components will be rotated, so a source has loadings on all or on none
+        takes_part = canonical.taking_part(overlap, joint[qr.fixed.shape[1] :]).any(axis=1, keepdims=True)
+        sharing = np.repeat(takes_part, given, axis=1)
 
     ranks = Ranks(joint.shape[1], least.individual)
     path = [
@@ -85,22 +104,33 @@ def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed:
             JOINT_TEST,
             float(evidence),
             count <= ranks.joint,
-            len(overlap.values),
+            overlap.samples,
+            count <= found.firm,
         )
         for count, evidence in enumerate(found.evidence if given is None else [], 1)
     ]
     individual = []
     for k, fit in enumerate(fits):
-        axes, evidence = _individual_axes(qr, k, joint, fit, free=space.given[1 + k] is None)
+        axes, evidence = _individual_axes(qr, k, joint[:, sharing[k]], fit, free=space.given[1 + k] is None)
         if space.given[1 + k] is None:
-            for value in [*evidence, 0.0][: space.most_individual(k, ranks.joint)]:
+            for value in [*evidence, 0.0][: space.most_individual(k, int(sharing[k].sum()))]:
                 more = ranks.shifted(0, np.eye(len(fits), dtype=int)[k])
-                path.append(Step(more, INDIVIDUAL_TEST, float(value), bool(value > 1), space.shape.rows[k]))
+                path.append(
+                    Step(
+                        more,
+                        INDIVIDUAL_TEST,
+                        float(value),
+                        bool(value > 1),
+                        space.shape.rows[k],
+                        bool(value > _FIRMLY_CLEAR),
+                    )
+                )
                 if not value > 1:
                     break
                 ranks = more
         individual.append(_padded(axes, ranks.individual[k]))
-    return Split(joint, individual, Selection(ranks, path))
+    too_few = tuple(np.flatnonzero(found.too_few).tolist()) if given is None else ()
+    return Split(joint, individual, sharing, firm, Selection(ranks, path, too_few))
 
 
 def _individual_axes(

@@ -6,97 +6,75 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import block_diag
 
-# As shares of a source's mean variance. The first finds strong axes in few samples, and the last weak ones.
-_RIDGES = (1.0, 0.1)
-_FLIPS, _FEW_FLIPS = 24, 4  # for the spread of chance, and then for its level alone
-_FEW_VALUES = 8000  # flips then cost next to nothing, and more of them steady the threshold
-# Above the mean of the largest eigenvalue under independence: passed about once in a hundred times.
-_DEVIATIONS = 3.0
+from gipca_dask._solver.splitting.overlap import Overlap
+from gipca_dask._solver.splitting.sign_flips import SignFlips
+
+# Standard deviations above the mean of chance. Independent sources pass them in at most 1% and 0.02% of
+# tests: those are the rates for one axis in each source, and more axes have shorter tails.
+_SIGNIFICANT, _FIRM = 3.0, 5.0
+_TAKING_PART = 4.0  # likewise, for one source's link to the others' version of a component
 _LEAST_CORRELATION = 0.15
+_STRONG_CORRELATION = 0.9
 
 
 @dataclass(frozen=True)
-class Overlap:
-    """The scores of samples that have two sources or more."""
-
-    values: np.ndarray  # sample, all axes; 0 where a sample lacks a source
-    present: np.ndarray  # sample, source
-    columns: list[slice]
-
-    def times(self, matrix: np.ndarray) -> "Overlap":
-        return replace(self, values=self.values @ matrix)
-
-    def whitening(self, ridge: float) -> np.ndarray:
-        """For each source (C + ridge · mean variance · I)⁻¹ᐟ², along the diagonal of (all axes, all axes)."""
-        blocks = []
-        for has, own in zip(self.present.T, self.columns, strict=True):
-            variances, axes = np.linalg.eigh(self.values[:, own].T @ self.values[:, own] / max(has.sum(), 1))
-            real = variances > 1e-12  # of a whole that was 1
-            scales = real / np.sqrt(np.abs(variances) + ridge * variances.sum() / max(real.sum(), 1) + 1e-12)
-            blocks.append((axes * scales) @ axes.T)
-        return block_diag(*blocks)
-
-    def across(self, signs: np.ndarray | None = None) -> np.ndarray:
-        """The covariances between sources, with 0 within each: (all axes, all axes).
-
-        A pair's block is weighted by the root of its share of the largest overlap, which evens out the
-        noise. `signs` (sample, source) flip samples.
-        """
-        counts = self.present.T.astype(float) @ self.present
-        most = np.triu(counts, 1).max(initial=1)
-        matrix = np.zeros((self.values.shape[1],) * 2)
-        for j, k in combinations(range(len(self.columns)), 2):
-            first, second = self.values[:, self.columns[j]], self.values[:, self.columns[k]]
-            second = second if signs is None else second * (signs[:, j] * signs[:, k])[:, None]
-            matrix[self.columns[j], self.columns[k]] = first.T @ second / np.sqrt(max(counts[j, k], 1) * most)
-        return matrix + matrix.T
-
-    def variates(self, weights: np.ndarray) -> np.ndarray:
-        """(source, sample, direction), for weights (all axes, direction)."""
-        return np.array([self.values[:, own] @ weights[own] for own in self.columns])
-
-
-@dataclass(frozen=True)
-class Shared:
+class JointTest:
     weights: np.ndarray  # all axes, direction
     evidence: np.ndarray  # for each direction, and then the best that failed: above 1 is beyond chance
+    firm: int  # how many of the leading directions lie far beyond chance
+    too_few: np.ndarray  # source: even a strong link of what is left of it could not have passed
 
 
-def find_shared(overlap: Overlap, most: int, seed: int) -> Shared:
+def find_joint(overlap: Overlap, above_noise: list[int], most: int, seed: int) -> JointTest:
     """The leading eigenvectors of the covariances between the whitened sources, while they beat chance.
 
     Those found are taken out of the sources that carry them, and the rest is searched again, since chance has
-    less to work with then.
+    less to work with then. The sources are first put in an order of their own.
     """
-    width, random = overlap.values.shape[1], np.random.default_rng(seed)
-    weights, evidence, failed, rest = np.zeros((width, 0)), np.zeros(0), 0.0, np.eye(width)
-    margin = None
-    for ridge in _RIDGES if width and len(overlap.values) > 2 else ():
-        while weights.shape[1] < most:
-            whitening = rest @ overlap.times(rest).whitening(ridge)
-            whitened = overlap.times(whitening)
-            values, axes = np.linalg.eigh(whitened.across())
-            chance = _by_chance(whitened, random, _FEW_FLIPS if margin else _FLIPS)
-            margin = margin or 1 + _DEVIATIONS * chance.std() / chance.mean()
-            ratios = values[::-1] / (margin * chance.mean())
-            count, failed = min(int(np.sum(ratios > 1)), most - weights.shape[1]), ratios[0]
-            if not count:
-                break
-            found = whitening @ _kept_apart(whitened, axes[:, ::-1][:, :count])
-            weights, evidence = np.hstack([weights, found]), np.append(evidence, ratios[:count])
-            rest = _without(overlap, weights)
-    return Shared(weights, evidence if weights.shape[1] == most else np.append(evidence, failed))
+    sizes = [np.sum(overlap.values[:, own] ** 2) for own in overlap.columns]
+    order = np.lexsort((sizes, overlap.present.sum(axis=0)))
+    axes = [np.arange(overlap.values.shape[1])[overlap.columns[k]] for k in order]
+    edges, places = np.cumsum([0, *map(len, axes)]).tolist(), np.concatenate(axes)
+    ordered = replace(
+        overlap,
+        values=overlap.values[:, places],
+        present=overlap.present[:, order],
+        columns=[slice(*pair) for pair in zip(edges, edges[1:], strict=False)],
+    )
+    found = _sequential_test(ordered, np.array(above_noise)[order], most, seed)
+    return replace(found, weights=found.weights[np.argsort(places)], too_few=found.too_few[np.argsort(order)])
 
 
-def _by_chance(overlap: Overlap, random: np.random.Generator, count: int) -> np.ndarray:
-    """Largest eigenvalues that independent sources would give, from flipping samples at random.
+def _sequential_test(overlap: Overlap, above_noise: np.ndarray, most: int, seed: int) -> JointTest:
+    width = overlap.values.shape[1]
+    weights, evidence, firm, rest = np.zeros((width, 0)), np.zeros(0), 0, np.eye(width)
+    if not most or not width or len(overlap.values) < 3:
+        return JointTest(weights, np.zeros(min(most, 1)), 0, (above_noise > 0) & bool(most))
+    flips, across = SignFlips(overlap, seed), overlap.across()
+    while (room := most - weights.shape[1]) > 0:
+        whitening = rest @ overlap.times(rest).whitening()
+        whitened = overlap.times(whitening)
+        values, axes = np.linalg.eigh(whitening.T @ across @ whitening)
+        deviates, threshold = flips.deviates(values := values[::-1], whitening, _SIGNIFICANT)
+        if not deviates[0] > _SIGNIFICANT:
+            left = above_noise > taking_part(overlap, weights).sum(axis=1)
+            too_few = left & (left.sum() > 1) & (_STRONG_CORRELATION * _ceilings(whitened) < threshold)
+            return JointTest(weights, np.append(evidence, max(values[0], 0) / threshold), firm, too_few)
+        count = min(max(int(np.sum(deviates > _FIRM)), 1), room)
+        firm += count if deviates[0] > _FIRM and firm == len(evidence) else 0
+        weights = np.hstack([weights, whitening @ _kept_apart(whitened, axes[:, ::-1][:, :count])])
+        evidence, rest = np.append(evidence, values[:count] / threshold), _without(overlap, weights)
+    return JointTest(weights, evidence, firm, np.zeros(len(above_noise), bool))
 
-    Unlike shuffling, flipping does not take a sample that is noisy in all its sources, as a shallow one is,
-    for a link between them.
-    """
-    count *= 4 if overlap.values.size < _FEW_VALUES else 1
-    flips = random.choice([-1.0, 1.0], (count, *overlap.present.shape))
-    return np.array([np.linalg.eigvalsh(overlap.across(signs))[-1] for signs in flips]) + 1e-9
+
+def _ceilings(whitened: Overlap) -> np.ndarray:
+    """For each source, the eigenvalue if its strongest axis were the very same as those of the others."""
+    variances = np.zeros(len(whitened.columns))
+    for k, (own, has) in enumerate(zip(whitened.columns, whitened.present.T, strict=True)):
+        scores = whitened.values[:, own]
+        variances[k] = np.linalg.eigvalsh(scores.T @ scores).max(initial=0) / max(has.sum(), 1)
+    shares = whitened.pair_counts / whitened.pair_counts.max(initial=1)
+    return np.sqrt(variances * (shares @ variances))
 
 
 def _without(overlap: Overlap, weights: np.ndarray) -> np.ndarray:
@@ -136,7 +114,7 @@ def taking_part(overlap: Overlap, weights: np.ndarray) -> np.ndarray:
     deviations above the Σ λ χ²₁ of chance, where λ are the variances of Z. Whatever is joint belongs to two
     sources at the least.
     """
-    variates, whitened = overlap.variates(weights), overlap.times(overlap.whitening(_RIDGES[-1]))
+    variates, whitened = overlap.variates(weights), overlap.times(overlap.whitening())
     excess, strength = np.zeros((2, len(variates), weights.shape[1]))
     for k, own in enumerate(overlap.columns):
         rows = overlap.present[:, k]
@@ -145,7 +123,7 @@ def taking_part(overlap: Overlap, weights: np.ndarray) -> np.ndarray:
         statistic = np.sum((scores.T @ others) ** 2, axis=0) / (np.sum(others**2, axis=0) + 1e-300)
         excess[k] = (statistic - np.trace(covariance)) / np.sqrt(2 * np.sum(covariance**2) + 1e-300)
         strength[k] = (statistic - np.trace(covariance)) / max(len(scores), 1)
-    sharing = (excess > 4) & (strength > _LEAST_CORRELATION**2)
+    sharing = (excess > _TAKING_PART) & (strength > _LEAST_CORRELATION**2)
     largest = np.argsort(-np.where(sharing, np.inf, np.sum(variates**2, axis=1)), axis=0)[:2]
     np.put_along_axis(sharing, largest, True, axis=0)
     return sharing

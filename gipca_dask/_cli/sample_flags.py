@@ -1,0 +1,45 @@
+"""The flags that give one value for each sample, such as its subject."""
+
+import argparse
+import os
+import re
+from typing import Any
+
+from gipca_dask._cli.sources import sample_table, table_paths
+
+_HELP = {"subject": "whose sample each one is, where patients or donors gave several"}
+_OPTIONS = re.compile(r", *[A-Za-z][\w-]*=")
+
+
+def add_sample_options(parser: Any) -> None:
+    for name, meaning in _HELP.items():
+        parser.add_argument(
+            f"--{name}",
+            metavar="COLUMN|TABLE",
+            help=f"{meaning}: a column of the sources' obs, or a table as PATH[,columns=NAME]",
+        )
+
+
+def sample_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Text with no options is left to the library, which tells a column's name from a path."""
+    return {
+        name: sample_table(text, arguments) if _OPTIONS.search(text) else text
+        for name, text in _given(arguments).items()
+    }
+
+
+def sample_paths(arguments: argparse.Namespace) -> list[str]:
+    """The files that no output may overwrite."""
+    return table_paths(arguments.covariates, *filter(is_table, _given(arguments).values()))
+
+
+def is_table(text: str, folder: str = "") -> bool:
+    return (
+        bool(_OPTIONS.search(text))
+        or "://" in text
+        or os.path.isfile(os.path.join(folder, os.path.expanduser(text)))
+    )
+
+
+def _given(arguments: argparse.Namespace) -> dict[str, str]:
+    return {name: text for name in _HELP if (text := getattr(arguments, name)) is not None}
