@@ -43,7 +43,7 @@ _NARROW = 10
 
 
 class Model(Decomposition):
-    """Scores, loadings and imputation rules, as `fit`, `load` and `transform` return them."""
+    """Scores, loadings and the means to impute, as `fit`, `load` and `transform` return them."""
 
     def __init__(
         self, nodes: Nodes, opened: dict[str, OpenedSource], storage_options: StorageOptions = None

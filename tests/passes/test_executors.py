@@ -18,7 +18,7 @@ import gipca_dask as gd
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
 from gipca_dask._passes import cluster_memory, grid, reading, tiled_data
 from gipca_dask._passes.executor import Graph, Resources, open_executor
-from gipca_dask._solver import estimate
+from gipca_dask._solver import relation
 
 FAMILIES = {"gaussian": {}, "poisson": {"offset": "library_size"}, "binomial": {"trials": 100}}
 SINGLE_ROUNDING = 1e-4  # a hundred steps of float32, in scores of up to 10
@@ -94,7 +94,7 @@ def test_the_current_client_is_used(arrays, cluster):
 @pytest.mark.slow
 def test_tiles_that_do_not_fit_in_memory_are_read_again(arrays, tmp_path, monkeypatch, many_blocks):
     data = stored(tmp_path, arrays, [(50, 75)] * 3)
-    monkeypatch.setattr(estimate, "SAMPLE_ROWS", 90)
+    monkeypatch.setattr(relation, "SAMPLE_ROWS", 90)
     reads = []
     read = reading.Block._read
     monkeypatch.setattr(reading.Block, "_read", lambda *arguments: reads.append(1) or read(*arguments))

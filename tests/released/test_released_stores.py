@@ -99,5 +99,7 @@ def test_a_checkpoint_of_version_2_resumes(stage, tmp_path, caplog):
     sources, batch = version_1_inputs()
     with caplog.at_level("INFO", "gipca_dask"):
         model = gd.fit(sources, 1, covariates=batch, checkpoint=tmp_path / name)
-    assert "Resuming from" in caplog.text and "principal components" not in caplog.text
-    np.testing.assert_allclose(model.joint_scores, gd.load(tmp_path / "model").joint_scores, atol=1e-3)
+    assert "Resuming from" in caplog.text
+    # An unfinished one begins its sweeps again, and ends at today's estimate.
+    expected = gd.load(tmp_path / "model") if stage == "finished" else gd.fit(sources, 1, covariates=batch)
+    np.testing.assert_allclose(model.joint_scores, expected.joint_scores, atol=1e-3)

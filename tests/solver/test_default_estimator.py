@@ -8,7 +8,7 @@ from scipy import stats
 
 import gipca_dask as gd
 from gipca_dask._kernels.curvature import Groups
-from gipca_dask._solver.own_fits import copies, noise, subsample_start
+from gipca_dask._solver.own_fits import copies, noise, subsample
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 
@@ -197,7 +197,7 @@ def test_a_start_from_a_subsample_ends_at_the_same_fit(family, rank, monkeypatch
     sources = {"x": gd.Source(values, family, **options)}
     covariates = pd.DataFrame({"age": random.normal(size=1500)})
     plain = gd.fit(sources, 0, rank, covariates=covariates)
-    monkeypatch.setattr(subsample_start, "LEAST_ROWS", 400)
+    monkeypatch.setattr(subsample, "LEAST_ROWS", 400)
     warm = gd.fit(sources, 0, rank, covariates=covariates)
     assert warm.history["objective"].iloc[0] != plain.history["objective"].iloc[0]
     assert ranks(warm) == ranks(plain) == (0, 3)
@@ -218,7 +218,7 @@ def test_a_narrow_sources_hessians_by_their_weights_are_the_exact_ones(shape, mo
 
 @pytest.mark.slow
 def test_a_kind_of_sample_too_rare_for_the_subsample_gets_its_own_cluster(monkeypatch):
-    monkeypatch.setattr(subsample_start, "LEAST_ROWS", 500)
+    monkeypatch.setattr(subsample, "LEAST_ROWS", 500)
     random = np.random.default_rng(5)
     rare = np.arange(12_000) % 1000 == 3
     scores = np.where(rare[:, None], 0, random.normal(size=(12_000, 3)))
