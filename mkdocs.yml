@@ -66,6 +66,7 @@ nav:
       - Conclusions: conclusions.md
       - Plots and the report: plots-and-report.md
       - Using a model: interface.md
+      - scikit-learn: scikit-learn.md
       - The command line: command-line.md
       - MOFA, r.jive and R: other-tools.md
   - Large studies:

@@ -1,6 +1,6 @@
 """CITE-seq with missing proteins: into scanpy's UMAP and clusters, and on to enriched pathways.
 
-    python examples/citeseq.py DATA hallmark.gmt [--out citeseq]
+    python examples/citeseq.py [--out citeseq]
 
 Needs the extra `tutorials`. docs/tutorials/citeseq.md shows the output.
 """
@@ -10,18 +10,10 @@ import os
 from pathlib import Path
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("data", type=Path, help="a folder with the tables rna.csv.gz and adt.csv.gz")
-parser.add_argument("gene_sets", type=Path, help="a GMT file of gene symbols")
 parser.add_argument("--out", type=Path, default=Path("citeseq"), help="a new folder for the results")
 arguments = parser.parse_args()
 if arguments.out.exists():
     parser.error(f"{arguments.out} exists: choose another --out")
-if not arguments.data.exists():
-    parser.error(f"there is no {arguments.data}")
-if not arguments.gene_sets.exists():
-    parser.error(f"there is no {arguments.gene_sets}")
-data = arguments.data.resolve()
-gene_sets = arguments.gene_sets.resolve()
 arguments.out.mkdir(parents=True)
 os.chdir(arguments.out)
 
@@ -33,13 +25,9 @@ os.chdir(arguments.out)
 # scanpy, imputes the missing proteins, and asks which pathways set one cluster apart.
 #
 # The 1,372 blood cells are from Wang et al. (2020), doi:10.1093/nar/gkaa314. The gene sets are the hallmark
-# collection of MSigDB (Liberzon et al. 2015). [Get both](../../examples/README.md#the-data), and run `pip
-# install ".[tutorials]"` in the clone. Then run [`examples/citeseq.py`](../../examples/citeseq.py), or
-# start Python with their paths and follow along:
-#
-# ```python
-# data, gene_sets = "blood", "hallmark.gmt"
-# ```
+# collection of MSigDB (Liberzon et al. 2015). Run `pip install ".[tutorials]"` in the clone. Then run
+# [`examples/citeseq.py`](../../examples/citeseq.py), or start Python and follow along. `gd.datasets`
+# [downloads both](../../examples/README.md#the-data), once.
 #
 # ## Read the counts
 #
@@ -48,13 +36,12 @@ os.chdir(arguments.out)
 
 # %%
 import numpy as np
-import pandas as pd
 import scanpy as sc
 
 import gipca_dask as gd
 
-rna = pd.read_csv(f"{data}/rna.csv.gz", index_col=0)
-protein = pd.read_csv(f"{data}/adt.csv.gz", index_col=0)
+blood = gd.datasets.citeseq()
+rna, protein = blood["rna"].to_df(), blood["protein"].to_df()
 protein.columns = protein.columns.str.replace(r"-[ACGT]+$", "", regex=True)  # cut off the barcodes
 hidden = protein.sample(frac=1 / 3, random_state=0)
 
@@ -136,6 +123,7 @@ monocytes = cells.obs["cluster"] == medians["CD14"].idxmax()
 best = model.associations(monocytes.rename("monocyte")).iloc[0]
 print(f"{best['component']} is highest where monocyte is {best['highest']}")
 
+gene_sets = gd.datasets.hallmark()
 found = model.enrichment(gene_sets, "rna")
 found = found[found["component"] == best["component"]]
 print(found[["gene_set", "direction", "fdr", "leading"]].head(4).to_string(index=False))

@@ -1,6 +1,6 @@
 """Leukaemia: from four assays of 200 patients to top features and survival.
 
-    python examples/cll.py cll.h5mu [--out cll]
+    python examples/cll.py [--out cll]
 
 Needs the extra `tutorials`. docs/tutorials/cll.md shows the output.
 """
@@ -10,32 +10,24 @@ import os
 from pathlib import Path
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("data", type=Path, help="cll.h5mu")
 parser.add_argument("--out", type=Path, default=Path("cll"), help="a new folder for the results")
 arguments = parser.parse_args()
 if arguments.out.exists():
     parser.error(f"{arguments.out} exists: choose another --out")
-if not arguments.data.exists():
-    parser.error(f"there is no {arguments.data}")
-data = arguments.data.resolve()
 arguments.out.mkdir(parents=True)
 os.chdir(arguments.out)
 
 # %% [markdown]
-# # Leukaemia: from a file to top features and survival
+# # Leukaemia: from four assays to top features and survival
 #
 # Two hundred patients with chronic lymphocytic leukaemia (CLL) had up to four assays: the response of their
 # cells to drugs, DNA methylation, gene expression, and mutations. This tutorial finds what the assays
 # share, names it, and asks whether it predicts the time until a patient needs treatment.
 #
 # The data are those of Dietrich et al. (2018), J Clin Invest 128:427–445, as prepared by Argelaguet et al.
-# (2018), Mol Syst Biol 14:e8124. [Get the file](../../examples/README.md#the-data) `cll.h5mu`, and run `pip
-# install ".[tutorials]"` in the clone. Then run [`examples/cll.py`](../../examples/cll.py), or start Python
-# with this line and follow along:
-#
-# ```python
-# data = "cll.h5mu"
-# ```
+# (2018), Mol Syst Biol 14:e8124. Run `pip install ".[tutorials]"` in the clone. Then run
+# [`examples/cll.py`](../../examples/cll.py), or start Python and follow along. The first line after the
+# imports [downloads the data](../../examples/README.md#the-data), once.
 #
 # ## Describe the sources
 #
@@ -45,14 +37,9 @@ os.chdir(arguments.out)
 # it.
 
 # %%
-import mudata
-import numpy as np
-import pandas as pd
-from statsmodels.duration.hazard_regression import PHReg
-
 import gipca_dask as gd
 
-study = mudata.read_h5mu(data)
+study = gd.datasets.cll()
 mutations = study["Mutations"].to_df()
 patients = study.obs.copy()
 patients["IGHV"] = mutations.pop("IGHV").map({0: "unmutated", 1: "mutated"})
@@ -119,21 +106,19 @@ model.plot.feature_heatmap("mrna", ighv, top=15).savefig("expression_of_the_top_
 # ## Relate the components to survival
 #
 # `TTT` is the time to the next treatment. It is censored for patients who were not treated during the
-# study, so it needs a survival model and not the rank test above. In this Cox model, a hazard ratio is the
+# study, and `treatedAfter` says who was. `survival=` tests such a pair by a Cox model. A hazard ratio is the
 # change in risk for one standard deviation of a score.
 
 # %%
-followed = patients.dropna(subset=["TTT", "treatedAfter"])
-scores = model.score_table().filter(like="joint").loc[followed.index]
-cox = PHReg(followed["TTT"], scores / scores.std(), status=followed["treatedAfter"].astype(int)).fit()
-hazards = pd.DataFrame({"hazard_ratio": np.exp(cox.params), "p_value": cox.pvalues}, scores.columns)
-print(hazards.to_string(formatters=["{:.2f}".format, "{:.1g}".format]))
+treatment = ("TTT", "treatedAfter")
+hazards = model.associations(patients[list(treatment)], survival=treatment)
+print(hazards[["component", "hazard_ratio", "fdr"]].head(3).to_string(index=False))
+model.plot.survival(ighv, metadata=patients, survival=treatment).savefig("time_to_treatment.png")
 
 # %% [markdown]
 # A ratio above 1 means that patients with high scores are treated sooner, and one below 1 that they are
-# treated later. The IGHV component predicts treatment, and so does joint 4, which is neither of the two
-# markers. The fit never saw the outcome, but this is one cohort, so a new finding needs another to confirm
-# it.
+# treated later. The curves show it for the IGHV component, cut at its median. The fit never saw the outcome,
+# but this is one cohort, so a new finding needs another to confirm it.
 #
 # ## Fill the gaps, and keep the results
 #
@@ -145,7 +130,7 @@ print(hazards.to_string(formatters=["{:.2f}".format, "{:.1g}".format]))
 print(f"trust: {model.trust['drugs']:.0%}")
 gd.write(model.impute("drugs"), "drugs.csv")
 model.save("model.zarr")
-gd.write_report(model, "report.html", metadata=patients)
+gd.write_report(model, "report.html", metadata=patients, survival=treatment)
 
 # %% [markdown]
 # Open `report.html` in a browser to explore every component. [From components to

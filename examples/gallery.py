@@ -2,7 +2,7 @@
 
     python examples/gallery.py [--out gallery]
 
-Needs the extra `plot`. docs/tutorials/gallery.md shows the pictures.
+Needs the extras `plot` and `survival`. docs/tutorials/gallery.md shows the pictures.
 """
 
 import argparse
@@ -22,7 +22,7 @@ os.chdir(arguments.out)
 #
 # Each method of `model.plot` returns a matplotlib figure. [Plots and the report](../plots-and-report.md)
 # explains their options. The data here are simulated, so [`examples/gallery.py`](../../examples/gallery.py)
-# needs only `pip install ".[plot]"` in the clone.
+# needs only `pip install ".[plot,survival]"` in the clone.
 
 # %%
 import numpy as np
@@ -56,18 +56,25 @@ model.plot.convergence().savefig("convergence.png")
 # %% [markdown]
 # ## The samples
 #
-# Draw two components against each other, one by group, or several along a quantity such as time or dose.
+# Map the samples, and draw two components against each other, one by group, or several along a quantity such
+# as time or dose. Without `method="axes"`, the map is a UMAP if umap-learn is installed.
 
 # %%
+model.plot.embedding("group", metadata=labels, method="axes").savefig("embedding.png")
 model.plot.scores(color="group", metadata=labels).savefig("scores.png")
 model.plot.scores_by("group", metadata=labels).savefig("scores_by.png")
 model.plot.scores_along("dose", [1, 2], metadata=labels).savefig("scores_along.png")
 
 # %% [markdown]
-# To learn where to look, test every component against every column of the metadata.
+# To learn where to look, test every component against every column of the metadata. Censored times get
+# survival curves.
 
 # %%
 model.plot.associations(labels).savefig("associations.png")
+
+months = np.random.default_rng(0).exponential(24, 150) * np.exp(truth[2] / truth[2].std())
+followed = pd.DataFrame({"months": months.clip(upper=60), "relapsed": months < 60})
+model.plot.survival(metadata=followed, survival=("months", "relapsed")).savefig("survival.png")
 
 # %% [markdown]
 # ## The features
@@ -75,9 +82,11 @@ model.plot.associations(labels).savefig("associations.png")
 # These show the features with the largest weights on a component, and then their measured values.
 
 # %%
-model.plot.loadings("gaussian", "joint 1", top=10).savefig("loadings.png")
-model.plot.feature_heatmap("gaussian", "joint 1", top=10).savefig("feature_heatmap.png")
-model.plot.feature_scatter("gaussian", "joint 1", top=3).savefig("feature_scatter.png")
+model.plot.loadings("gaussian", "joint_1", top=10).savefig("loadings.png")
+model.plot.feature_heatmap("gaussian", "joint_1", top=10, color=labels["group"]).savefig(
+    "feature_heatmap.png"
+)
+model.plot.feature_scatter("gaussian", "joint_1", top=3).savefig("feature_scatter.png")
 
 # %% [markdown]
 # `model.plot.enrichment` needs real genes, so the [CITE-seq tutorial](citeseq.md#find-enriched-pathways)

@@ -53,7 +53,7 @@ def cll(*, cache: str | PathLike[str] | None = None, mirror: str | None = None) 
     Examples
     --------
     >>> import gipca_dask as gd
-    >>> gd.datasets.cll()["Drugs"].shape
+    >>> gd.datasets.cll()["Drugs"].shape  # doctest: +SKIP
     (184, 310)
     """
     mudata = _needed("mudata")
@@ -83,7 +83,7 @@ def citeseq(*, cache: str | PathLike[str] | None = None, mirror: str | None = No
     Examples
     --------
     >>> import gipca_dask as gd
-    >>> gd.datasets.citeseq()["rna"].shape
+    >>> gd.datasets.citeseq()["rna"].shape  # doctest: +SKIP
     (1372, 10037)
     """
     mudata, rdata = _needed("mudata"), _needed("rdata")
@@ -120,7 +120,7 @@ def hallmark(*, cache: str | PathLike[str] | None = None, mirror: str | None = N
     Examples
     --------
     >>> import gipca_dask as gd
-    >>> len(gd.datasets.hallmark().read_text().splitlines())
+    >>> len(gd.datasets.hallmark().read_text().splitlines())  # doctest: +SKIP
     50
     """
     return _fetch(_HALLMARK, cache, mirror)

@@ -23,11 +23,18 @@ import gipca_dask as gd
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = ROOT / "docs" / "tutorials"
-INPUTS = {  # within GIPCA_DATA
-    "cll": ["cll/native/cll.h5mu"],
-    "citeseq": ["citeseq_pbmc", "gene_sets/hallmark.gmt"],
+INPUTS = {
+    "cll": [],
+    "citeseq": [],
     "mortality": ["hmd_italy_switzerland/native"],
     "gallery": [],
+}  # in GIPCA_DATA
+CACHED = {  # likewise, by the names that gd.datasets would download them under
+    "cll": {"cll.h5mu": "cll/native/cll.h5mu"},
+    "citeseq": {
+        name: f"citeseq_pbmc/native/{name}" for name in ("RNA.rds", "Protein.rds", "truth_InHouse.csv")
+    }
+    | {"h.all.v7.0.symbols.gmt": "gene_sets/hallmark.gmt"},
 }
 PICTURE = re.compile(r'savefig\("([\w-]+)\.png"')
 
@@ -52,7 +59,15 @@ def run(name, data, out):
     preamble, cells = cells_of(name)
     arguments = [name, *(str(data / path) for path in INPUTS[name]), "--out", str(out)]
     printed, variables = [], {"__name__": name}
-    with mock.patch.object(sys, "argv", arguments), contextlib.chdir(out.parent), warnings.catch_warnings():
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        mock.patch.dict(os.environ, GIPCA_CACHE=cache),
+        mock.patch.object(sys, "argv", arguments),
+        contextlib.chdir(out.parent),
+        warnings.catch_warnings(),
+    ):
+        for file, path in CACHED.get(name, {}).items():
+            shutil.copyfile(data / path, Path(cache) / file)
         warnings.showwarning = show_warning
         exec(compile(preamble, f"{name}.py", "exec"), variables)
         for is_text, content in cells:
@@ -82,7 +97,7 @@ def shrink(picture, to):
 
 def main():
     for name in sys.argv[1:] or INPUTS:
-        if INPUTS[name] and "GIPCA_DATA" not in os.environ:
+        if (INPUTS[name] or name in CACHED) and "GIPCA_DATA" not in os.environ:
             sys.exit("Set GIPCA_DATA to the folder of the public data sets.")
         with tempfile.TemporaryDirectory() as folder:
             out = Path(folder) / name

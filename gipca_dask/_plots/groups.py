@@ -1,6 +1,7 @@
 """How the groups of a metadata column are coloured and ordered, in the figures and in the report."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ class ShownColumn(Column):
         present = set(np.unique(self.values[rows]))
         return [level for level in self.order if level in present]
 
-    def key(self, rows: np.ndarray) -> list[tuple[str, str]]:
+    def key(self, rows: np.ndarray) -> list[tuple[str, Any]]:
         """The labels and colours of the groups among these samples."""
         names = self.levels or []
         entries = [(names[level], COLOURS[level]) for level in self.levels_among(rows)]

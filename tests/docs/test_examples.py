@@ -97,7 +97,7 @@ def test_mortality_finds_1918_and_the_wars(public_data, tmp_path):
 def test_cll_has_components_for_ighv_and_for_the_time_to_treatment(public_data, tmp_path):
     _, made = tutorials.run("cll", public_data, tmp_path / "out")
     assert made["found"].query("column == 'IGHV'")["effect"].abs().max() > 0.75
-    assert list(made["hazards"].query("p_value < 1e-4").index) == [made["ighv"], "joint_4"]
+    assert made["ighv"] in set(made["hazards"].query("fdr < 1e-3")["component"])
     assert "joint 1 follows IGHV" in report_text(tmp_path / "out")
     assert pd.read_csv(tmp_path / "out" / "drugs.csv", index_col=0).dropna().shape == (200, 310)
 

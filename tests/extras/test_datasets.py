@@ -26,8 +26,10 @@ def requests(public_data, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_examples_download_each_file_once(requests):
-    for _ in range(2):
-        assert doctest.testmod(gd.datasets)[:2] == (0, 6)
+    for function in (gd.datasets.cll, gd.datasets.citeseq, gd.datasets.hallmark) * 2:
+        text = function.__doc__.replace("# doctest: +SKIP", "")
+        example = doctest.DocTestParser().get_doctest(text, {}, function.__name__, None, None)
+        assert doctest.DocTestRunner().run(example)[:2] == (0, 2)
     assert len(requests) == 5
 
 
