@@ -289,7 +289,9 @@ def zstd(text):
 def test_plink_1_takes_a_compressed_bim(tmp_path):
     bed_reader = pytest.importorskip("bed_reader")
     calls = pd.DataFrame({"rs1": [0.0, 1, 2], "rs2": [2.0, 2, 0]}, ["a", "b", "c"])
-    bed_reader.to_bed(tmp_path / "g.bed", calls.to_numpy(), {"iid": calls.index, "sid": calls.columns})
+    bed_reader.to_bed(
+        tmp_path / "g.bed", calls.to_numpy(copy=True), {"iid": calls.index, "sid": calls.columns}
+    )
     (tmp_path / "g.bim.zst").write_bytes(zstd((tmp_path / "g.bim").read_text()))
     (tmp_path / "g.bim").unlink()
     for name in ("g.bed", "g.bim.zst", "g"):

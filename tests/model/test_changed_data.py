@@ -68,7 +68,7 @@ def test_lost_features_are_named(model, tmp_path):
 
 
 def test_values_that_were_logged_in_memory_are_noticed():
-    data = anndata.AnnData(COUNTS.copy())
+    data = anndata.AnnData(COUNTS.to_numpy(copy=True))
     model = fitted(data)
     np.log1p(data.X, out=data.X)
     with pytest.raises(gd.InputError, match="changed since the fit"):
