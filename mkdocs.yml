@@ -57,6 +57,8 @@ nav:
       - Examples and their data: examples/README.md
   - Your data:
       - Families: families.md
+      - Categories and labels: categories.md
+      - Detection limits: detection-limits.md
       - Inputs: inputs.md
       - URLs: urls.md
       - Samples and covariates: samples.md

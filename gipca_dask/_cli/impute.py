@@ -72,10 +72,10 @@ def run(arguments: argparse.Namespace) -> None:
     if name not in model.sources:
         raise unknown(name, model.sources, "a source of this model")
 
+    source = build_sources({name: files[name]}, arguments)[name] if name in files else None
     if arguments.intervals:
-        results.add_interval(arguments.out, name, **companions)
+        results.add_interval(arguments.out, name, source=source, **companions)
     else:
-        source = build_sources({name: files[name]}, arguments)[name] if name in files else None
         keywords = companions | given(arguments, "missing")
         results.add_array(
             arguments.out, f"imputation of {name}", lambda _: model.impute(name, source, **keywords)

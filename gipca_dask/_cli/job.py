@@ -36,6 +36,7 @@ _KINDS = {
         "model": "a path",
         "scores": "a path",
         "imputed": "a table of paths",
+        "classified": "a table of paths",
         "intervals": "a table of paths",
         "level": "a number",
         "embedding": "a path",
@@ -73,7 +74,9 @@ _TYPES: dict[str, tuple[tuple[type, ...], type | None]] = {  # of the value, and
     "a table of paths": ((dict,), str),
     "a table": ((dict,), None),
 }
-_ARGUMENTS = {"model": "out"} | {key: f"job_{key}" for key in ("imputed", "intervals", "weights", "draws")}
+_ARGUMENTS = {"model": "out"} | {
+    key: f"job_{key}" for key in ("imputed", "classified", "intervals", "weights", "draws")
+}
 
 
 def add_job_argument(parser: argparse.ArgumentParser) -> None:

@@ -39,6 +39,12 @@ def add_result_options(parser: Any) -> None:
         "--imputed", action="append", metavar="NAME=PATH", help="write a source with its gaps filled"
     )
     parser.add_argument(
+        "--classified",
+        action="append",
+        metavar="NAME=PATH",
+        help="write a categorical source's levels, with the most probable in its gaps",
+    )
+    parser.add_argument(
         "--interval", action="append", metavar="NAME=PATH", help="write a source's prediction intervals"
     )
     add_level_option(parser)
@@ -161,6 +167,10 @@ class Results:
         self._add_draws(self._by_source("--draws", arguments.draws, "job_draws", sources))
         for name, location in self._by_source("--imputed", arguments.imputed, "job_imputed", sources):
             self.add_array(location, f"imputation of {name}", methodcaller("impute", name))
+        for name, location in self._by_source(
+            "--classified", arguments.classified, "job_classified", sources
+        ):
+            self.add_frame(location, f"classes of {name}", methodcaller("classify", name))
         for name, location in self._by_source("--interval", arguments.interval, "job_intervals", sources):
             self.add_interval(location, name)
 

@@ -24,8 +24,8 @@ def add_source_option(parser: argparse.ArgumentParser) -> None:
         "--source",
         action="append",
         metavar="NAME=PATH,...",
-        help=f"{SOURCE_FORM}, once per source. FAMILY is gaussian, poisson, negative_binomial, binomial or "
-        "bernoulli. KEY is any option of Source, such as trials, offset, dispersion or features_in_rows",
+        help=f"{SOURCE_FORM}, once per source. FAMILY is gaussian, poisson, negative_binomial, binomial, "
+        "bernoulli or categorical. KEY is any option of Source, such as trials, offset, censored or columns",
     )
 
 

@@ -35,7 +35,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     outputs = ("out", "scores", "embedding", "score_errors", "weights", "imputed", "interval", "draws")
-    if not any(getattr(arguments, name) for name in outputs):
+    if not any(getattr(arguments, name) for name in (*outputs, "classified")):
         raise InputError("Say what to write, such as --out, --scores, --embedding, --imputed or --interval.")
 
     from gipca_dask._model.export import fitted_files, is_table

@@ -21,6 +21,7 @@ from gipca_dask._fitting.earlier_checkpoints import reading_rules, rules_of
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout
+from gipca_dask._model.categories import with_classifiers
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
 from gipca_dask._model.cautions.about_imputation import about_imputation
 from gipca_dask._model.cautions.about_input import about_input, about_labels, add_input_checks
@@ -120,7 +121,7 @@ def fit(
                 log.info("the checkpoint has a search by an earlier rule, so the ranks are chosen again")
             found = estimate.estimate(problem, space, request.settings, run.journal)
             selection = selection or found.selection
-            nodes = layout.build(study, problem, found, selection)
+            nodes = with_classifiers(layout.build(study, problem, found, selection), study, found.relation)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             nodes["/"].attrs["warnings"] += about_imputation(nodes, study.samples)
             add_input_checks(nodes, study, run.totals)

@@ -60,7 +60,7 @@ def _column(value: Any) -> str | bool:
     return False if str(value).lower() == "false" else str(value)
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def names(value: Any) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     return tuple(map(str, value)) if several else tuple(str(value).split("|"))
 
@@ -85,7 +85,7 @@ class ReadOptions:
     # 2 reads it as the second release did.
     layouts: bool | int | None = _option(_layouts)
     features_in_rows: bool | None = _option(flag)
-    missing: tuple[str, ...] | None = _option(_names)
+    missing: tuple[str, ...] | None = _option(names)
     # Tables
     delimiter: str | None = _option(_delimiter)
     decimal: str | None = _option(_decimal)
@@ -93,8 +93,8 @@ class ReadOptions:
     skip_lines: int | None = _option(count)
     header: bool | None = _option(flag)
     id_column: str | bool | None = _option(_column)
-    drop_columns: tuple[str, ...] | None = _option(_names)
-    drop_rows: tuple[str, ...] | None = _option(_names)
+    drop_columns: tuple[str, ...] | None = _option(names)
+    drop_rows: tuple[str, ...] | None = _option(names)
     value_column: str | None = _option(str)
     sheet: str | None = _option(str)
     # AnnData and MuData

@@ -99,6 +99,13 @@ class Censored(Gaussian):
             loss -= _column_sums(special.log_ndtr(missed.z), gaps)
         return False
 
+    def loss_beyond_squares(self, cell: Cell, dispersion: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ w (−log Φ(z) − σ² ℓ'² / 2) over each column's gaps, for the rows' `weights` w."""
+        gaps = _gaps(cell)
+        missed = self.of_columns(cell.columns).missed(cell.theta, dispersion, gaps)
+        excess = -special.log_ndtr(missed.z) - missed.standard_moments()[0] ** 2 / 2
+        return _column_sums(excess * weights[np.nonzero(gaps)[0]], gaps)
+
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
         """A gap has its expected residual."""
         self.differentiate(cell, dispersion)

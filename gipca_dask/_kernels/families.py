@@ -21,6 +21,7 @@ class Family(ABC):
     name: str
     quadratic = False  # a Gaussian, for which one Newton step is exact unless it is censored
     censored = False  # a gap is a value that was too low to detect
+    categorical = False
     has_trials = False
     has_dispersion = False
     is_count = False
@@ -173,6 +174,14 @@ class Bernoulli(Binomial):
         """Nothing: both are 0."""
 
 
+class Categorical(Bernoulli):
+    """An indicator for each level, against the rest of its column."""
+
+    name = "categorical"
+    categorical = True
+
+
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Poisson(), Binomial(), Bernoulli(), NegativeBinomial())
+    family.name: family
+    for family in (Gaussian(), Poisson(), Binomial(), Bernoulli(), NegativeBinomial(), Categorical())
 }

@@ -10,6 +10,7 @@ import numpy as np
 
 from gipca_dask._kernels import complete, curvature
 from gipca_dask._kernels.cells import Cell, Cells, linked
+from gipca_dask._kernels.censored import Censored
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
 
@@ -99,6 +100,8 @@ def column_statistics(
         rows, columns = cell.rows, cell.columns
         if inspect:
             inspection[columns] += _inspect(cell, family, dispersion[columns]).T
+        if isinstance(family, Censored) and loss is not None and weights is not None:
+            loss[columns] += family.loss_beyond_squares(cell, dispersion[columns], weights[rows])
         fused_loss = None if loss is None or weights is not None else loss[columns]
         gapless = family.differentiate(cell, dispersion[columns], fused_loss)
         if loss is not None and weights is not None:

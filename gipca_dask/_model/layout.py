@@ -12,6 +12,7 @@ import xarray as xr
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._model import stored_imputation as stored
+from gipca_dask._model.detection_limits import limit_variables
 from gipca_dask._model.reading import with_reading
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.embedding import embed
@@ -68,7 +69,9 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
         nodes["/rank_path"] = path_node(selection)
     for k, node in enumerate(node_names(study.names).values()):
         source, profile = _source_node(study, factors, found.explained[k], k), problem.profiles[k]
-        nodes[f"/sources/{node}"] = source.assign(sharing=("component", found.sharing[k]))
+        nodes[f"/sources/{node}"] = source.assign(
+            limit_variables(profile.family) | {"sharing": ("component", found.sharing[k])}
+        )
         nodes[f"/imputation/{node}"] = xr.Dataset(
             {
                 "null": (("feature", "fixed"), profile.null),

@@ -27,11 +27,13 @@ from gipca_dask._model.conclusions.survival import read_survival
 from gipca_dask._model.decomposition import Decomposition, check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
+from gipca_dask._model.prediction.categorical import CategoricalFiller
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
 from gipca_dask._model.trust import sample_trust
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.covariates import code_covariates
+from gipca_dask._sources.source import CATEGORICAL
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -84,8 +86,7 @@ class Model(Decomposition):
         """
         check_name(name, self.sources)
         nodes = selection.with_other_scores_zero(self._nodes, name)
-        filler = Filler(nodes, name, self._opened.get(name), trials, offset, self._storage_options)
-        return filler.predict(scale, missing)
+        return self._filler(name, None, trials, offset, nodes).predict(scale, missing)
 
     def impute(
         self,
@@ -103,11 +104,39 @@ class Model(Decomposition):
         """
         return self._filler(name, source, trials, offset).impute(missing)
 
+    def classify(self, name: str) -> pd.DataFrame:
+        """A categorical source's observed levels, and in its gaps the most probable ones.
+
+        Returns
+        -------
+        DataFrame
+            (sample, column), for all the model's samples. `predict` gives the levels' probabilities.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> sources = gd.simulate(4, samples=100, features=30).sources
+        >>> first = gd.fit(sources, 2, 2).score_table()["joint_1"]
+        >>> labels = first.gt(0).map({True: "high", False: "low"}).to_frame("risk")[:60]
+        >>> model = gd.fit(sources | {"labels": gd.Source(labels, "categorical")})
+        >>> model.classify("labels").shape
+        (100, 1)
+        """
+        filler = self._filler(name, None, None, None)
+        if not isinstance(filler, CategoricalFiller):
+            raise InputError(
+                f"classify needs a categorical source, and {name!r} is {self[name].attrs['family']}"
+            )
+        return filler.classify()
+
     def interval(
-        self, name: str, level: float = 0.9, *, trials: Any = None, offset: Any = None
+        self, name: str, level: float = 0.9, *, source: Any = None, trials: Any = None, offset: Any = None
     ) -> xr.Dataset:
-        """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily."""
-        return self._filler(name, None, trials, offset).interval(level)
+        """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily.
+
+        A censored source's are lower in its gaps, so they need its data: `source` is as in `impute`.
+        """
+        return self._filler(name, source, trials, offset).interval(level)
 
     def sample_trust(self, name: str) -> xr.DataArray:
         """For each sample, the share of a source's deviance that imputing it is expected to explain.
@@ -431,7 +460,7 @@ class Model(Decomposition):
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """One Zarr store, which `load` and `xarray.open_datatree` open. It holds none of the data."""
+        """One Zarr store, which `load` and `xarray.open_datatree` open. It holds no data but categories."""
         write_model(
             xr.DataTree.from_dict(self._nodes),
             path,
@@ -457,13 +486,16 @@ class Model(Decomposition):
         )
 
     def _can_read(self, name: str) -> bool:
-        return name in self._opened or bool(
-            layout.source_nodes(self._nodes, "imputation")[name].attrs["recipe"]
+        return (
+            name in self._opened
+            or "level" in self[name]
+            or bool(layout.source_nodes(self._nodes, "imputation")[name].attrs["recipe"])
         )
 
-    def _filler(self, name: str, source: Any, trials: Any, offset: Any) -> Filler:
+    def _filler(self, name: str, source: Any, trials: Any, offset: Any, nodes: Nodes | None = None) -> Filler:
         source = self._opened.get(name) if source is None else source
-        return Filler(self._nodes, name, source, trials, offset, self._storage_options)
+        kind = CategoricalFiller if self[name].attrs["family"] == CATEGORICAL else Filler
+        return kind(nodes or self._nodes, name, source, trials, offset, self._storage_options)
 
 
 def _check_whole(**options: tuple[object, int]) -> None:

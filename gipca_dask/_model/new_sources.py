@@ -11,13 +11,16 @@ import xarray as xr
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.formats import Input
+from gipca_dask._model.categories import read_columns
+from gipca_dask._model.detection_limits import read_limits
 from gipca_dask._model.prediction.filler import as_source
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import fitted_options
+from gipca_dask._sources.opening.categorical import open_categorical
 from gipca_dask._sources.opening.collections import is_collection
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
-from gipca_dask._sources.source import Source
+from gipca_dask._sources.source import CATEGORICAL, Source
 from gipca_dask._sources.tables.labels import match_labels, near_misses
 
 if TYPE_CHECKING:
@@ -61,6 +64,9 @@ def open_new(
         top_features=None, select_by=None, keep_features=None, keep_var=None
     )
     features = as_labels(fitted.indexes["feature"])
+    if source.family == CATEGORICAL:
+        with about(f"source {name!r}"):
+            return open_categorical(name, source, read_columns(fitted)), np.arange(len(features))
     if isinstance(source.data, pd.Series) and _name_features(as_labels(source.data.index), None, features):
         source = source.replace(data=source.data.to_frame().T, features_in_rows=None)  # a row of a DataFrame
     opened = open_source(name, source, client)
@@ -87,6 +93,8 @@ def open_new(
         reading = reading.noting(left_out=f"{others:,} features that the model does not have")
     columns = np.argsort(stored)[len(absent) :]
     taken = take_features(opened, stored[columns])
+    if limits := read_limits(fitted):
+        taken = replace(taken, censored=limits.of_columns(columns))
     return replace(taken, features=features[columns], variants=None, reading=reading), columns
 
 

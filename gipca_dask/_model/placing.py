@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gipca_dask._model import layout
+from gipca_dask._model.categories import with_levels
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.stored_imputation import read_own_model, read_supports
 from gipca_dask._passes.tiled_data import TiledData
@@ -35,7 +36,8 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
         rank = layout.read_ranks(nodes).total
         start, flat = np.zeros((data.samples, rank)), np.zeros((rank, rank))
         scores = _most_likely(nodes, data, fixed, columns, flat, start).scores
-    return layout.with_own_scores(layout.with_scores(nodes, study, data, scores), completed)
+    nodes = layout.with_own_scores(layout.with_scores(nodes, study, data, scores), completed)
+    return with_levels(nodes, study, observed)
 
 
 def _most_likely(

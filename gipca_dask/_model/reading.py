@@ -10,7 +10,7 @@ from gipca_dask._io.read_options import RULES
 from gipca_dask._sources.opening.opened import OpenedSource
 
 # They say what the values mean, wherever the values come from. The other options pick a part of a file.
-_INHERITED = ("layouts", "zero_samples")
+_INHERITED = ("layouts", "zero_samples", "censored")
 
 
 def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) -> xr.Dataset:

@@ -62,10 +62,14 @@ def imputation_variables(found: Estimate, k: int) -> dict[str, Any]:
             "basis": (("feature", "axis"), own.unshrunk_loadings),
         }
         | _variables(own.model, _OWN_DIMS)
-        | _variables(found.relation.regressions[k], _REGRESSION_DIMS)
+        | regression_variables(found.relation.regressions[k])
         | _variables(found.relation.supports[k], _SUPPORT_DIMS)
         | _variables(found.calibrations[k], _CALIBRATION_DIMS)
     )
+
+
+def regression_variables(regression: ScoreRegression) -> dict[str, Any]:
+    return _variables(regression, _REGRESSION_DIMS)
 
 
 def uncertainty_variables(found: Estimate, k: int) -> dict[str, Any]:
@@ -73,17 +77,26 @@ def uncertainty_variables(found: Estimate, k: int) -> dict[str, Any]:
 
 
 def read_predictors(maps: xr.Dataset, imputations: list[xr.Dataset]) -> list[Predictor]:
-    owners = np.repeat(np.arange(len(imputations)), [node.sizes["axis"] for node in imputations])
     if "covariance" not in maps:
         return [
-            PatternRegressions(owners, *(node[name].values for name in _VERSION_2_NAMES))
+            PatternRegressions(_owners(imputations), *(node[name].values for name in _VERSION_2_NAMES))
             for node in imputations
         ]
-    covariance = ScoreCovariance(maps["mean"].values, maps["covariance"].values, owners)
     return [
-        ScoreRegression(covariance, k, **_arrays(node, _REGRESSION_DIMS))
-        for k, node in enumerate(imputations)
+        read_regression(node, read_covariance(maps, imputations), k) for k, node in enumerate(imputations)
     ]
+
+
+def read_covariance(maps: xr.Dataset, imputations: list[xr.Dataset]) -> ScoreCovariance:
+    return ScoreCovariance(maps["mean"].values, maps["covariance"].values, _owners(imputations))
+
+
+def read_regression(node: xr.Dataset, covariance: ScoreCovariance, k: int) -> ScoreRegression:
+    return ScoreRegression(covariance, k, **_arrays(node, _REGRESSION_DIMS))
+
+
+def _owners(imputations: list[xr.Dataset]) -> np.ndarray:
+    return np.repeat(np.arange(len(imputations)), [node.sizes["axis"] for node in imputations])
 
 
 def read_supports(imputations: list[xr.Dataset]) -> list[Support]:

@@ -23,6 +23,7 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         reading = source.attrs.get("reading", {})  # the first release kept no account
         sources[name] = {
             "family": source.attrs["family"],
+            "censored": "limit" in source,
             "samples": int(source["observed"].sum()),
             "features": source.sizes["feature"],
             "left_out": list(reading.get("left_out", [])),
@@ -130,7 +131,7 @@ def _rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     return [
         (
             name,
-            source["family"],
+            "censored " * source["censored"] + source["family"],
             f"{source['samples']:,}",
             f"{source['features']:,}",
             str(summary["individual_ranks"][name]),

@@ -47,7 +47,7 @@ def sources_table(digest: Digest) -> Content:
         rows.append(
             _row(
                 named(name),
-                parameters.attrs["family"].replace("_", " "),
+                "censored " * ("limit" in parameters) + parameters.attrs["family"].replace("_", " "),
                 f"{int(parameters['observed'].sum()):,}",
                 f"{parameters.sizes['feature']:,}",
                 [

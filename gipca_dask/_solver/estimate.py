@@ -229,7 +229,9 @@ def _described(
         sharing,
         firm,
         relation,
-        calibrate(relation.part, relation.left_out, [fit.unshrunk_loadings for fit in relation.fits]),
+        calibrate(
+            relation.part, relation.left_out, [fit.unshrunk_loadings for fit in relation.fits], subsample
+        ),
         to_scores,
         embedding_axes(completed, np.concatenate([fit.shrinkage for fit in relation.fits]), kept),
         gather(relation, subsample, weights),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._errors import GipcaWarning
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.locations import Location, Place, StorageOptions
 from gipca_dask._io.matrices.labelled import Labelled
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
@@ -18,7 +18,7 @@ from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._sources.opening.open_source import assemble
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource
 from gipca_dask._sources.opening.staging import Stager
-from gipca_dask._sources.source import Source
+from gipca_dask._sources.source import CATEGORICAL, Source
 
 
 def convert(
@@ -39,6 +39,8 @@ def convert(
     """
     changes = options if family is None else {"family": family, **options}
     source = data.replace(**changes) if isinstance(data, Source) else Source(data, **changes)
+    if source.family == CATEGORICAL:
+        raise InputError("a table of categories needs no converting: fit it as it is")
     if source.storage_options is None:
         source = source.replace(storage_options=storage_options)
     place = Place.of(out, storage_options)
@@ -79,6 +81,7 @@ def convert(
         offset=offset,
         dispersion=source.dispersion,
         zero_samples=source.zero_samples,
+        censored=source.censored,
         storage_options=storage_options,
     )
 

@@ -9,14 +9,16 @@ import pandas as pd
 from gipca_dask._errors import InputError, check_choice
 from gipca_dask._io.locations import Location, StorageOptions, shown
 from gipca_dask._io.matrices.labelled import suggestion
-from gipca_dask._io.read_options import ReadOptions, count, parsed
+from gipca_dask._io.read_options import ReadOptions, count, flag, names, parsed
 from gipca_dask._io.readers.formats import is_file_list, is_location
 from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
-FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial")
+CATEGORICAL = "categorical"
+FAMILIES = ("gaussian", "poisson", "binomial", "bernoulli", "negative_binomial", CATEGORICAL)
 CRITERIA = ("deviance", "variance", "variance_over_mean")
 LIBRARY_SIZE = "library_size"
 _FAMILY_NAMES = {"normal": "gaussian", "binary": "bernoulli", "nb": "negative_binomial", "counts": "poisson"}
+_FAMILY_NAMES |= dict.fromkeys(("multinomial", "factor", "ordinal", "nominal"), CATEGORICAL)
 _OWN_OPTIONS = (
     "trials",
     "offset",
@@ -28,6 +30,8 @@ _OWN_OPTIONS = (
     "keep_features",
     "keep_var",
     "zero_samples",
+    "censored",
+    "columns",
 )
 
 
@@ -40,8 +44,8 @@ class Source:
         A path or URL, or a DataFrame, DataArray, AnnData, or NumPy, SciPy sparse, Dask or Zarr array.
         NaN is missing. Samples are matched by label between sources, and by position if they have none.
     family
-        "gaussian", "poisson", "binomial", "bernoulli" or "negative_binomial". Genotypes, Bismark files and
-        stores that record a family need none.
+        "gaussian", "poisson", "binomial", "bernoulli", "negative_binomial", or "categorical" for a table of
+        words or codes. Genotypes, Bismark files and stores that record a family need none.
     trials, offset
         A number, one value for each sample, or a matrix in any form that `data` takes. The offset is on the
         link scale, or "library_size".
@@ -53,6 +57,10 @@ class Source:
         Keep only the features in a list or in a file of names, or those marked in a column of `var`.
     zero_samples
         Whether a sample whose values are all zero is "observed", which is the default, or "missing".
+    censored
+        For a Gaussian source: in a sample that has the source, a gap means "too low to detect".
+    columns
+        For a categorical source: the columns of the table to fit; by default all.
     trials_layer, offset_obs
         Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
     storage_options
@@ -79,6 +87,8 @@ class Source:
         keep_features: Any = None,
         keep_var: str | None = None,
         zero_samples: str | None = None,
+        censored: bool | None = None,
+        columns: Iterable[str] | str | None = None,
         trials_layer: str | None = None,
         offset_obs: str | None = None,
         storage_options: StorageOptions = None,
@@ -95,6 +105,8 @@ class Source:
         self.keep_features: Any = None if keep_features is None else _feature_list(keep_features)
         self.keep_var = None if keep_var is None else str(keep_var)
         self.zero_samples = zero_samples
+        self.censored = None if censored is None else parsed("censored", censored, flag)
+        self.columns = None if columns is None else list(parsed("columns", columns, names))
         self.trials_layer = None if trials_layer is None else str(trials_layer)
         self.offset_obs = None if offset_obs is None else str(offset_obs)
         self.storage_options = storage_options
@@ -111,6 +123,10 @@ class Source:
             raise InputError("give trials or trials_layer, not both")
         if self.offset is not None and self.offset_obs is not None:
             raise InputError("give offset or offset_obs, not both")
+        if self.censored and self.family not in (None, "gaussian"):
+            raise InputError(f"censored=True is for gaussian values, and this source is {self.family}")
+        if self.columns is not None and self.family not in (None, CATEGORICAL):
+            raise InputError("columns= is for a categorical source. For this one, use keep_features=")
         if self.top_features == 0:
             raise InputError("top_features must be 1 or more")
         if self.select_by is not None and self.select_by not in CRITERIA:

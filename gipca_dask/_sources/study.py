@@ -81,7 +81,7 @@ class Study:
         return [
             StoredSource(
                 source.name,
-                FAMILIES[source.family],
+                source.censored or FAMILIES[source.family],
                 source.data,
                 positions,
                 _by_row(source.trials, len(positions)),
@@ -149,7 +149,7 @@ class Study:
             identity["the subjects' digest"] = digest(self.subjects.numbers)
         for k, source in enumerate(self.sources):
             identity |= {
-                f"the family of {source.name!r}": source.family,
+                f"the family of {source.name!r}": "censored " * bool(source.censored) + source.family,
                 f"the shape of {source.name!r}": list(source.data.shape),
                 f"the dispersion of {source.name!r}": source.dispersion,
                 f"the library-size offset of {source.name!r}": source.library_size,

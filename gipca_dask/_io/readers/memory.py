@@ -13,7 +13,7 @@ from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, examples
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
-from gipca_dask._io.text.numbers import to_number
+from gipca_dask._io.text.numbers import AS_CATEGORIES, to_number
 
 
 def library_of(data: object) -> set[str]:
@@ -77,16 +77,18 @@ def frame_values(frame: pd.DataFrame, advice: str = "") -> np.ndarray | sparse.c
         return _as_csr(frame.sparse.to_coo())
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return plain(frame.to_numpy(dtype=np.result_type(*map(plain_dtype, dtypes), np.uint8)))
-    values = np.empty(frame.shape)
+    values, words = np.empty(frame.shape), ""
     errors: dict[object, InputError] = {}
     for position, (name, column) in enumerate(frame.items()):
         try:
             values[:, position] = _column_values(name, column, advice)
         except InputError as error:
             errors[name] = error
+            numbers = pd.to_numeric(column.astype(object), errors="coerce")
+            words = AS_CATEGORIES if 2 * numbers.count() < column.count() else words
     if errors:
         others = f". There is text in {examples(errors, 60)}" if len(errors) > 1 else ""
-        raise InputError(f"{next(iter(errors.values()))}{others}")
+        raise InputError(f"{next(iter(errors.values()))}{others}{words}")
     return values
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 # In a column of text, "none" or "." may well be a category.
 ALWAYS_MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "#na", "<na>", "null", "n.a."})
+AS_CATEGORIES = '. Columns of words or codes can be a source of their own, with family="categorical"'
 MISSING = ALWAYS_MISSING | {".", "none", "missing", "?", "-nan", "\\n", "#nv"}
 _HAS_ARROW = find_spec("pyarrow") is not None
 _WORTH_IMPORTING_ARROW = 100_000  # cells

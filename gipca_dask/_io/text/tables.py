@@ -19,7 +19,7 @@ from gipca_dask._io.text.known_layouts import PLAIN
 from gipca_dask._io.text.layout import Layout, cells_of, find_layout
 from gipca_dask._io.text.lines import Line
 from gipca_dask._io.text.long_tables import read_long, views_of
-from gipca_dask._io.text.numbers import ALWAYS_MISSING, BadCell, NumberParser, to_number
+from gipca_dask._io.text.numbers import ALWAYS_MISSING, AS_CATEGORIES, BadCell, NumberParser, to_number
 
 _BLOCK_CHARACTERS = 2**22
 
@@ -96,7 +96,8 @@ def _text_error(error: BadCell, block: _Block, layout: Layout, *, at_top: bool) 
             found[-1] += f"; if {first[0]!r} marks a missing value, set missing="
         elif at_top and text_rows[0] == 0 and len(set(first)) == len(first):
             found[-1] += f"; if line {block.numbers[0]} is the header, set skip_lines={block.numbers[0] - 1}"
-    return InputError(f"{columns.head.where}, line {line}: {error}; {'. Also, '.join(found)}")
+    words = AS_CATEGORIES if text_columns else ""
+    return InputError(f"{columns.head.where}, line {line}: {error}; {'. Also, '.join(found)}{words}")
 
 
 def _cell_error(error: BadCell, line: int, layout: Layout) -> InputError:

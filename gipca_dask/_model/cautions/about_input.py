@@ -2,6 +2,7 @@
 
 from gipca_dask._model import layout
 from gipca_dask._model.cautions.counted_twice import counted_twice
+from gipca_dask._model.cautions.low_gaps import about_gaps
 from gipca_dask._model.cautions.not_data import about_intruders
 from gipca_dask._model.cautions.out_of_range import measure_reach
 from gipca_dask._model.cautions.pairing import pairing_cautions
@@ -38,5 +39,6 @@ def add_input_checks(nodes: layout.Nodes, study: Study, totals: Totals) -> None:
         *attrs["warnings"],
         *about_input(study, totals),
         *about_intruders(study, totals, nodes),
+        *about_gaps(study, totals, nodes),
     ]
     attrs["reach"] = measure_reach(nodes, totals)

@@ -9,10 +9,12 @@ from dask.base import tokenize
 from dask.task_spec import DataNode, Task, TaskRef
 
 from gipca_dask._io.matrices.views import spans
+from gipca_dask._kernels.censored import Censored
 from gipca_dask._kernels.families import Family
 from gipca_dask._model.prediction.draw_plans import Group
 from gipca_dask._model.prediction.known_values import Lookup
 from gipca_dask._model.prediction.tiles import Recipe, first_known
+from gipca_dask._model.prediction.undetected import undetected
 
 # The noise is seeded by tile, so the tiles must not follow the workers' memory.
 _TILE_ENTRIES, _TILE_WIDTH, _TILE_HEIGHT = 500_000, 1000, 2000
@@ -76,7 +78,20 @@ def lazy_draws(
             role: [replace(one, rows=one.rows[lenders.places]).part(slice(None), columns) for one in found]
             for role, found in (lookups.items() if lenders.places is not None and groups else ())
         }
-        sides.append((part, run(("donors", j), _donor_values, lenders.design, part, theirs, (seed, j))))
+        sides.append(
+            (
+                part,
+                run(
+                    ("donors", j),
+                    _donor_values,
+                    lenders.design,
+                    part,
+                    theirs,
+                    recipe.part(columns).family,
+                    (seed, j),
+                ),
+            )
+        )
     for i, rows in enumerate(down):
         totals: list[TaskRef | None] = [None] * count
         for draw in range(count if recipe.as_shares else 0):
@@ -89,26 +104,37 @@ def lazy_draws(
             known = {role: [one.part(rows, columns) for one in found] for role, found in lookups.items()}
             read = run(("known", i, j), _read, known, (rows.stop - rows.start, columns.stop - columns.start))
             for draw in range(count):
-                inputs = bands[i], *side, read, totals[draw], recipe, (seed, draw, i, j)
+                inputs = bands[i], *side, read, totals[draw], recipe.part(columns), (seed, draw, i, j)
                 graph[name, draw, i, j] = Task((name, draw, i, j), _tile, *inputs)
     chunks = [tuple(span.stop - span.start for span in parts) for parts in (down, across)]
     return da.Array(graph, name, ((1,) * count, *chunks), dtype=float)
 
 
 def _read(lookups: dict[str, list[Lookup]], shape: tuple[int, ...]) -> list[np.ndarray]:
-    return [first_known(lookups.get(role, []), shape) for role in ("x", "trials", "offset")]
+    """The values, the trials, the offset, and the gaps among the values that were looked for."""
+    known = [first_known(lookups.get(role, []), shape) for role in ("x", "trials", "offset")]
+    return [*known, undetected(known[0], lookups["x"][0]) if lookups.get("x") else np.zeros(shape, bool)]
 
 
 def _donor_values(
-    design: np.ndarray, features: Features, lookups: dict[str, list[Lookup]], stream: tuple[int, ...]
+    design: np.ndarray,
+    features: Features,
+    lookups: dict[str, list[Lookup]],
+    family: Family,
+    stream: tuple[int, ...],
 ) -> tuple[np.ndarray, bool]:
     """The donors' link-scale values (donor, feature), and whether those include a Gaussian's noise."""
     theta = design @ features.own.T
     if not lookups.get("x"):
         return theta, False
-    x, _, offset = _read(lookups, theta.shape)
-    guessed = np.random.default_rng(stream).normal(theta, np.sqrt(features.dispersion))
-    return np.where(np.isnan(x), guessed, x - np.where(np.isfinite(offset), offset, 0)), True
+    (x, _, offset, low), random = _read(lookups, theta.shape), np.random.default_rng(stream)
+    guessed, offset = (
+        random.normal(theta, np.sqrt(features.dispersion)),
+        np.where(np.isfinite(offset), offset, 0),
+    )
+    if isinstance(family, Censored):
+        guessed[low] = family.missed(theta + offset, features.dispersion, low).draw(random) - offset[low]
+    return np.where(np.isnan(x), guessed, x - offset), True
 
 
 def _drawn_link(
@@ -147,7 +173,7 @@ def _tile(
     stream: tuple[int, ...],
 ) -> np.ndarray:
     """With `totals`, log Σ exp θ over all the features, an absent sample's rates sum to 1."""
-    (lent, has_noise), (x, trials, offset) = donors, known
+    (lent, has_noise), (x, trials, offset, low) = donors, known
     family, theta = recipe.family, (rows[1] @ features.fitted.T).astype(float)
     absent, drawn = _drawn_link(rows, features, lent, family, stream)
     theta[absent] = drawn if totals is None else drawn - totals[:, None]
@@ -156,6 +182,13 @@ def _tile(
     needs_noise[absent] &= not has_noise
     values = family.mean(theta + np.where(np.isfinite(offset), offset, 0))
     exposure = trials if family.has_trials else np.where(np.isnan(offset) & recipe.has_offset, np.nan, 1)
+    if isinstance(family, Censored):
+        low = low.copy()
+        low[absent] = False
+        needs_noise &= ~low
+        values[low] = family.missed(values, features.dispersion, low).draw(
+            np.random.default_rng([2, *stream])
+        )
     values[needs_noise] = _with_noise(
         family,
         values[needs_noise],

@@ -44,6 +44,8 @@ def as_source(data: Any, fitted: xr.Dataset) -> Source:
         raise InputError(
             f"source {fitted.attrs['name']!r} was fitted as {family}, and is given as {source.family}"
         )
+    if source.censored not in (None, "limit" in fitted):
+        raise InputError(f"source {fitted.attrs['name']!r} was fitted with censored={'limit' in fitted}")
     changes = {
         name: value for name, value in inherited_options(fitted).items() if name not in source.keywords()
     }
@@ -109,13 +111,27 @@ class Filler:
             raise InputError(f"level must lie between 0 and 1, such as 0.9, and not be {level!r}")
         recipe, lookups = (
             replace(self._recipe("calibrated"), level=float(level)),
-            self._lookups(["trials", "offset"]),
+            self._lookups(["trials", "offset", *self._gaps_for_intervals()]),
         )
         ends = self._tiles(recipe, lookups)
         bounds = {
             end: self._labelled(ends[index], recipe, lookups) for index, end in enumerate(("lower", "upper"))
         }
         return xr.Dataset(bounds, attrs={"level": recipe.level})
+
+    def _gaps_for_intervals(self) -> list[str]:
+        """Only a censored source's intervals depend on its data."""
+        if not self._family.censored or not self._observed.any():
+            return []
+        if self._source is not None or self._imputation.attrs["recipe"] is not None:
+            return ["x"]
+        warnings.warn(
+            f"Source {self._name!r} was fitted from memory, so its gaps are unknown, and the intervals there "
+            "are too high. Give its data again, as source=.",
+            GipcaWarning,
+            stacklevel=4,
+        )
+        return []
 
     def draw(self, count: int, seed: int, narrow: dict[int, np.ndarray], extra: np.ndarray) -> xr.DataArray:
         """`narrow` and `extra` serve as predictors directly: see `plan`."""

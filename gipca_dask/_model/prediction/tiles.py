@@ -12,9 +12,12 @@ from scipy import special
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels import intervals
+from gipca_dask._kernels.censored import Censored
 from gipca_dask._kernels.families import FAMILIES, Family
 from gipca_dask._model import layout
+from gipca_dask._model.detection_limits import read_limits
 from gipca_dask._model.prediction.known_values import Lookup
+from gipca_dask._model.prediction.undetected import fill_below_limit, undetected
 from gipca_dask._model.stored_imputation import read_axes, read_calibration
 from gipca_dask._passes.executor import Resources
 from gipca_dask._passes.output_tiles import output_tile_entries
@@ -71,6 +74,9 @@ class Recipe:
     as_shares: bool = False  # an absent sample's rates are scaled to sum to 1
     fills: bool = True  # else the gaps in the data stay NaN
     level: float | None = None  # make the two ends of an interval
+
+    def part(self, columns: slice) -> "Recipe":
+        return replace(self, family=self.family.of_columns(columns))
 
 
 def parts_of(
@@ -132,13 +138,15 @@ def lazy_tiles(
                 role: [each.part(row_span, column_span) for each in found] for role, found in lookups.items()
             }
             inputs = band, every_column[j], totals
-            graph[name, *ends, i, j] = Task((name, *ends, i, j), _tile, *inputs, recipe, parts)
+            graph[name, *ends, i, j] = Task(
+                (name, *ends, i, j), _tile, *inputs, recipe.part(column_span), parts
+            )
     chunks = [tuple(span.stop - span.start for span in bands) for bands in (down, across)]
     return da.Array(graph, name, (*((2,) for _ in ends), *chunks), dtype=float)
 
 
 def family_of(source: xr.Dataset) -> Family:
-    return FAMILIES[source.attrs["family"]]
+    return read_limits(source) or FAMILIES[source.attrs["family"]]
 
 
 def _calibrated(rows: Rows, columns: Columns) -> np.ndarray:
@@ -170,7 +178,10 @@ def _tile(
     if recipe.level is not None:
         is_rate = np.isnan(offset) & recipe.has_offset
         values = _bounds(values, rows, columns, recipe, trials, is_rate)
-    if lookups.get("x"):
+    if isinstance(family, Censored) and recipe.fills and lookups.get("x"):
+        low = undetected(x, lookups["x"][0]) & rows.observed[:, None]
+        fill_below_limit(values, family, theta, columns.dispersion, low, recipe.level)
+    if lookups.get("x") and recipe.level is None:
         seen = ~np.isnan(x) & (trials > 0 if family.has_trials else True)
         if family.has_trials and not recipe.as_counts:
             x = np.divide(x, trials, where=seen, out=x)

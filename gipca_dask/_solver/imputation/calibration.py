@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gipca_dask._kernels.censored import expected_sums
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.recalibration import recalibration_sums
 from gipca_dask._passes.tiled_data import Job
+from gipca_dask._solver.factors import Factors
 from gipca_dask._solver.imputation.regression import LeftOut
 from gipca_dask._solver.problem import Problem, Profile, model_job
 
@@ -39,8 +41,13 @@ class Calibration:
         return np.where(self.explained[chosen] > LEAST_EXPLAINED, chosen, 0)
 
 
-def calibrate(problem: Problem, left_out: list[LeftOut], loadings: list[np.ndarray]) -> list[Calibration]:
-    """For each source, whose scores' `loadings` are (feature, axis). Pattern 0 gives the null model."""
+def calibrate(
+    problem: Problem, left_out: list[LeftOut], loadings: list[np.ndarray], fitted: Factors
+) -> list[Calibration]:
+    """For each source, whose scores' `loadings` are (feature, axis). Pattern 0 gives the null model.
+
+    Values below a limit of detection enter as the `fitted` model expects them.
+    """
     found, baselines = [], dict[int, Sums]()
     for part, values in zip(left_out, loadings, strict=True):
         zeros = np.zeros((len(values), part.included.shape[1]))
@@ -56,6 +63,7 @@ def calibrate(problem: Problem, left_out: list[LeftOut], loadings: list[np.ndarr
         jobs = {
             k: _job(problem, k, left_out[k], loadings[k], found[k], baselines=done == 0) for k in unfinished
         }
+        jobs = {k: _over_missed_values(problem, fitted, k, job) for k, job in jobs.items()}
         for k, sums in problem.data.by_feature(jobs).items():
             profile = problem.profiles[k]
             found[k], gain = _improve(found[k], sums, baselines.setdefault(k, sums), profile, left_out[k])
@@ -79,6 +87,17 @@ def _job(
         "spread": np.maximum(current.spread, 0),
     }
     return replace(job, by_row={**job.by_row, **by_row}, by_column={**job.by_column, **by_column})
+
+
+def _over_missed_values(problem: Problem, fitted: Factors, k: int, job: Job) -> Job:
+    if not problem.profiles[k].family.censored:
+        return job
+    model = model_job(expected_sums, problem.data.sources[k].dtype, problem.design(fitted, k), fitted, k)
+    by_row, by_column = (
+        {**own, **{f"fitted_{name}": values for name, values in theirs.items()}}
+        for own, theirs in ((job.by_row, model.by_row), (job.by_column, model.by_column))
+    )
+    return Job(expected_sums, by_row, by_column, {**job.whole, "kernel": job.function})
 
 
 def _improve(

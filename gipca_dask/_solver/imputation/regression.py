@@ -106,20 +106,23 @@ class Training:
         return inputs
 
 
-def learn_regression(training: Training, k: int, above_noise: list[int]) -> tuple[ScoreRegression, LeftOut]:
+def learn_regression(
+    training: Training, k: int, above_noise: list[int], responses: np.ndarray | None = None
+) -> tuple[ScoreRegression, LeftOut]:
     """Source k's regression, and its left-out predictions for all the training samples.
 
     Three ridges compete: on the axes above the noise, on all, and on all with the kernel's Nyström features,
-    closeness @ K⁻¹ᐟ².
+    closeness @ K⁻¹ᐟ². Other `responses` than its scores are (training sample, response), NaN where unknown.
     """
     observed, present = training.observed, training.present
-    others, width = np.arange(present.shape[1]) != k, observed.scores[k].shape[1]
-    rows = np.flatnonzero(present[:, k] & present[:, others].any(axis=1))
+    responses = training.values[:, observed.columns[k]] if responses is None else responses
+    others, width = np.arange(present.shape[1]) != k, responses.shape[1]
+    rows = np.flatnonzero(present[:, k] & present[:, others].any(axis=1) & ~np.isnan(responses).any(axis=1))
     if len(rows) < _FEWEST_SAMPLES:
         return _no_regression(training, k, width)
     units = np.unique(training.units[rows], return_inverse=True)[1]
     units = units if units.any() else np.arange(len(rows))  # a lone subject cannot be left out
-    inputs, responses = training.inputs(rows, others, others), training.values[rows][:, observed.columns[k]]
+    inputs, responses = training.inputs(rows, others, others), responses[rows]
     landmarks = inputs[np.argsort(-present[rows].sum(axis=1), kind="stable")[:_LANDMARKS]]
     bandwidth = float(np.median(squared_distances(landmarks, landmarks))) or 1.0
     values, axes = np.linalg.eigh(closeness(landmarks, landmarks, bandwidth))
@@ -162,7 +165,7 @@ def learn_regression(training: Training, k: int, above_noise: list[int]) -> tupl
 
 
 def _no_regression(training: Training, k: int, width: int) -> tuple[ScoreRegression, LeftOut]:
-    (count, sources), inputs = training.present.shape, len(training.observed.owners) - width
+    (count, sources), inputs = training.present.shape, int(np.sum(training.observed.owners != k))
     arrays = np.zeros((1 + inputs, width)), np.zeros((0, inputs))
     return (
         ScoreRegression(training.covariance, k, *arrays, 1.0, np.zeros((1, sources), bool), np.zeros(1), 0.0),

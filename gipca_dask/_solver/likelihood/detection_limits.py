@@ -2,8 +2,9 @@
 
 The chance of being missed depends on the value alone, so the limits are found before any component is. A
 feature's values are taken as N(μ, s²), and as missed with the chance Φ((L − x) / κs). The softness κ is the
-source's, and L ~ N(L₀, (δs)²): at δ = 0 the features have one limit, and at a large δ each has its own.
-κ, L₀ and δ maximise the likelihood, with every feature's μ, s and L integrated out by Laplace's method.
+source's. The limits scatter by δs, either about one value L₀, or about a place μ + ds within each feature.
+That choice, κ, δ, and L₀ or d maximise the likelihood, with every feature's μ, s and L integrated out by
+Laplace's method.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +18,12 @@ from gipca_dask._kernels.censored import TALLY_PLACES, Censored, mills_ratio
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.tiled_data import Job, TiledData
 
-_SOFTNESSES = (0.02, 3.0)  # κ: the tally resolves no less, and with more a gap says next to nothing
+_SOFTNESSES = (0.02, 30.0)  # κ: the tally resolves no less, and with more a gap says nothing
 _SPREADS = (0.03, 1e3)  # δ
 _MOST_FEATURES = 400  # enough for three numbers
 _FEATURES_AT_ONCE = 10_000
 _MOST_STEPS = 60
+_FEWEST_VALUES = 5  # to show a deviation
 # A feature with no gap counts as having so much of one, which keeps its limit near its least value.
 _LEAST_GAPS = 0.1
 
@@ -33,7 +35,8 @@ def with_limits(data: TiledData, k: int, totals: Sums) -> tuple[TiledData, np.nd
     """
     shapes = _Shapes.read(data, k, totals)
     telling = np.flatnonzero(totals["count"] >= min(2, totals["count"].max()))
-    prior = _likeliest_prior(shapes.of(telling[:: -(-len(telling) // _MOST_FEATURES)]))
+    some = shapes.of(telling[:: -(-len(telling) // _MOST_FEATURES)])
+    _, prior = max((_likeliest_prior(some, relative) for relative in (False, True)), key=lambda pair: pair[0])
     parts = (shapes.of(band) for band in spans(len(shapes.unit), _FEATURES_AT_ONCE))
     precision, mean, limit = np.vstack([_modes(part, prior, part.start())[0] for part in parts]).T
     deviation = shapes.unit / precision
@@ -48,7 +51,8 @@ def with_limits(data: TiledData, k: int, totals: Sums) -> tuple[TiledData, np.nd
 class _Prior:
     softness: float  # κ
     spread: float  # δ
-    centre: float  # L₀
+    centre: float  # L₀, or d
+    relative: bool  # the centre is d
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class _Shapes:
         varies, seen = variance > 1e-13 * totals["squares"] / count, np.isfinite(least)
         unit = np.sqrt(np.where(varies, variance, np.median(variance[varies]) if varies.any() else 1.0))
         unit = np.where(
-            count < 5, np.maximum(unit, np.median(unit)), unit
+            count < _FEWEST_VALUES, np.maximum(unit, np.median(unit)), unit
         )  # a few values may agree by chance
         least = np.where(seen, least, least.min())
         sums = data.by_feature({k: Job(censored.tally, by_column={"least": least, "unit": unit})})[k]
@@ -89,13 +93,15 @@ class _Shapes:
         return np.column_stack([np.ones_like(count), self.total / count, np.zeros_like(count)])
 
 
-def _likeliest_prior(shapes: _Shapes) -> _Prior:
-    """The search runs over log κ, log δ, and L₀ in typical deviations from where the gaps begin."""
-    origin, unit = np.average(shapes.least, weights=shapes.gaps), np.median(shapes.unit)
+def _likeliest_prior(shapes: _Shapes, relative: bool) -> tuple[float, _Prior]:
+    """With its evidence. The search runs over log κ, log δ, and the centre in typical deviations."""
+    origin, unit = (
+        (0, 1) if relative else (np.average(shapes.least, weights=shapes.gaps), np.median(shapes.unit))
+    )
     modes = shapes.start()
 
     def prior_at(point: np.ndarray) -> _Prior:
-        return _Prior(np.exp(point[0]), np.exp(point[1]), origin + unit * point[2])
+        return _Prior(np.exp(point[0]), np.exp(point[1]), origin + unit * point[2], relative)
 
     def loss(point: np.ndarray) -> float:
         nonlocal modes
@@ -105,7 +111,7 @@ def _likeliest_prior(shapes: _Shapes) -> _Prior:
     bounds = [np.log(_SOFTNESSES), np.log(_SPREADS), (None, None)]
     options = {"eps": 1e-4, "ftol": 1e-10, "gtol": 1e-3}
     found = optimize.minimize(loss, [-1.0, 0.0, 0.0], method="L-BFGS-B", bounds=bounds, options=options)
-    return prior_at(found.x)
+    return -found.fun, prior_at(found.x)
 
 
 def _modes(shapes: _Shapes, prior: _Prior, start: np.ndarray) -> tuple[np.ndarray, float]:
@@ -133,17 +139,25 @@ def _log_posterior(
     """Its value, gradient and negative Hessian at (a, m, c) = (1, μ, L) / s, in the tally's units:
 
     Σ_seen [log a − (au − m)² / 2 + log Φ((au − c) / κ)] + gaps · log Φ((c − m) / √(1 + κ²))
-    − (c − a L₀)² / 2δ² + log a − a² / 2. The last two terms are one imagined value, a unit from the mean.
+    − (c − a L₀)² / 2δ² − 2 log a, or with m + d for a L₀.
+
+    The last term is the prior that favours no unit, and so no κ. A feature with too few distinct values gets
+    imagined ones, each a unit from its mean.
     """
     count, zero, one = shapes.tally.sum(axis=1), np.zeros(len(at)), np.ones(len(at))
     centre, places = (prior.centre - shapes.least) / shapes.unit, np.outer(one, TALLY_PLACES)
-    tie = np.column_stack([-centre, zero, one]) / prior.spread
+    tie = np.column_stack([zero, -one, one] if prior.relative else [-centre, zero, one]) / prior.spread
+    shift = prior.centre / prior.spread if prior.relative else 0.0
+    imagined = np.where(shapes.squares > 0, np.maximum(_FEWEST_VALUES - count, 0), count + _FEWEST_VALUES)
+    power = count + imagined - 2
     hessian = tie[:, :, None] * tie[:, None, :]
-    hessian[:, :2, :2] += np.array([[shapes.squares + 1, -shapes.total], [-shapes.total, count]]).T
+    hessian[:, :2, :2] += np.array([[shapes.squares + imagined, -shapes.total], [-shapes.total, count]]).T
     gradient = -np.einsum("jab,jb->ja", hessian, at)
-    value = np.sum(gradient * at, axis=1) / 2 + (count + 1) * np.log(at[:, 0])
-    gradient[:, 0] += (count + 1) / at[:, 0]
-    hessian[:, 0, 0] += (count + 1) / at[:, 0] ** 2
+    value = np.sum(gradient * at, axis=1) / 2 + power * np.log(at[:, 0])
+    value += shift * np.sum(tie * at, axis=1) - shift**2 / 2
+    gradient += shift * tie
+    gradient[:, 0] += power / at[:, 0]
+    hessian[:, 0, 0] += power / at[:, 0] ** 2
 
     seen = np.stack([places, 0 * places, 0 * places - 1], axis=2) / prior.softness
     missed = np.column_stack([zero, -one, one])[:, None] / np.hypot(1, prior.softness)

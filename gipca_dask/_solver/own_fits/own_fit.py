@@ -57,7 +57,7 @@ def principal(
 
     Each axis gets the length that it would have without shrinkage, since weak axes can still predict. The
     variances then sum to E / (E + 20), where E is the fit's energy in edges of the noise: near 1, unless the
-    source is mostly noise.
+    source is mostly noise. Categories are facts, and no part of them is noise, so theirs sum to 1.
     """
     view, rows, shares = (
         problem.data.sources[0],
@@ -85,7 +85,8 @@ def principal(
         max(np.sum(products * fisher) / edge, 1e-30),
     )
     variance = np.maximum(energies[::-1], 0) @ shrinkage**2 / rows + 1e-100
-    scales = shrinkage * np.sqrt(energy / (energy + _HALF_WEIGHT) / variance)
+    share = 1.0 if view.family.categorical and energy > 1e-6 else energy / (energy + _HALF_WEIGHT)
+    scales = shrinkage * np.sqrt(share / variance)
     scales *= leading_signs(loadings @ back * np.sqrt(metric)[:, None])
     turn, back = turn * scales, back / scales
 

@@ -45,7 +45,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     # All starts from the features, so that nothing depends on the samples' names or order.
     start = random.standard_normal((view.features, axes), np.float32)
     first = _products(problem, start, True, None)["product"]
-    originals = np.arange(rows) if rough else copies.first_of_equal_rows(first, view.features)
+    alike = profile.family.categorical  # samples with the same levels are no repeats
+    originals = np.arange(rows) if rough or alike else copies.first_of_equal_rows(first, view.features)
     once = 1 / np.bincount(originals)[originals]
     probes = np.empty((rows, _SKETCH), view.dtype)
     probes[np.argsort(first[:, 0])] = random.standard_normal(probes.shape, np.float32)
@@ -147,7 +148,7 @@ def _by_feature(
     thin = np.hstack([_fixed_basis(problem, weights), *left], dtype=left[0].dtype)
     if weights is not None:
         thin *= np.sqrt(weights)[:, None].astype(thin.dtype)
-    elif not profile.family.quadratic:
+    elif not profile.family.quadratic or profile.family.censored:
         weights = np.ones(len(thin))
     found, squares = _products(problem, thin, False, weights if with_squares else None), 2 * profile.null_loss
     if "squares" in found:

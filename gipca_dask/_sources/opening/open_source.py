@@ -12,7 +12,9 @@ from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.read_options import RULES
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.stores.scratch import Scratch
+from gipca_dask._kernels.censored import Censored
 from gipca_dask._sources.opening.annotated import other_layers
+from gipca_dask._sources.opening.categorical import open_categorical
 from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.opening.companions import (
     Companion,
@@ -24,7 +26,7 @@ from gipca_dask._sources.opening.likely_family import family_advice
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, Reading, take_samples
 from gipca_dask._sources.opening.selection import select_features
 from gipca_dask._sources.opening.staging import Stager
-from gipca_dask._sources.source import FAMILIES, Source, checked_family
+from gipca_dask._sources.source import CATEGORICAL, FAMILIES, Source, checked_family
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -34,6 +36,7 @@ _COUNTS = ("poisson", "negative_binomial")
 _REMEMBERED = (
     "layouts",
     "zero_samples",
+    "censored",
     "modality",
     "layer",
     "obsm",
@@ -61,6 +64,8 @@ def open_source(name: str, source: Source, client: "Client | None" = None) -> Op
 
 
 def assemble(name: str, source: Source, stager: Stager, client: "Client | None" = None) -> OpenedSource:
+    if source.family == CATEGORICAL:
+        return open_categorical(name, source)
     given = Input.of(source.data, source.options.format, source.storage_options)
     if source.family is not None:
         _check_family_options(source, source.family)  # before a long conversion
@@ -90,6 +95,7 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
         recipe=source.recipe(),
         variants=data.variants,
         reading=_reading(given, source, data, cautions),
+        censored=Censored() if source.censored else None,
     )
     if source.renaming.given():
         opened = _renamed(opened, source, stager)
@@ -143,6 +149,7 @@ def _family(source: Source, data: Labelled, stager: Stager) -> str:
 
 
 def _check_family_options(source: Source, family: str) -> None:
+    source.replace(family=family)  # which checks the options that need no data
     one_trial = isinstance(source.trials, float) and source.trials == 1 and family == "bernoulli"
     if (source.trials is not None or source.trials_layer) and family != "binomial" and not one_trial:
         raise InputError(f"trials belong to the binomial family, and this source is {family}")

@@ -8,9 +8,11 @@ import pandas as pd
 
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.views import transposed, with_columns
+from gipca_dask._kernels.censored import Censored
 from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
+from gipca_dask._sources.tables.categories import Categories
 
 UNKNOWN = ""  # the family of a source that is only being converted
 
@@ -52,6 +54,8 @@ class OpenedSource:
     recipe: dict[str, Any] | None  # JSON keywords of a `Source` that reads the same files; no secrets
     variants: pd.DataFrame | None = None  # one row for each feature
     reading: Reading = field(default_factory=Reading)
+    censored: Censored | None = None  # its likelihood, if a gap means "too low to detect"
+    categories: Categories | None = None  # of a categorical source, whose data are their indicators
 
     @property
     def zero_samples_are_missing(self) -> bool:
