@@ -70,7 +70,7 @@ def test_files_that_libraries_open_are_read_from_s3(s3, tmp_path, counts, everyt
     tables = {"obs": pd.DataFrame(index=counts.index), "var": pd.DataFrame(index=counts.columns)}
     anndata.AnnData(sparse.csr_matrix(counts), **tables).write_h5ad(tmp_path / "t.h5ad")
     bed_reader.to_bed(
-        tmp_path / "t.bed", counts.to_numpy("i1"), {"iid": list(counts.index), "sid": list(counts.columns)}
+        tmp_path / "t.bed", np.array(counts, "i1"), {"iid": list(counts.index), "sid": list(counts.columns)}
     )
     counts.to_parquet(tmp_path / "t.parquet")
     xr.DataArray(counts, name="v").to_netcdf(tmp_path / "t.nc", engine="h5netcdf")

@@ -81,7 +81,7 @@ def test_a_sparse_file_is_converted_without_becoming_dense(tmp_path, monkeypatch
     anndata = pytest.importorskip("anndata")
     monkeypatch.setattr(limits, "CHUNK_ENTRIES", 2**19)
     monkeypatch.setattr(limits, "TILE_ENTRIES", 2**20)
-    matrix = sparse.random_array((4000, 10_000), density=0.002, format="csr", rng=0).ceil()
+    matrix = sparse.random_array((4000, 10_000), density=0.002, format="csr", random_state=0).ceil()
     anndata.AnnData(matrix).write_h5ad(tmp_path / "t.h5ad")
     tracemalloc.start()
     source = convert(tmp_path / "t.h5ad", tmp_path / "s", "poisson")
