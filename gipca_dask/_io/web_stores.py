@@ -3,6 +3,7 @@
 import asyncio
 import math
 import posixpath
+import re
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from http.client import responses
@@ -22,6 +23,8 @@ from gipca_dask._secrets import StorageOptions, without_secrets
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
 # What readers look for in a store, in case it is there. The last marks an unfinished VCF-Zarr.
 _OPTIONAL_KEYS = (*_METADATA, ".zattrs", ".zmetadata", "wip")
+# AnnData keeps such a mask beside labels, and Zarr leaves its chunks out unless a label is missing.
+_ANNOTATION_MASK = re.compile(r"(^|/)(obs|var)/[^/]+/(categories/)?mask/")
 _REQUESTS_AT_ONCE = 32
 
 
@@ -87,12 +90,13 @@ class WebStore(LiteralStore):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         """Zarr asks for the metadata of both its formats, so 403 means absent while the store is open to us.
 
-        Never so for a chunk, which would then be read as zeros.
+        Not so for a chunk of data, which would then be read as zeros.
         """
         try:
             return await super().get(key, prototype, byte_range)
         except ForbiddenError:
-            if posixpath.basename(key) in _OPTIONAL_KEYS and await self._is_readable():
+            optional = posixpath.basename(key) in _OPTIONAL_KEYS or _ANNOTATION_MASK.search(key)
+            if optional and await self._is_readable():
                 return None
             raise
 

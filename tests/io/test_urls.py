@@ -39,7 +39,7 @@ def site(tmp_path_factory):
     TABLE.to_csv(folder / "table.csv.gz")
     TABLE.to_parquet(folder / "table.parquet")
     names = {"iid": list(TABLE.index), "sid": list(TABLE.columns)}
-    bed_reader.to_bed(folder / "calls.bed", TABLE.to_numpy("i1"), names)
+    bed_reader.to_bed(folder / "calls.bed", TABLE.to_numpy("i1", copy=True), names)
     gd.convert(TABLE, folder / "source.zarr", "poisson")
     dataset = xr.DataArray(TABLE, dims=("sample", "feature")).to_dataset(name="v")
     dataset.to_zarr(folder / "xarray.zarr")
@@ -48,6 +48,7 @@ def site(tmp_path_factory):
     dataset.to_zarr(folder / "loose.zarr", consolidated=False)
     labels = {"obs": pd.DataFrame(index=TABLE.index), "var": pd.DataFrame(index=TABLE.columns)}
     cells = anndata.AnnData(TABLE.to_numpy(), **labels)
+    cells.var["length"] = pd.array(range(1, 7), "Int64")  # with a mask that has no chunks
     cells.write_h5ad(folder / "cells.h5ad")
     cells.write_zarr(folder / "cells.zarr")
     return folder
