@@ -109,6 +109,7 @@ def draw_feature_heatmap(
     image = draw_heat(axes, scaled.T[order], names, None, cmap=SIGNED, vmin=-2.5, vmax=2.5)
     add_scale(axes, image, f"z-score of the {unit.partition(',')[0]}", extend="both")
     pooled = f", averaged in {len(table)} bins" if len(table) < len(rows) else ""
+    pooled += " (grey: not measured)" * bool(np.isnan(scaled).any())
     dress(axes, f"Top features of {top.title}", f"{len(rows):,} samples, by rising score{pooled}")
     if bars and len(rows):
         _draw_bars(axes, bars, rows, len(table), names)

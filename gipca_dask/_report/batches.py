@@ -1,4 +1,4 @@
-"""The finding that a strong component follows what looks like a batch."""
+"""The finding that components of some strength follow what looks like a batch."""
 
 from gipca_dask._report.digest import NOTABLE_SHARE, Digest
 from gipca_dask._report.markup import Content, listing, named, percent, tag
@@ -8,10 +8,10 @@ def batch_alert(digest: Digest) -> Content:
     if digest.associations is None:
         return ""
     links, lines = digest.associations.batch_links, []
-    strong = [
-        one.key for one, shares in digest.explains.items() if max(shares.values(), default=0) >= NOTABLE_SHARE
-    ]
-    for column, rows in links[links["component"].isin(strong)].groupby("column", sort=False):
+    largest = {one.key: max(shares.values(), default=0) for one, shares in digest.explains.items()}
+    for column, rows in links.groupby("column", sort=False):
+        if rows["component"].map(largest).sum() < NOTABLE_SHARE:
+            continue
         followers = [
             [digest.name(row.component), f" ({percent(row.explained)})"] for row in rows.itertuples()
         ]
@@ -26,5 +26,5 @@ def batch_alert(digest: Digest) -> Content:
         tag("code", "--batch"),
         " on the command line), which removes it. If it is the biology that you study, leave it in.",
     )
-    heading = tag("h3", "A strong component follows what looks like a batch")
+    heading = tag("h3", "The components follow what looks like a batch")
     return tag("article", heading, tag("ul", lines), advice, id="batches", class_="card alert")

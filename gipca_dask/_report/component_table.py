@@ -40,12 +40,16 @@ def component_card(digest: Digest) -> Content:
     return tag("article", tag("h3", "The strongest components"), body, class_="card", id="components")
 
 
+def _listed_sources(digest: Digest, one: Component) -> list[str]:
+    shares = digest.explains[one]
+    return sorted(filter(shares.__contains__, digest.sources), key=lambda name: -shares[name])[:_MOST_SOURCES]
+
+
 def _rows(digest: Digest, one: Component, features: dict[str, dict[Component, Content]]) -> list[Content]:
     shares = digest.explains[one]
-    sources = sorted((name for name in digest.sources if name in shares), key=lambda name: -shares[name])
     rows: list[Content] = [
         [tag("td", named(name)), tag("td", percent(shares[name])), tag("td", features[name][one])]
-        for name in sources[:_MOST_SOURCES]
+        for name in _listed_sources(digest, one)
     ]
     if len(shares) > len(rows) or not rows:
         rest = f"and {counted(len(shares) - len(rows), 'more source')}" if shares else "No source takes part."
@@ -57,6 +61,8 @@ def _top_features(digest: Digest, source: str) -> dict[Component, Content]:
     """Those with at least half of the largest weight, so that a component's idle end names none."""
     cells: dict[Component, Content] = {}
     for one, weights in digest.weights(source).items():
+        if source not in _listed_sources(digest, one):
+            continue
         ends = []
         for arrow, signed in (("▲", weights), ("▼", -weights)):
             places = np.flatnonzero(signed > np.abs(weights).max() / 2)

@@ -104,7 +104,13 @@ def digest_model(
     )
     positions = numeric_labels(samples)
     peaks = None
-    if positions is not None and any(is_series(positions, one.scores(model)) for one in components):
+    # Numbers that count from 0 or 1 only name the samples. Neighbours are then alike by donor or batch.
+    is_axis = positions is not None and (positions.min() not in (0, 1) or (positions % 1).any())
+    if (
+        positions is not None
+        and is_axis
+        and any(is_series(positions, one.scores(model)) for one in components)
+    ):
         peaks = {component: excursions(positions, component.scores(model)) for component in components}
     table = associations = None
     if metadata is not None:

@@ -1,6 +1,8 @@
 """The components' names, and models of some of the components."""
 
 import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -73,6 +75,25 @@ def test_a_selection_predicts_from_its_components_and_imputes_from_all(model):
         lacks = ~model[name]["observed"].values
         np.testing.assert_array_equal(some.predict(name)[lacks], model.predict(name)[lacks])
         np.testing.assert_array_equal(some.impute(name), model.impute(name))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_model_can_be_selected_and_reported(version, tmp_path):
+    shutil.unpack_archive(
+        Path(__file__).parents[1] / "released" / f"model-v{version}.zip", tmp_path / "old.zarr"
+    )
+    old = gd.load(tmp_path / "old.zarr")
+    last = old.score_table().columns[-1]
+    old.select(last).save(tmp_path / "some.zarr")
+    some = gd.load(tmp_path / "some.zarr")
+    pd.testing.assert_frame_equal(some.score_table(), old.score_table()[[last]])
+    gd.write_report(some, tmp_path / "report.html")
+    assert last.replace("_", " ") in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_selection_has_the_stability_of_its_components(model):
+    xr.testing.assert_equal(model.select(KEPT).stability(1), model.stability(1).sel(component=KEPT))
 
 
 def test_top_keeps_the_strongest_of_each_part(model):

@@ -56,6 +56,12 @@ def test_doubts_are_stated(made_up_model, tmp_path):
     assert not data_of(page)["samples"]["isSeries"]  # numbered samples are not thereby ordered
 
 
+def test_samples_numbered_by_donor_are_no_series(made_up_model, tmp_path):
+    model = made_up_model(range(1, 101), range(5))
+    model.joint_scores.values[:, 0] = np.arange(100) // 10
+    assert not data_of(report(model, tmp_path))["samples"]["isSeries"]
+
+
 def download(page, name):
     text = b64decode(re.search(f'base64,([^"]*)" download="{name}.csv"', page)[1])
     return pd.read_csv(io.BytesIO(text))
