@@ -151,6 +151,9 @@ def test_suspect_input_is_named(tmp_path):
             gd.fit({"clinical": gd.Source(data, "gaussian")})
     with pytest.raises(gd.InputError, match="top_features= does not apply.*columns="):
         gd.fit({"clinical": categorical(table, top_features=2)})
+    path.write_text(path.read_text().replace(",1\n", ",#DIV/0!\n", 1))
+    with pytest.warns(gd.GipcaWarning, match="'#DIV/0!' among the numbers in column 'cough'"):
+        gd.fit({"clinical": categorical(path)})
     with pytest.warns(gd.GipcaWarning, match="column 'subtype' has the level 'a'"):
         gd.fit({"clinical": categorical(table.assign(subtype=["a", *table["subtype"][1:]]))})
 

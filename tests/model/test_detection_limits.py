@@ -204,12 +204,14 @@ def test_other_gaps_draw_none(seed):
     random = np.random.default_rng(seed)
     luck = random.random(truth.shape)
     panel = (np.arange(120) < 30)[:, None] & (random.random(40) < 0.5)
+    faint_panel = (np.arange(120) < 60)[:, None] & (np.arange(40) < 20)
     high = truth > truth.quantile(0.8)
     for gaps in (
         luck < 0.3,
         luck < random.random(40) * 0.7,
         luck < random.random((120, 1)) * 0.7,
         panel,
+        faint_panel,
         high,
     ):
         with warnings.catch_warnings():
@@ -224,5 +226,7 @@ def test_censoring_that_is_not_there_is_named():
     gaps = pd.DataFrame(np.random.default_rng(0).random(truth.shape) < 0.2, truth.index, truth.columns)
     with pytest.warns(gd.GipcaWarning, match="do not look like low values"):
         assert abs(bias(gd.fit({"low": censored(truth.mask(gaps))}).impute("low"), truth, gaps)) < 0.3
+    with pytest.warns(gd.GipcaWarning, match="different panels"):
+        gd.fit({"low": censored(truth.mask((np.arange(400) < 100)[:, None] & (np.arange(40) % 2 == 0)))})
     with pytest.raises(gd.InputError, match="for gaussian values"):
         gd.Source(truth, "poisson", censored=True)

@@ -13,8 +13,13 @@ from gipca_dask._sources.study import Study
 _LEAST_SHARE = 0.01  # of the entries: fewer gaps do little harm
 _CHANCE = 4.0  # standard errors
 _STEEP = -0.3  # a rank correlation
+_BLOCKS = 2.5  # times chance
 _LOW = -0.2  # in the features' standard deviations
 _VAGUE = 3.0  # a softness in the same units, beyond which a gap says little of its value
+_PANELS = (
+    "has censored=True, but its gaps come in blocks, as when samples are measured on different panels. They "
+    "all count as too low to detect. Keep only the features that every sample was measured for."
+)
 
 
 def about_gaps(study: Study, totals: Totals, nodes: Nodes) -> list[str]:
@@ -24,13 +29,29 @@ def about_gaps(study: Study, totals: Totals, nodes: Nodes) -> list[str]:
             continue
         rows, columns = totals.by_row[k], totals.by_feature[k]
         row_gaps = len(columns["count"]) - rows["count"][rows["count"] > 0]
-        if study.sources[k].censored:
+        if _come_in_blocks(row_gaps, columns):
+            text = _PANELS if study.sources[k].censored else ""
+        elif study.sources[k].censored:
             null = layout.source_nodes(nodes, "imputation")[name]["null_dispersion"].values
             text = _not_censored(row_gaps, node["softness"].values / np.sqrt(null))
         else:
             text = _censored(nodes["/"], node, row_gaps, columns)
         messages += [f"Source {name!r} {text}"] * bool(text)
     return messages
+
+
+def _come_in_blocks(row_gaps: np.ndarray, columns: Sums) -> bool:
+    """Were entries missed one by one, two samples would have equally many gaps with the chance 1 / √(4πv).
+
+    v = Σ q (1 − q), over the features' shares of gaps q. Only pairs of samples that have gaps count.
+    """
+    share, repeats = (
+        1 - columns["count"] / len(row_gaps),
+        np.unique(row_gaps[row_gaps > 0], return_counts=True)[1],
+    )
+    pairs = repeats.sum() * (repeats.sum() - 1)
+    chance = 1 / np.sqrt(4 * np.pi * (share @ (1 - share)) + 1)
+    return bool(repeats @ (repeats - 1) > _BLOCKS * chance * pairs + 2 * _CHANCE)
 
 
 def _not_censored(row_gaps: np.ndarray, softness: np.ndarray) -> str:

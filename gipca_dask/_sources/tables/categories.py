@@ -137,7 +137,7 @@ def check_categories(table: pd.DataFrame) -> list[str]:
     refusals, cautions, features = {}, [], 0
     for name, values in table.items():
         text = as_text(values)
-        levels, kind = text.dropna().unique(), typed(values).kind
+        levels, kind = text.dropna().unique(), (found := typed(values)).kind
         many, features = len(levels) > MOST_NUMBERED_GROUPS, features + len(levels)
         if kind == "number" and many and any("." in level for level in levels):
             refusals[name] = "measurements, which belong in a gaussian source"
@@ -150,6 +150,11 @@ def check_categories(table: pd.DataFrame) -> list[str]:
             cautions.append(
                 f"takes each of the {len(levels)} numbers in column {name!r} as a category. If they are "
                 "quantities, group them or fit them as gaussian."
+            )
+        elif not found.strays.empty:
+            cautions.append(
+                f"has {examples(found.strays.unique())} among the {kind}s in column {name!r}, and takes "
+                "each as a category. If they stand for gaps, blank them, or name them in a file's missing=."
             )
         else:
             cautions += [f"column {name!r} {caution}" for caution in look_alike_levels(text)]
