@@ -11,6 +11,7 @@ from gipca_dask._solver.likelihood.identify import regress
 # So many of a subject's samples are flipped together: all of a patient's visits, but not all of a donor's
 # cells, which would leave too few units to test with.
 _LONGEST_RUN = 12
+_RIDGE_PER_AXIS = 8
 
 
 @dataclass(frozen=True)
@@ -92,16 +93,19 @@ class Overlap:
         return replace(self, values=self.values.astype(np.float32))
 
     def whitening(self) -> np.ndarray:
-        """For each source (C + ridge · mean variance · I)⁻¹ᐟ², along the diagonal of (all axes, all axes).
+        """For each source (C + ridge · I)⁻¹ᐟ², along the diagonal of (all axes, all axes).
 
-        The ridge grows with the source's axes per row. In few samples only strong axes can show a link.
+        The ridge is (1 + 8 axes / rows) times the median variance. So weak axes that stand above the noise
+        count fully in many samples, and in few only the strong ones do.
         """
         blocks = []
         for has, own in zip(self.present.T, self.columns, strict=True):
             rows = max(has.sum(), 1)
             variances, axes = np.linalg.eigh(self.values[:, own].T @ self.values[:, own] / rows)
             real = variances > 1e-12  # of a whole that was 1
-            ridge = (RIDGE[0] + RIDGE[1] * real.sum() / rows) * variances.sum() / max(real.sum(), 1)
+            ridge = (1 + _RIDGE_PER_AXIS * real.sum() / rows) * (
+                np.median(variances[real]) if real.any() else 0
+            )
             blocks.append((axes * real / np.sqrt(np.abs(variances) + ridge + 1e-12)) @ axes.T)
         return block_diag(*blocks)
 
@@ -121,6 +125,3 @@ class Overlap:
     def variates(self, weights: np.ndarray) -> np.ndarray:
         """(source, row, direction), for weights (all axes, direction)."""
         return np.array([self.values[:, own] @ weights[own] for own in self.columns])
-
-
-RIDGE = [0.1, 2.0]
