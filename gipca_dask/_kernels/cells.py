@@ -26,6 +26,14 @@ class Cell:
     hidden: np.ndarray | None = None  # where a NaN in `x` is none of the data's gaps
 
 
+@dataclass(frozen=True)
+class BatchOffsets:
+    """An offset that is looked up: row i has effects[codes[i]]."""
+
+    codes: np.ndarray  # row
+    effects: np.ndarray  # batch, column
+
+
 class Cells(Protocol):
     """The cells of one block. Their slices count from the block's first row and column."""
 
@@ -43,6 +51,9 @@ class Cells(Protocol):
     def row_offsets(self) -> np.ndarray | None:
         """Where the offset is one number for each row."""
 
+    @property
+    def batches(self) -> BatchOffsets | None: ...
+
     def __iter__(self) -> Iterator[Cell]: ...
 
     def uncopied(self) -> Iterator[Cell]:
@@ -50,7 +61,7 @@ class Cells(Protocol):
 
 
 def linked(cells: Cells, design: np.ndarray, coefficients: np.ndarray) -> Iterator[Cell]:
-    """The cells, with `theta` = design @ coefficients.T + offset."""
+    """The cells, with `theta` = design @ coefficients.T + offset + the batch's effects."""
     if (by_row := cells.row_offsets) is not None:  # one more column is cheaper than a pass over each cell
         design = np.hstack([design, by_row[:, None]], dtype=design.dtype)
         coefficients = np.hstack([coefficients, np.ones((len(coefficients), 1))], dtype=coefficients.dtype)
@@ -58,7 +69,17 @@ def linked(cells: Cells, design: np.ndarray, coefficients: np.ndarray) -> Iterat
         low_rank(design[cell.rows], coefficients[cell.columns], cell.theta)
         if by_row is None and cell.offset is not None:
             cell.theta += cell.offset
+        if (batches := cells.batches) is not None:
+            _add_looked_up(cell.theta, batches.codes[cell.rows], batches.effects, cell.columns.start)
         yield cell
+
+
+@compiled
+def _add_looked_up(theta: np.ndarray, codes: np.ndarray, effects: np.ndarray, first: int) -> None:
+    for i in range(theta.shape[0]):
+        row, effect = theta[i], effects[codes[i], first : first + theta.shape[1]]
+        for j in range(len(row)):
+            row[j] += effect[j]
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 
 from gipca_dask._io.matrices.matrix import Values
 from gipca_dask._io.matrices.views import as_index
-from gipca_dask._kernels.cells import CELL_ENTRIES, Cell, densify, hide
+from gipca_dask._kernels.cells import CELL_ENTRIES, BatchOffsets, Cell, densify, hide
 from gipca_dask._passes.grid import even_slices
 from gipca_dask._passes.reading import Block, tile_places, within
 
@@ -34,17 +34,19 @@ class Selection:
     offset: np.ndarray | None
     mask: Mask | None
     plain: bool = False  # no entry is missing or hidden, and there is no offset
+    batches: BatchOffsets | None = None
 
-    def of_columns(self, columns: slice) -> "Selection":
-        return replace(
-            self, mask=self.mask and replace(self.mask, column_keys=self.mask.column_keys[columns])
-        )
+    def of_columns(self, columns: slice, batch_effects: np.ndarray | None) -> "Selection":
+        """The `batch_effects` are those of these columns, cut once for all the blocks that share them."""
+        mask = self.mask and replace(self.mask, column_keys=self.mask.column_keys[columns])
+        batches = self.batches and BatchOffsets(self.batches.codes, np.asarray(batch_effects))
+        return replace(self, mask=mask, batches=batches)
 
 
 class BlockCells:
     def __init__(self, block: Block, selection: Selection, dtype: np.dtype) -> None:
         self._block, self._selection, self.dtype = block, selection, dtype
-        self.plain = selection.plain
+        self.plain, self.batches = selection.plain, selection.batches
         self.shape = (len(selection.rows), block.column_tiles[-1].stop)
         self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
         self._views: dict[tuple[int, int], list[np.ndarray]] = {}

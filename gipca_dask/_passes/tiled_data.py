@@ -14,6 +14,7 @@ import numpy as np
 from gipca_dask._errors import about
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.matrix import Matrix
+from gipca_dask._kernels.cells import BatchOffsets
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.blocks import BlockCells, Mask, Selection
@@ -35,6 +36,7 @@ class StoredSource:
     positions: np.ndarray  # each stored row's sample
     trials: np.ndarray | Matrix | None  # an array has one value per stored row
     offset: np.ndarray | Matrix | None
+    batches: np.ndarray | None = None  # every sample's batch, numbered from 0, even if it lacks the source
 
     @property
     def matrices(self) -> dict[str, Matrix]:
@@ -84,6 +86,7 @@ class SourceView:
     mask: Mask | None = None
     dtype: np.dtype = np.dtype(np.float64)  # of the elementwise work and the products
     complete: bool = False  # known to have every entry of these rows
+    batch_effects: np.ndarray | None = None  # batch, feature: every pass adds them to θ
     copies: np.ndarray | None = None  # for each feature, how many of the features say the same
     stored_weights: np.ndarray | None = None  # for each stored row of a Gaussian source: 1 / its noise
 
@@ -98,6 +101,12 @@ class SourceView:
     @property
     def features(self) -> int:
         return self.stored.data.shape[1]
+
+    @cached_property
+    def batches(self) -> np.ndarray:
+        """Each row's batch."""
+        assert self.stored.batches is not None
+        return self.stored.batches[self.stored.positions[self.rows]].astype(np.int32)
 
     @cached_property
     def row_bands(self) -> dict[int, slice]:
@@ -115,9 +124,9 @@ class SourceView:
         mask = self.mask and replace(self.mask, row_keys=self.mask.row_keys[band])
         first = np.searchsorted(self.held_rows, self.grid.row_bands[down].start)
         held = (np.searchsorted(self.held_rows, rows) - first).astype(np.int32)
-        return Selection(
-            held, trials, offset, mask, self.complete and not mask and self.stored.offset is None
-        )
+        batches = None if self.batch_effects is None else BatchOffsets(self.batches[band], self.batch_effects)
+        plain = self.complete and not mask and self.stored.offset is None and not batches
+        return Selection(held, trials, offset, mask, plain, batches)
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,13 @@ class TiledData:
 
     def with_sources(self, sources: list[SourceView]) -> "TiledData":
         return replace(self, sources=sources)
+
+    def with_batch_effects(self, source: int, effects: np.ndarray | None) -> "TiledData":
+        """Rounded to the source's precision, since the bits beyond depend on the workers."""
+        views = list(self.sources)
+        rounded = None if effects is None else effects.astype(views[source].dtype)
+        views[source] = replace(views[source], batch_effects=rounded)
+        return self.with_sources(views)
 
     def hiding(self, low: float, high: float, row_keys: np.ndarray, seed: int) -> "TiledData":
         """Without a random share of the entries: those whose uniform draw lies between `low` and `high`."""
@@ -225,11 +241,13 @@ class TiledData:
         return sum(len(view.rows) * view.features for view in self.sources) < TINY
 
     def _tasks(self, graph: Graph, view: SourceView, job: Job) -> Iterator[tuple[tuple[int, int], Any]]:
-        bands = view.grid.column_bands
+        bands, whole = view.grid.column_bands, view.batch_effects
+        effects = [None if whole is None else np.ascontiguousarray(whole[:, b], view.dtype) for b in bands]
         for down, parts in zip(view.row_bands, job.parts([*view.row_bands.values()], bands), strict=True):
             selection = view.selection(down)
             for across, (columns, part) in enumerate(zip(bands, parts, strict=True)):
-                arguments = (selection.of_columns(columns), view.family.of_columns(columns), view.dtype, part)
+                cut = (selection.of_columns(columns, effects[across]), view.family.of_columns(columns))
+                arguments = (*cut, view.dtype, part)
                 yield (
                     (down, across),
                     graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),

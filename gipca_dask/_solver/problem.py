@@ -25,8 +25,19 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class BatchPrior:
+    precision: np.ndarray  # feature: 1 / τ², for the variance τ² of its batch effects
+    measured: np.ndarray  # batch, feature: whether there is any entry
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """For each feature, how many effects it has beside its mean."""
+        return np.maximum(self.measured.sum(axis=0) - 1, 0)
+
+
+@dataclass(frozen=True)
 class Profile:
-    """One source, feature by feature. The null model has means, covariates and offsets only."""
+    """One source, feature by feature. The null model has means, covariates, offsets and batch effects."""
 
     family: Family
     dispersion_rule: str | float  # "feature", "source" or the fixed value
@@ -38,6 +49,12 @@ class Profile:
     null_information: np.ndarray  # the mean Fisher information in an entry
     sensitivity: np.ndarray  # of the linearised data to θ
     quasi: bool = False  # a Poisson or binomial feature counts less where it is overdispersed
+    batch_prior: BatchPrior | None = None  # without one, any batch effects are held as they are
+
+    @property
+    def free_counts(self) -> np.ndarray:
+        """The entries that the batch effects leave free."""
+        return self.counts - (self.batch_prior.parameters if self.batch_prior else 0)
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -142,6 +159,10 @@ class Problem:
         )
         fixed, keys = self.fixed[view.samples], self.keys[view.samples]
         return Problem(data, fixed, keys, [self.profiles[source]], self.shrinkage)
+
+    def with_batch_effects(self, effects: np.ndarray | None) -> "Problem":
+        """Of a lone source. None leaves it as it is."""
+        return self if effects is None else replace(self, data=self.data.with_batch_effects(0, effects))
 
     def weights(self, factors: Factors, source: int) -> np.ndarray:
         return feature_weights(self.data.sources[source], factors.dispersions[source])

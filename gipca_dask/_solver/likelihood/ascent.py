@@ -11,13 +11,13 @@ import numpy as np
 
 from gipca_dask._checkpoints.journal import Record
 from gipca_dask._solver.factors import Factors, pack, unpack
-from gipca_dask._solver.likelihood import dispersion, priors
+from gipca_dask._solver.likelihood import batch_effects, dispersion, priors
 from gipca_dask._solver.likelihood.identify import centre
 from gipca_dask._solver.likelihood.initial_values import FIRST_STEPS, gentle_priors
 from gipca_dask._solver.likelihood.realign import movable_sources, realign
 from gipca_dask._solver.likelihood.step_control import StepControl, has_fallen, realigning_pays
 from gipca_dask._solver.likelihood.steps import step_features, step_samples
-from gipca_dask._solver.problem import Problem
+from gipca_dask._solver.problem import Problem, distinct_shares
 
 HISTORY = np.dtype(
     [
@@ -44,6 +44,7 @@ class State:
     constants: list[np.ndarray]
     history: np.ndarray
     converged: bool = False
+    batch_effects: np.ndarray | None = None  # of a lone source, once they have left the null model's
 
     def goes_on(self, control: StepControl) -> bool:
         return not self.converged and len(self.history) < control.max_iter
@@ -52,14 +53,19 @@ class State:
         record = self.factors.to_record() | {"converged": np.array(self.converged)}
         for name in _LISTS:
             record |= pack(name, getattr(self, name))
+        if self.batch_effects is not None:
+            record["batch_effects"] = self.batch_effects
         return record | {f"history_{name}": self.history[name].copy() for name in HISTORY.names or ()}
 
     @classmethod
     def from_record(cls, record: Record) -> "State":
         history = np.rec.fromarrays([record[f"history_{name}"] for name in HISTORY.names or ()], HISTORY)
         steps, losses, moments, constants = (unpack(name, record) for name in _LISTS)
-        factors = Factors.from_record(record)
-        return cls(factors, steps, losses, moments, constants, np.asarray(history), bool(record["converged"]))
+        factors, outcome = (
+            Factors.from_record(record),
+            (bool(record["converged"]), record.get("batch_effects")),
+        )
+        return cls(factors, steps, losses, moments, constants, np.asarray(history), *outcome)
 
 
 def begin(problem: Problem, factors: Factors, control: StepControl, *, fitted: bool = False) -> State:
@@ -94,7 +100,8 @@ def sweeps(problem: Problem, state: State, control: StepControl) -> Iterator[Sta
         if not control.exact and has_fallen(state.history):
             # Exact steps are sure to ascend. The pending one was approximate too.
             exact = replace(control, exact=True)
-            before = replace(before, steps=begin(problem, before.factors, exact, fitted=True).steps)
+            moved = problem.with_batch_effects(before.batch_effects)
+            before = replace(before, steps=begin(moved, before.factors, exact, fitted=True).steps)
             state = _sweep(problem, before, exact, 1.0, last)
         state = replace(state, converged=control.has_converged(problem, state.history))
         yield state
@@ -103,9 +110,10 @@ def sweeps(problem: Problem, state: State, control: StepControl) -> Iterator[Sta
 def _sweep(posed: Problem, state: State, control: StepControl, relaxation: float, last: bool) -> State:
     """Coefficients += their pending step; scores += a Newton step; then find the coefficients' next step."""
     factors, settled = _next_coefficients(posed, state, control)
-    problem = posed.in_enough_precision(factors.dispersions)
+    problem = posed.in_enough_precision(factors.dispersions).with_batch_effects(state.batch_effects)
     factors, promise = _move_scores(problem, _as_seen(problem, factors), control, relaxation)
-    factors = _as_seen(problem, factors)
+    problem, state = move_batch_effects(problem, replace(state, factors=factors))
+    factors = _as_seen(problem, state.factors)
 
     realigned = np.nan
     if not last and movable_sources(factors.ranks) and realigning_pays(state.history):
@@ -117,8 +125,20 @@ def _sweep(posed: Problem, state: State, control: StepControl, relaxation: float
     )
     total = log_likelihood(problem, state)
     objective = total + _discount(problem, state) - learned.penalty
+    if prior := problem.profiles[0].batch_prior:
+        view = problem.data.sources[0]
+        objective -= distinct_shares(view) @ batch_effects.penalty(view, prior)
     row = (total, objective, settled, relaxation, promise + promised, realigned)
     return replace(state, history=np.append(state.history, np.array(row, HISTORY)))
+
+
+def move_batch_effects(problem: Problem, state: State) -> tuple[Problem, State]:
+    """A Newton step for a lone source's batch effects, if it has any to learn."""
+    if not (prior := problem.profiles[0].batch_prior):
+        return problem, state
+    data, factors, _ = batch_effects.improve(problem.data, problem.fixed, state.factors, 0, prior)
+    moved = replace(state, factors=factors, batch_effects=data.sources[0].batch_effects)
+    return replace(problem, data=data), moved
 
 
 def _as_seen(problem: Problem, factors: Factors) -> Factors:

@@ -58,7 +58,7 @@ def reestimate(
         profile, old = problem.profiles[k], factors.dispersions[k]
         if not profile.estimates_dispersion and not profile.quasi:
             continue
-        freedom = np.maximum(profile.counts - coefficients, profile.counts / 10)
+        freedom = np.maximum(profile.free_counts - coefficients, profile.counts / 10)
         if profile.quasi:
             deviance = 2 * (losses[k] - profile.constants[:, 1])
             updated[k] = quasi_factors(deviance + freedom * leverage * old, freedom)

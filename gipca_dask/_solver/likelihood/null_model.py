@@ -8,7 +8,7 @@ from gipca_dask._kernels import survey as survey_kernel
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.likelihood import dispersion
+from gipca_dask._solver.likelihood import batch_effects, dispersion
 from gipca_dask._solver.likelihood.detection_limits import with_limits
 from gipca_dask._solver.likelihood.steps import step_features
 from gipca_dask._solver.problem import Problem, Profile
@@ -20,6 +20,7 @@ _SINGLE_PRECISION_SIZE = 300
 _NULL_PASSES = 30
 _RESIZINGS = 2
 _CENSORED_RESIZINGS = 4
+_SMALL_BATCH_GAIN = 1e-3  # for each entry. The sweeps move the batch effects on from there.
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,10 @@ def pose(
         coefficients[k][:, 0] += shifts
         dispersions[k] = variances if isinstance(rules[k], str) else dispersions[k]
     start = Factors(Ranks(0, (0,) * len(sums)), np.zeros((data.samples, 0)), coefficients, dispersions)
+    hessians = {}
+    for k, view in enumerate(data.sources):
+        if view.stored.batches is not None and view.batch_effects is None:
+            data, start, hessians[k] = _fit_batch_effects(data, fixed, start, k, rules)
     spared = {
         k: {"loss": loss / dispersions[k], "constants": part["constants"]}
         for k, (view, part) in enumerate(zip(data.sources, sums, strict=True))
@@ -94,9 +99,12 @@ def pose(
     null, results = fit_null(data, fixed, start, [k for k in range(len(sums)) if k not in spared], rules)
     results |= spared
 
-    profiles = [_profile(data.sources[k], sums[k], rules[k], null, results[k], k) for k in range(len(sums))]
+    profiles = [
+        _profile(data.sources[k], sums[k], rules[k], null, results[k], k, hessians.get(k))
+        for k in range(len(sums))
+    ]
     narrow = [
-        single and _noise_is_large(profile) if profile.family.quadratic else view.dtype == np.float32
+        single and _noise_is_large(view, profile) if profile.family.quadratic else view.dtype == np.float32
         for view, profile in zip(data.sources, profiles, strict=True)
     ]
     return Problem(_in_precision(data, narrow), fixed, keys, profiles, shrinkage)
@@ -154,13 +162,44 @@ def fit_null(
     return null, results
 
 
+def _fit_batch_effects(
+    data: TiledData, fixed: np.ndarray, start: Factors, k: int, rules: list[str | float]
+) -> tuple[TiledData, Factors, np.ndarray]:
+    """Under a vague prior, in turns with any covariates. Also returns their Hessians (batch, feature).
+
+    The covariates come first, and so keep whatever cannot be told from a batch effect.
+    """
+    view = data.sources[k]
+    has_covariates, null = fixed.shape[1] > 1, start
+    exact = view.family.quadratic and not view.family.censored
+    if has_covariates or (view.family.is_count and view.family.has_dispersion):
+        null = fit_null(data, fixed, start, [k], rules)[0]
+    data = data.with_batch_effects(k, np.zeros((np.max(view.stored.batches) + 1, view.features)))
+    for done in range(_NULL_PASSES):
+        sums = batch_effects.batch_sums(data, fixed, null, k)
+        prior = batch_effects.vague_prior(view, sums[1], null.dispersions[k] if view.family.quadratic else 1.0)
+        data, null, promise = batch_effects.improve(data, fixed, null, k, prior, sums)
+        if exact and not has_covariates:
+            break
+        size = float(len(view.rows) * view.features)
+        if has_covariates:
+            found = step_features(data, fixed, null, sources=[k])[k]
+            null.coefficients[k] += found["step"]
+            if exact:  # the variances are not known yet, so the loss is the measure
+                promise, size = np.mean(found["promise"] / (found["loss"] + 1e-300)), 1e-3
+        if promise < _SMALL_BATCH_GAIN * size and (done or not has_covariates):
+            break
+    return data, null, sums[1]
+
+
 def _loss_from_totals(view: SourceView, sums: Sums, means: np.ndarray) -> np.ndarray | None:
     """The null model's loss at a dispersion of 1, where the totals give it, which spares a pass.
 
     Σn · log(1 + exp θ) − Σx · θ for a binomial, and Σ(x − mean)² / 2 for a Gaussian, unless large means
     cancel the digits.
     """
-    if view.stored.offset is not None or view.family.is_count or view.family.censored:
+    shifted = view.stored.offset is not None or view.batch_effects is not None
+    if shifted or view.family.is_count or view.family.censored:
         return None
     if view.family.has_trials:
         misses = np.maximum(sums["trials"] - sums["total"], 0)
@@ -187,15 +226,14 @@ def _counts_are_small(view: SourceView, sums: Sums) -> bool:
     return not view.family.quadratic and np.sqrt(np.mean(sizes**2)) < _SINGLE_PRECISION_SIZE
 
 
-def _noise_is_large(profile: Profile) -> bool:
+def _noise_is_large(view: SourceView, profile: Profile) -> bool:
     """Against the means, and within the range of single precision."""
     deviation = np.sqrt(
         dispersion.total_variances(profile.null_loss * profile.null_dispersion, profile.counts, profile.null)
     )
     scales = np.concatenate([deviation, np.sqrt(profile.null_dispersion)])
-    return bool(
-        np.all(np.abs(profile.null[:, 0]) < 200 * deviation) and np.all((scales > 1e-6) & (scales < 1e6))
-    )
+    means = profile.null[:, 0] + (0 if view.batch_effects is None else view.batch_effects)
+    return bool(np.all(np.abs(means) < 200 * deviation) and np.all((scales > 1e-6) & (scales < 1e6)))
 
 
 def _rough_means(view: SourceView, sums: Sums) -> np.ndarray:
@@ -208,13 +246,29 @@ def _rough_means(view: SourceView, sums: Sums) -> np.ndarray:
     return means - sums["offset"] / np.maximum(counts, 1)
 
 
-def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, result: Sums, k: int) -> Profile:
+def _profile(
+    view: SourceView,
+    sums: Sums,
+    rule: str | float,
+    null: Factors,
+    result: Sums,
+    k: int,
+    batch_hessian: np.ndarray | None,
+) -> Profile:
     family, counts, loss = view.family, sums["count"], result["loss"]
     coefficients, spread = null.coefficients[k], null.dispersions[k]
+    prior, free = None, counts
+    if batch_hessian is not None:
+        free = counts - np.maximum(np.sum(batch_hessian > 0, axis=0) - 1, 0)
+        units = spread if family.quadratic else np.ones(view.features)
+        if family.quadratic and not family.censored:
+            units = dispersion.total_variances(loss * spread, free, coefficients)
+            batch_hessian = batch_hessian * spread / units
+        prior = batch_effects.learn_prior(view, batch_hessian, units)
     if family.quadratic and isinstance(rule, str) and not family.censored:
-        spread = dispersion.total_variances(loss, counts, coefficients)
+        spread = dispersion.total_variances(loss, free, coefficients)
         if rule == "source":
-            spread = np.full_like(spread, max(2 * loss.sum() / counts.sum(), spread.min()))
+            spread = np.full_like(spread, max(2 * loss.sum() / free.sum(), spread.min()))
         loss = loss / spread
     exposure = sums["trials"] if family.has_trials else counts
     level = family.link(sums["total"], exposure)
@@ -223,4 +277,15 @@ def _profile(view: SourceView, sums: Sums, rule: str | float, null: Factors, res
         information = result["moments"][:, 1] / spread / len(view.rows)
     sensitivity = family.sensitivity(level, exposure / np.maximum(counts, 1), spread)
     constants = result["constants"] if result["constants"].size else sums["constants"]
-    return Profile(family, rule, counts, constants, coefficients, loss, spread, information, sensitivity)
+    return Profile(
+        family,
+        rule,
+        counts,
+        constants,
+        coefficients,
+        loss,
+        spread,
+        information,
+        sensitivity,
+        batch_prior=prior,
+    )

@@ -23,6 +23,7 @@ def parameter_count(problem: Problem, ranks: Ranks) -> int:
         count += orthogonal(len(view.rows) - ranks.joint, rank) + orthogonal(view.features, rank)
     for view, profile in zip(problem.data.sources, problem.profiles, strict=True):
         count += view.features * problem.fixed.shape[1]
+        count += int(np.sum(profile.counts - profile.free_counts))
         if profile.estimates_dispersion:
             count += view.features if profile.dispersion_rule == "feature" else 1
     return count
