@@ -198,7 +198,9 @@ def main():
     if "placed" in chosen:
         show("placed", {name: placed(cohort) for name, cohort in studies.items()})
     if "make-up" in chosen:
-        draws = {gap: pd.DataFrame([make_up(gap, seed) for seed in range(3)]) for gap in (0.1, 0.15, 0.3, 0.8)}
+        draws = {
+            gap: pd.DataFrame([make_up(gap, seed) for seed in range(3)]) for gap in (0.1, 0.15, 0.3, 0.8)
+        }
         show("make-up", {f"kinds {gap} apart": found.mean() for gap, found in draws.items()})
     if "cost" in chosen:
         show("cost", isolated(cost, 30_000, 200, one_core=True), mean=False)

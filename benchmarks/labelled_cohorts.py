@@ -36,6 +36,7 @@ class Cohort:
     trials: dict[str, pd.DataFrame]
     labels: pd.Series
     target: str  # the source that is hidden
+    batch: pd.Series | None = None
 
     @classmethod
     def read(cls, name: str) -> "Cohort":
@@ -49,7 +50,8 @@ class Cohort:
         trials = {source: table(f"{source}.trials") for source in families if families[source] == "binomial"}
         labels = table("labels")[case["label"]].dropna().astype(str)
         common = labels.groupby(labels).transform("size") >= _SMALLEST_CLASS
-        return cls(tables, families, trials, labels[common & (labels != "unknown")], case["hide"])
+        batch = table("labels")[case["batch"]].astype(str) if case.get("batch") else None
+        return cls(tables, families, trials, labels[common & (labels != "unknown")], case["hide"], batch)
 
     @property
     def samples(self) -> pd.Index:

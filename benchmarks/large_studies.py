@@ -131,7 +131,7 @@ def genotypes(folder, people, variants, rounds):
     )
 
 
-def marrow(folder, rare):
+def marrow(folder, rare, batch=None):
     """Fit, embed and impute the cells in `folder` on two workers of 2 GB."""
     sources = {
         name: gd.Source(folder / f"{name}.zarr", family, offset="library_size")
@@ -139,7 +139,7 @@ def marrow(folder, rare):
     }
     with workers(2, "2GB") as client:
         started = time.perf_counter()
-        model = gd.fit(sources, client=client)
+        model = gd.fit(sources, batch=batch, client=client)
         gd.write(model.embedding, folder / "embedding.zarr", client=client)
         gd.write(model.impute("adt"), folder / "imputed.zarr", client=client)
         seconds, peaks = time.perf_counter() - started, (worker_peak(client), peak_memory())

@@ -7,7 +7,10 @@ from typing import Any
 
 from gipca_dask._cli.sources import sample_table, table_paths
 
-_HELP = {"subject": "whose sample each one is, where patients or donors gave several"}
+_HELP = {
+    "subject": "whose sample each one is, where patients or donors gave several",
+    "batch": "the technical group of each sample, whose effect is removed",
+}
 _OPTIONS = re.compile(r", *[A-Za-z][\w-]*=")
 
 

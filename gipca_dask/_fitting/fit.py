@@ -20,7 +20,7 @@ from gipca_dask._errors import ConvergenceWarning, GipcaWarning, InputError
 from gipca_dask._fitting.earlier_checkpoints import reading_rules, rules_of
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
-from gipca_dask._model import layout
+from gipca_dask._model import layout, stored_batches
 from gipca_dask._model.categories import with_classifiers
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
 from gipca_dask._model.cautions.about_imputation import about_imputation
@@ -61,6 +61,7 @@ def fit(
     shrinkage: bool = True,
     covariates: Any = None,
     subject: Any = None,
+    batch: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -88,6 +89,9 @@ def fit(
     subject
         Whose sample each one is, where patients or donors gave several: a Series, a dict by sample id, a file
         of one column, or the name of a column of `obs`. Tests and `trust` then count subjects, not samples.
+    batch
+        The technical group that each sample was measured in, in the same forms. Scores, the embedding and
+        what the sources share are freed of it, while the batches may hold different kinds of sample.
     client
         By default the current Dask client, else local threads.
     checkpoint, time_limit
@@ -107,7 +111,9 @@ def fit(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, checkpoint, storage_options, subject=subject)
+    study = _open_study(
+        sources, request, covariates, client, checkpoint, storage_options, subject=subject, batch=batch
+    )
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         if record := run.journal.recall("result"):
             nodes = layout.from_record(record)
@@ -122,6 +128,7 @@ def fit(
             found = estimate.estimate(problem, space, request.settings, run.journal)
             selection = selection or found.selection
             nodes = with_classifiers(layout.build(study, problem, found, selection), study, found.relation)
+            nodes = stored_batches.with_batches(nodes, study, found.batches)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             nodes["/"].attrs["warnings"] += about_imputation(nodes, study.samples)
             add_input_checks(nodes, study, run.totals)
@@ -130,7 +137,8 @@ def fit(
             if checkpoint is not None:
                 run.journal.record("result", layout.to_record(nodes))
     features = [study.features(k) for k in range(len(study.sources))]
-    model = Model(layout.labelled(nodes, study, features), dict(zip(study.names, study.sources, strict=True)))
+    nodes = stored_batches.labelled(layout.labelled(nodes, study, features))
+    model = Model(nodes, dict(zip(study.names, study.sources, strict=True)))
     for index, message in enumerate(model.warnings):
         warnings.warn(message, GipcaWarning if index or model.converged else ConvergenceWarning, stacklevel=2)
     return model
@@ -147,6 +155,7 @@ def select_ranks(
     shrinkage: bool = True,
     covariates: Any = None,
     subject: Any = None,
+    batch: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -177,7 +186,9 @@ def select_ranks(
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
-    study = _open_study(sources, request, covariates, client, checkpoint, storage_options, subject=subject)
+    study = _open_study(
+        sources, request, covariates, client, checkpoint, storage_options, subject=subject, batch=batch
+    )
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         selection = run.select(run.pose())
     for message in (*about_selection(study, request, selection), *about_input(study, run.totals)):
@@ -217,6 +228,8 @@ def _open_study(
 ) -> Study:
     rules = rules_of(checkpoint, storage_options)
     study = Study.open(sources, covariates, client, storage_options, rules=rules, **columns)
+    if study.batches:
+        request.check_batches(study.names)
     _checked_shape(study, request, [len(rows) for rows in study.positions])
     return study
 
@@ -295,6 +308,7 @@ def _running(
     ):
         data, totals = study.survey(executor, request.coefficients(study))
         study.check_presence(data)
+        study.check_batches(data, fitting=True)
         shape = _checked_shape(study, request, [len(view.rows) for view in data.sources])
         journal.confirm(study.checksums(totals))
         yield _Run(study, request, journal, data, totals, shape)

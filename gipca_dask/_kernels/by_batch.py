@@ -1,9 +1,10 @@
-"""Sums for each feature within each batch. Their cost does not grow with the number of batches."""
+"""Sums that tell batches apart, at a cost that does not grow with their number."""
 
 import numpy as np
 
+from gipca_dask._kernels import fused
 from gipca_dask._kernels.cells import Cells, linked
-from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.elementary import compiled, exp, log, log1p_unit
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
 
@@ -38,3 +39,46 @@ def _add_by_batch(
         total, row, weight = totals[codes[i], first : first + values.shape[1]], values[i], weights[i]
         for j in range(len(row)):
             total[j] += weight * row[j]
+
+
+def row_deviances(
+    cells: Cells, family: Family, *, design: np.ndarray, coefficients: np.ndarray, dispersion: np.ndarray
+) -> Sums:
+    """Each row's deviance, over its observed entries."""
+    total = np.zeros(cells.shape[0])
+    for cell in linked(cells, design, coefficients):
+        x, theta, spread = cell.x, cell.theta, dispersion[cell.columns].astype(cell.x.dtype)
+        if family.quadratic:
+            total[cell.rows] += np.nansum((x - theta) ** 2 / spread, axis=1)
+        elif family.is_count and not family.has_dispersion:
+            _poisson_half_deviances(x, theta)
+            total[cell.rows] += 2 * theta.sum(axis=1)
+        else:
+            if family.is_count:
+                fused.negative_binomial_as_binomial(x, theta, spread, np.log(spread), cell.trials)
+            _add_binomial_deviances(x, theta, cell.trials, total[cell.rows])
+    return {"deviance": total}
+
+
+@compiled
+def _poisson_half_deviances(x: np.ndarray, theta: np.ndarray) -> None:
+    """They overwrite `theta`."""
+    zero, one = x.dtype.type(0), x.dtype.type(1)
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            count, link = x[i, j], theta[i, j]
+            term = exp(link) - count + count * (log(count if count > zero else one) - link)
+            theta[i, j] = term if count == count else zero
+
+
+@compiled
+def _add_binomial_deviances(x: np.ndarray, theta: np.ndarray, trials: np.ndarray, totals: np.ndarray) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            count, total, link = float(x[i, j]), float(trials[i, j]), float(theta[i, j])
+            if count == count and total > 0:
+                surprise, misses = log1p_unit(exp(-abs(link))), total - count
+                if count > 0:
+                    totals[i] += 2 * count * (log(count / total) + surprise + max(-link, 0.0))
+                if misses > 0:
+                    totals[i] += 2 * misses * (log(misses / total) + surprise + max(link, 0.0))

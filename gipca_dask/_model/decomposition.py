@@ -9,7 +9,7 @@ import xarray as xr
 
 from gipca_dask._errors import InputError
 from gipca_dask._io.matrices.labelled import suggestion
-from gipca_dask._model import layout, selection
+from gipca_dask._model import batch_findings, layout, selection
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.naming import component_names, knowing_names
 from gipca_dask._model.weights import source_weights
@@ -195,6 +195,34 @@ class Decomposition:
             row[names.get_indexer(self._component_names(name))] = self[name]["individual_explained"].values
         coords = {"source": np.array(self.sources, dtype=object), "component": names}
         return xr.DataArray(shares, coords, ("source", "component"), name="explained")
+
+    @property
+    def explained_by_batch(self) -> xr.DataArray:
+        """(batch, source, component): `explained_by_component` within each of the fit's batches.
+
+        The shares are of the deviance about the batch's own means. They are NaN where a source has no such
+        batch.
+
+        Examples
+        --------
+        >>> import gipca_dask as gd
+        >>> sources = gd.simulate(4, samples=100, features=30).sources
+        >>> model = gd.fit(sources, 2, 2, batch=["first", "second"] * 50)
+        >>> model.explained_by_batch.sel(source="poisson").sum("component").to_pandas().index.tolist()
+        ['first', 'second']
+        """
+        if self.batches is None:
+            raise InputError("This model was fitted without batch=.")
+        return batch_findings.explained_by_batch(self._nodes, self._component_index())
+
+    @property
+    def batches(self) -> pd.DataFrame | None:
+        """Each sample's batch, with a column for each source that has batches; None if none has.
+
+        It is NaN where the source has no data from the sample's batch, so that the batch's effect is unknown.
+        """
+        table = batch_findings.sample_batches(self._nodes)
+        return table if table.shape[1] else None
 
     @property
     def explained(self) -> xr.DataArray:

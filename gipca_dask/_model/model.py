@@ -441,17 +441,24 @@ class Model(Decomposition):
         return found.assign(fdr=false_discovery_rates(found["p_value"].to_numpy(float)))
 
     def transform(
-        self, sources: Any, *, covariates: Any = None, subject: Any = None, client: "Client | None" = None
+        self,
+        sources: Any,
+        *,
+        covariates: Any = None,
+        subject: Any = None,
+        batch: Any = None,
+        client: "Client | None" = None,
     ) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.
 
-        `sources` is a dict by name, or a MuData or another collection, in memory or in a file. `covariates`
-        and `subject` are as in `fit`.
+        `sources` is a dict by name, or a MuData or another collection, in memory or in a file. `covariates`,
+        `subject` and `batch` are as in `fit`. A batch that the model has not seen is aligned to the fitted
+        samples, which stay where they are.
 
         Read their `joint_scores`, and `impute` the sources that they lack. The log-likelihood, the history
         and the deviance explained remain those of the fit.
         """
-        return Model(*transform(self._nodes, sources, covariates, subject, client))
+        return Model(*transform(self._nodes, sources, covariates, subject, batch, client))
 
     def annotate(self, data: Any, *, key: str = "gipca") -> None:
         """Write the embedding and scores to `obsm`, and the loadings to `varm` of an AnnData or a MuData."""

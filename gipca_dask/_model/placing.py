@@ -9,6 +9,8 @@ import numpy as np
 from gipca_dask._model import layout
 from gipca_dask._model.categories import with_levels
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.new_batches import with_new_effects
+from gipca_dask._model.stored_batches import batch_nodes, read_correction
 from gipca_dask._model.stored_imputation import read_own_model, read_supports
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.factors import Factors, Ranks
@@ -28,7 +30,14 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
     models = [
         read_own_model(node.isel(feature=used)) for node, used in zip(imputations, columns, strict=True)
     ]
-    observed, supports = own_scores(data, fixed, models), read_supports(imputations)
+    corrections = {
+        (k := study.names.index(name)): read_correction(node).of_features(columns[k])
+        for name, node in batch_nodes(nodes).items()
+    }
+    observed, supports = (
+        own_scores(data, fixed, study.keys(0), models, corrections),
+        read_supports(imputations),
+    )
     completed = Completed.of(observed, layout.read_predictors(nodes), supports, fixed)
     if "scores" in nodes["/maps"]:
         scores = project(completed, fixed, nodes["/maps"]["scores"].values, np.dtype(float))
@@ -37,6 +46,8 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
         start, flat = np.zeros((data.samples, rank)), np.zeros((rank, rank))
         scores = _most_likely(nodes, data, fixed, columns, flat, start).scores
     nodes = layout.with_own_scores(layout.with_scores(nodes, study, data, scores), completed)
+    if corrections:
+        nodes = with_new_effects(nodes, study, data, _factors(nodes, columns, scores), columns)
     return with_levels(nodes, study, observed)
 
 
@@ -49,13 +60,17 @@ def _most_likely(
     centre: np.ndarray,
 ) -> Factors:
     """The model with the scores that maximise the joint likelihood under a Gaussian prior."""
+    factors = _factors(nodes, columns, centre)
+    return replace(factors, scores=solve_samples(data, fixed, factors, precision, centre, gain=1e-8))
+
+
+def _factors(nodes: Nodes, columns: list[np.ndarray], scores: np.ndarray) -> Factors:
     fitted = layout.source_nodes(nodes).values()
     coefficients, dispersions = (
         _of_features(map(read, fitted), columns)
         for read in (layout.read_coefficients, layout.read_dispersion)
     )
-    factors = Factors(layout.read_ranks(nodes), centre, coefficients, dispersions)
-    return replace(factors, scores=solve_samples(data, fixed, factors, precision, centre, gain=1e-8))
+    return Factors(layout.read_ranks(nodes), scores, coefficients, dispersions)
 
 
 def _of_features(arrays: Iterable[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:

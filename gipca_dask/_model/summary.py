@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gipca_dask._model.batch_findings import batch_summary
 from gipca_dask._model.components import number_ranges, sharing_groups
 from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._sources.samples.alignment import overlap
@@ -42,6 +43,7 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         ],
         "marginal": [] if model.firm is None else model.firm["component"].values[~model.firm.values].tolist(),
         "subjects": len(np.unique(model._root["subject"])) if "subject" in model._root else None,
+        "batches": batch_summary(model._nodes),
         "rotated": model.is_rotated,
         "selected": "selected" in model._root.attrs,
         "log_likelihood": model.log_likelihood,
@@ -121,6 +123,12 @@ def _account(summary: dict[str, Any]) -> list[str]:
             lines.append(f"Paired by position, for want of sample ids: {', '.join(bare)}.")
     if summary["subjects"]:
         lines.append(f"The samples are from {summary['subjects']:,} subjects.")
+    for name, found in summary["batches"].items():
+        lines.append(
+            f"Batches of {name}: {found['batches']:,}, whose effects explain {found['explained']:.1%} of its "
+            f"deviance. Their mixing is {found['mixing']:.2f}, from {found['mixing_before']:.2f}; 1 is as if "
+            "at random."
+        )
     for name, source in sources.items():
         if source["left_out"]:
             lines.append(f"Left out of {name}: {'; '.join(source['left_out'])}.")

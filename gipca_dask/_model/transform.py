@@ -9,12 +9,13 @@ import xarray as xr
 from gipca_dask._errors import GipcaWarning
 from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.matrices.matrix import ArrayMatrix
-from gipca_dask._model import layout
+from gipca_dask._model import layout, stored_batches
 from gipca_dask._model.cautions.about_imputation import about_imputation
 from gipca_dask._model.cautions.about_input import about_labels
 from gipca_dask._model.cautions.out_of_range import beyond_reach, reach_of
 from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.new_batches import about_new_batches, read_new_batches
 from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
 from gipca_dask._model.prediction.fitted_sums import with_sums
@@ -30,11 +31,12 @@ if TYPE_CHECKING:
 
 
 def transform(
-    nodes: Nodes, sources: Any, covariates: Any, subject: Any, client: "Client | None"
+    nodes: Nodes, sources: Any, covariates: Any, subject: Any, batch: Any, client: "Client | None"
 ) -> tuple[Nodes, dict[str, OpenedSource]]:
     fitted = layout.source_nodes(nodes)
     given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
-    for name, source in by_name(sources, fitted).items():
+    named = by_name(sources, fitted)
+    for name, source in named.items():
         check_name(name, list(fitted))
         given[name], columns[name] = open_new(name, source, fitted[name], client)
     samples, found = align_samples(list(given.values()), need_overlap=False)
@@ -45,12 +47,16 @@ def transform(
         [positions.get(name, np.zeros(0, int)) for name in fitted],
         code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
         subjects=read_subjects(subject, samples, sources, None),
+        batches=read_new_batches(nodes, batch, samples, named, positions),
     )
 
     ranks = layout.read_ranks(nodes)
     with open_executor(client) as executor:
         data, totals = study.survey(executor, study.covariates.fixed.shape[1] + ranks.total)
-        placed = place(layout.without_samples(nodes), study, data, list(columns.values()))
+        study.check_batches(data, fitting=False)
+        placed = stored_batches.labelled(
+            place(layout.without_samples(nodes), study, data, list(columns.values()))
+        )
     placed = with_sums(placed, study, totals, list(columns.values()))
     provenance = nodes["/"].attrs["provenance"]
     origin = np.array([provenance["fingerprint"], str(study.identity()), str(study.checksums(totals))])
@@ -58,6 +64,7 @@ def transform(
     messages = [
         *about_labels(study),
         *beyond_reach(reach, placed, study, totals),
+        *about_new_batches(nodes, study, data),
         *about_imputation(placed, samples),
     ]
     placed["/"] = placed["/"].assign_attrs(

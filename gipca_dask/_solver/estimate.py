@@ -1,11 +1,13 @@
 """The whole estimation: fit each source alone, predict each from the others, and split the scores."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gipca_dask._checkpoints.journal import Journal
+from gipca_dask._solver.batches.account import BatchAccount, account, with_final_effects
+from gipca_dask._solver.batches.correction import Corrected, corrected
 from gipca_dask._solver.embedding import embedding_axes
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation.calibration import Calibration, calibrate
@@ -38,6 +40,7 @@ class Fitted:
     converged: bool
     mapping: np.ndarray | None  # scores = [fixed, filled own scores] @ it; None for the paper's estimator
     sharing: np.ndarray | None = None  # source, joint component; None where all have loadings on all
+    batch_effects: list[np.ndarray | None] = field(default_factory=list)
 
     @property
     def state(self) -> State:
@@ -58,6 +61,7 @@ class Estimate:
     to_scores: list[np.ndarray]  # own axis, component: from a source's own scores to those that it loads on
     embedding_axes: np.ndarray
     evidence: list[Evidence]
+    batches: dict[int, BatchAccount] = field(default_factory=dict)  # by source
 
 
 def select(problem: Problem, space: Space, settings: Settings, journal: Journal) -> Selection:
@@ -70,10 +74,10 @@ def select(problem: Problem, space: Space, settings: Settings, journal: Journal)
 
 def estimate(problem: Problem, space: Space, settings: Settings, journal: Journal) -> Estimate:
     """Ranks that `space` leaves open are selected."""
-    if len(problem.profiles) == 1 and space.is_given:
+    if len(problem.profiles) == 1 and space.is_given and not problem.profiles[0].batch_prior:
         return _described(problem, *_lone_source(problem, space.least, settings, journal), None, None)
     slot = "ascent" if problem.shrinkage else "own"
-    fits, history, converged = _own_fits(problem, space, settings, journal, slot)
+    fits, corrections, history, converged = _own_fits(problem, space, settings, journal, slot)
     log.info("relating the sources")
     relation = Relation.of(problem, fits)
     if not problem.shrinkage and space.is_given:
@@ -83,11 +87,22 @@ def estimate(problem: Problem, space: Space, settings: Settings, journal: Journa
     qr = ScoreQR.of(relation.completed, problem.fixed)
     found = split(qr, _overlap(problem, relation), fits, space, settings.seed)
     if problem.shrinkage:
-        fitted = _finished(problem, relation, qr, found, space, history, converged, settings.tol)
+        fitted = _finished(problem, relation, corrections, qr, found, space, history, converged, settings.tol)
     else:
         fitted = _most_likely(problem, found.selection.ranks, settings, journal)
     firm = found.is_firm(qr, _joint_mapping(problem, fitted, relation))
-    return _described(problem, fitted, relation, None if space.is_given else found.selection, firm)
+    final = with_final_effects(problem, fitted.batch_effects)
+    if corrections:
+        relation = replace(relation, part=_with_null_of(final, relation.part))
+    batches = {k: account(problem, final, fitted.factors, k, one) for k, one in corrections.items()}
+    described = _described(final, fitted, relation, None if space.is_given else found.selection, firm)
+    return replace(described, batches=batches)
+
+
+def _with_null_of(whole: Problem, part: Problem) -> Problem:
+    views = zip(part.data.sources, whole.data.sources, strict=True)
+    data = part.data.with_sources([replace(own, batch_effects=view.batch_effects) for own, view in views])
+    return replace(part, data=data, profiles=whole.profiles)
 
 
 def _most_likely(problem: Problem, ranks: Ranks, settings: Settings, journal: Journal) -> Fitted:
@@ -96,10 +111,21 @@ def _most_likely(problem: Problem, ranks: Ranks, settings: Settings, journal: Jo
 
 
 def _overlap(problem: Problem, relation: Relation) -> Overlap:
-    part = relation.training
-    return Overlap.of(
-        part.values, part.present, part.observed.columns, problem.fixed[part.samples], part.subjects
+    """Within the batches: the errors of their alignment are few, and would count as many samples' links."""
+    part, means = relation.training, 0
+    values, linked = part.values.copy(), part.present.sum(axis=1) > 1
+    for k, (view, own) in enumerate(zip(problem.data.sources, part.observed.columns, strict=True)):
+        if view.stored.batches is not None:
+            batches = np.where(
+                part.present[:, k] & linked, view.batches[part.observed.rows[part.samples, k]], -1
+            )
+            for batch in (found := np.unique(batches[batches >= 0])):
+                values[batches == batch, own] -= values[batches == batch, own].mean(axis=0)
+            means = max(means, len(found) - 1)
+    overlap = Overlap.of(
+        values, part.present, part.observed.columns, problem.fixed[part.samples], part.subjects
     )
+    return replace(overlap, fixed=overlap.fixed + means)
 
 
 def _joint_mapping(problem: Problem, fitted: Fitted, relation: Relation) -> np.ndarray:
@@ -112,23 +138,25 @@ def _joint_mapping(problem: Problem, fitted: Fitted, relation: Relation) -> np.n
 
 def _own_fits(
     problem: Problem, space: Space, settings: Settings, journal: Journal, slot: str
-) -> tuple[list[OwnFit], np.ndarray, bool]:
+) -> tuple[list[OwnFit], dict[int, Corrected], np.ndarray, bool]:
     all_bounds = []
     for k, view in enumerate(problem.data.sources):
         least = min(len(space.least.components(k)), view.features, len(view.rows))
         all_bounds.append(RankBounds(least, max(least, space.cap)))
     alone = fit_alone(problem, all_bounds, settings, journal, slot)
     history, converged = summed_history(alone), all(fit.state.converged for fit in alone)
-    fits = []
+    fits: list[OwnFit] = []
+    corrections = {}
     while alone:  # one at a time, so that no second copy of all the scores is held
         fit = alone.pop(0)
-        fits.append(
-            at_mode(
-                fit.problem,
-                principal(fit.problem, fit.state.factors, fit.start.above_noise, fit.start.originals),
-            )
-        )
-    return fits, history, converged
+        own = fit.problem.with_batch_effects(fit.state.batch_effects)
+        turned = at_mode(own, principal(own, fit.state.factors, fit.start.above_noise, fit.start.originals))
+        del fit
+        turned, correction = corrected(own, turned)
+        if correction:
+            corrections[len(fits)] = correction
+        fits.append(turned)
+    return fits, corrections, history, converged
 
 
 def _lone_source(
@@ -163,6 +191,7 @@ def _fitted(state: State, factors: Factors, mapping: np.ndarray | None) -> Fitte
 def _finished(
     problem: Problem,
     relation: Relation,
+    corrections: dict[int, Corrected],
     qr: ScoreQR,
     found: Split,
     space: Space,
@@ -177,6 +206,8 @@ def _finished(
         alone = replace(
             alone, data=alone.data.with_sources([replace(alone.data.sources[0], copies=fit.model.copies)])
         )
+        if k in corrections and mapping.shape[1]:
+            alone = alone.with_batch_effects(corrections[k].effects)
         scores = finish.project(
             relation.completed, problem.fixed, mapping, dtype, problem.data.sources[k].samples
         )
@@ -198,6 +229,7 @@ def _finished(
         converged,
         final.mapping,
         final.loads,
+        [state.batch_effects for state in states],
     )
 
 

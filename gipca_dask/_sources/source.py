@@ -32,6 +32,7 @@ _OWN_OPTIONS = (
     "zero_samples",
     "censored",
     "columns",
+    "batch",
 )
 
 
@@ -61,6 +62,8 @@ class Source:
         For a Gaussian source: in a sample that has the source, a gap means "too low to detect".
     columns
         For a categorical source: the columns of the table to fit; by default all.
+    batch
+        This source's batches, in place of those that `fit` is given, and in the same forms.
     trials_layer, offset_obs
         Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
     storage_options
@@ -89,6 +92,7 @@ class Source:
         zero_samples: str | None = None,
         censored: bool | None = None,
         columns: Iterable[str] | str | None = None,
+        batch: Any = None,
         trials_layer: str | None = None,
         offset_obs: str | None = None,
         storage_options: StorageOptions = None,
@@ -107,6 +111,7 @@ class Source:
         self.zero_samples = zero_samples
         self.censored = None if censored is None else parsed("censored", censored, flag)
         self.columns = None if columns is None else list(parsed("columns", columns, names))
+        self.batch = batch
         self.trials_layer = None if trials_layer is None else str(trials_layer)
         self.offset_obs = None if offset_obs is None else str(offset_obs)
         self.storage_options = storage_options
@@ -158,17 +163,25 @@ class Source:
     def recipe(self) -> dict[str, Any] | None:
         """JSON keywords that read the same files again, or None if some of the source is in memory."""
         keywords = self._printable()
+        keywords.pop("batch", None)  # a model keeps the batches themselves
         held = [keywords.get(name, 0.0) for name in ("trials", "offset")]
         on_disk = is_location(self.data) or is_file_list(self.data)
         return keywords if on_disk and all(isinstance(value, str | float) for value in held) else None
 
     def _printable(self) -> dict[str, Any]:
         keywords = self.keywords()
-        for name in ("data", "trials", "keep_features", "id_map", *["offset"] * (not self.library_size)):
+        for name in (
+            "data",
+            "trials",
+            "keep_features",
+            "id_map",
+            "batch",
+            *["offset"] * (not self.library_size),
+        ):
             value: Any = keywords.get(name)
             if is_location(value):
                 keywords[name] = shown(value)
-            elif is_file_list(value) and name != "keep_features":
+            elif is_file_list(value) and name not in ("keep_features", "batch"):
                 keywords[name] = [shown(item) for item in value]
         return keywords
 

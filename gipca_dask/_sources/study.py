@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,9 @@ from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.batches import check_batches, read_batches
 from gipca_dask._sources.samples.covariates import Covariates, code_covariates
+from gipca_dask._sources.samples.sample_columns import SampleGroups
 from gipca_dask._sources.samples.subjects import Subjects, read_subjects
 
 if TYPE_CHECKING:
@@ -40,6 +42,7 @@ class Study:
     covariates: Covariates
     rules: int = RULES  # of reading: a checkpoint goes on under those that it began with
     subjects: Subjects | None = None
+    batches: dict[str, SampleGroups] = field(default_factory=dict)  # of the sources that have any
 
     @classmethod
     def open(
@@ -51,10 +54,12 @@ class Study:
         *,
         rules: int = RULES,
         subject: Any = None,
+        batch: Any = None,
     ) -> "Study":
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, rules=rules)
+        by_name = {source.name: rows for source, rows in zip(opened, positions, strict=True)}
         return cls(
             opened,
             samples,
@@ -62,6 +67,7 @@ class Study:
             coded,
             rules,
             read_subjects(subject, samples, sources, storage_options),
+            read_batches(batch, samples, sources, by_name, storage_options),
         )
 
     @property
@@ -86,6 +92,7 @@ class Study:
                 positions,
                 _by_row(source.trials, len(positions)),
                 _by_row(source.offset, len(positions)),
+                self.batches[source.name].codes if source.name in self.batches else None,
             )
             for source, positions in zip(self.sources, self.positions, strict=True)
         ]
@@ -138,6 +145,11 @@ class Study:
                     f"values for {examples(self.samples[view.samples])}"
                 )
 
+    def check_batches(self, data: TiledData, *, fitting: bool) -> None:
+        for name, batches in self.batches.items():
+            has = data.sources[self.names.index(name)].samples
+            check_batches(name, batches, self.samples, has, fitting=fitting)
+
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must agree with, apart from the values themselves."""
         identity: dict[str, Any] = {
@@ -147,6 +159,8 @@ class Study:
         }
         if self.subjects is not None:
             identity["the subjects' digest"] = digest(self.subjects.numbers)
+        for name, batches in self.batches.items():
+            identity[f"the batches' digest of {name!r}"] = digest(batches.codes, np.array(batches.levels))
         for k, source in enumerate(self.sources):
             identity |= {
                 f"the family of {source.name!r}": "censored " * bool(source.censored) + source.family,

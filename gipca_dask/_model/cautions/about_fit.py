@@ -33,7 +33,9 @@ def about_fit(
             f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
         )
     # Own fits discount overdispersed features. A search does not, nor does a lone source at a given rank.
-    discounted = request.shrinkage and (request.criterion == "auto" if selection else len(study.names) > 1)
+    discounted = request.shrinkage and (
+        request.criterion == "auto" if selection else len(study.names) > 1 or bool(study.batches)
+    )
     for k, name in enumerate(study.names):
         messages += [
             f"Source {name!r} {text}" for text in _about_source(study, problem, found, k, discounted)

@@ -19,6 +19,7 @@ def about_labels(study: Study) -> list[str]:
         *pairing_cautions(study.sources),
         *study.covariates.cautions,
         *(study.subjects.cautions if study.subjects else ()),
+        *dict.fromkeys(text for batches in study.batches.values() for text in batches.cautions),
     ]
 
 

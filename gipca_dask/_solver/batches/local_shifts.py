@@ -80,7 +80,10 @@ def _shifts(
     λ is the cluster's variance along each of its principal axes, n the batch's points in it, and T the batch's
     technical variance in one direction.
     """
-    sizes, means = np.zeros((len(variances), soft.shape[1])), np.zeros((len(variances), soft.shape[1], points.shape[1]))
+    sizes, means = (
+        np.zeros((len(variances), soft.shape[1])),
+        np.zeros((len(variances), soft.shape[1], points.shape[1])),
+    )
     for batch, rows in _rows_by_batch(batches).items():
         sizes[batch] = soft[rows].sum(axis=0)
         means[batch] = soft[rows].T @ points[rows] / sizes[batch, :, None]

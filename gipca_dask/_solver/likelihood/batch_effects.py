@@ -27,7 +27,7 @@ def batch_sums(data: TiledData, fixed: np.ndarray, factors: Factors, k: int) -> 
     """The pass: the effects' gradients and Hessians, (batch, feature)."""
     view = data.sources[k]
     job = model_job(batch_statistics, view.dtype, design(data, fixed, factors, k), factors, k)
-    weights = np.ones(len(view.rows))
+    weights = np.ones(len(view.rows)) if view.row_weights is None else view.row_weights
     sums = data.by_feature({k: replace(job, by_row={**job.by_row, "weights": weights})})[k]
     scale = overdispersion(view.family, factors.dispersions[k])
     return sums["gradient"].T / scale, sums["hessian"].T / scale
@@ -39,14 +39,17 @@ def vague_prior(view: SourceView, hessian: np.ndarray, units: np.ndarray | float
     return BatchPrior(np.full(view.features, 0.0 if flat else _VAGUE_DEVIATION**-2) / units, hessian > 0)
 
 
-def learn_prior(view: SourceView, hessian: np.ndarray, units: np.ndarray) -> BatchPrior:
+def learn_prior(
+    view: SourceView, hessian: np.ndarray, units: np.ndarray, *, for_prediction: bool = False
+) -> BatchPrior:
     """τ_j² from effects under the vague prior, by the weighted moments of a random-effects meta-analysis.
 
     It is their variance between the batches, less what their errors 1 / H account for. `units` are the
-    features' variances on the link scale, in which τ² is compared between features.
+    features' variances on the link scale, in which τ² is compared between features. An interval
+    `for_prediction` is pulled towards the features' mean, since their median would cover too few.
     """
     vague = vague_prior(view, hessian, units)
-    effects = _deviations(view, vague) / np.sqrt(units)
+    effects = deviations(view, vague) / np.sqrt(units)
     errors = 1 / np.maximum(hessian * units, 1e-300)
     weights = vague.measured / (errors + 0.1)  # large batches count alike
     shares = weights / (weights.sum(axis=0) + 1e-300)
@@ -54,7 +57,7 @@ def learn_prior(view: SourceView, hessian: np.ndarray, units: np.ndarray) -> Bat
     seen = np.sum(shares * (effects - np.sum(shares * effects, axis=0)) ** 2, axis=0) / freedom
     by_chance = np.sum(shares * (1 - shares) * np.where(vague.measured, errors, 0), axis=0) / freedom
     variances, others = np.maximum(seen - by_chance, _LEAST_SHARE * seen), vague.measured.sum(axis=0) - 1
-    typical = np.median(variances[others > 0]) if np.any(others > 0) else 1.0
+    typical = (np.mean if for_prediction else np.median)(variances[others > 0]) if np.any(others > 0) else 1.0
     others = np.maximum(others, 0)
     variances = (others * variances + _PRIOR_BATCHES * typical) / (others + _PRIOR_BATCHES)
     return replace(vague, precision=1 / (np.maximum(variances, _LEAST_VARIANCE) * units))
@@ -64,7 +67,7 @@ def step(
     view: SourceView, prior: BatchPrior, gradient: np.ndarray, hessian: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The effects after a Newton step that is sure to ascend, and the gain that it promises."""
-    gradient = gradient - prior.precision * _deviations(view, prior)
+    gradient = gradient - prior.precision * deviations(view, prior)
     steps = gradient / np.maximum(hessian + prior.precision, 1e-300)
     if not view.family.quadratic:
         steps *= step_lengths(np.abs(steps), 1.0)
@@ -81,18 +84,18 @@ def improve(
 ) -> tuple[TiledData, Factors, float]:
     """A `step`, after which the average effect moves into the features' means. Also returns its promise."""
     effects, promise = step(data.sources[k], prior, *(sums or batch_sums(data, fixed, factors, k)))
-    view = data.sources[k]
-    deviations, levels = (
-        _deviations(replace(view, batch_effects=effects), prior),
-        _levels(view, prior, effects),
-    )
-    average = deviations.sum(axis=0) / np.maximum(prior.measured.sum(axis=0), 1)
-    present = prior.measured.any(axis=1, keepdims=True)
-    level = levels.sum() / max(present.sum(), 1)
+    effects, average = centred(data.sources[k], prior, effects)
     coefficients = [*factors.coefficients[:k], factors.coefficients[k].copy(), *factors.coefficients[k + 1 :]]
-    coefficients[k][:, 0] += average + level
-    effects = prior.measured * (deviations - average) + present * (levels - level)
+    coefficients[k][:, 0] += average
     return data.with_batch_effects(k, effects), replace(factors, coefficients=coefficients), promise
+
+
+def centred(view: SourceView, prior: BatchPrior, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The effects less those of the average batch; and those, by feature."""
+    levels, present = _levels(view, prior, effects), prior.measured.any(axis=1, keepdims=True)
+    own = prior.measured * (effects - levels)
+    average, level = own.sum(axis=0) / np.maximum(prior.measured.sum(axis=0), 1), levels[present].mean()
+    return prior.measured * (own - average) + present * (levels - level), average + level
 
 
 def with_average(view: SourceView, prior: BatchPrior, effects: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ def with_average(view: SourceView, prior: BatchPrior, effects: np.ndarray) -> np
 
 def penalty(view: SourceView, prior: BatchPrior) -> np.ndarray:
     """Σ_b (G − c)² / 2τ², for each feature."""
-    return prior.precision * np.sum(_deviations(view, prior) ** 2, axis=0) / 2
+    return prior.precision * np.sum(deviations(view, prior) ** 2, axis=0) / 2
 
 
 def _levels(view: SourceView, prior: BatchPrior, effects: np.ndarray) -> np.ndarray:
@@ -111,6 +114,7 @@ def _levels(view: SourceView, prior: BatchPrior, effects: np.ndarray) -> np.ndar
     return np.sum(weights * effects, axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + 1e-300)
 
 
-def _deviations(view: SourceView, prior: BatchPrior) -> np.ndarray:
+def deviations(view: SourceView, prior: BatchPrior) -> np.ndarray:
+    """G − c."""
     assert view.batch_effects is not None
     return prior.measured * (view.batch_effects - _levels(view, prior, view.batch_effects))

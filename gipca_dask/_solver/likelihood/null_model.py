@@ -177,7 +177,9 @@ def _fit_batch_effects(
     data = data.with_batch_effects(k, np.zeros((np.max(view.stored.batches) + 1, view.features)))
     for done in range(_NULL_PASSES):
         sums = batch_effects.batch_sums(data, fixed, null, k)
-        prior = batch_effects.vague_prior(view, sums[1], null.dispersions[k] if view.family.quadratic else 1.0)
+        prior = batch_effects.vague_prior(
+            view, sums[1], null.dispersions[k] if view.family.quadratic else 1.0
+        )
         data, null, promise = batch_effects.improve(data, fixed, null, k, prior, sums)
         if exact and not has_covariates:
             break

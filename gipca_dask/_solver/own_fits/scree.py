@@ -63,7 +63,7 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
 
     right, freedom = (
         spectrum.orthonormal(sketch[:, :axes] * scale * roots),
-        once.sum() - problem.fixed.shape[1],
+        once.sum() - problem.fixed.shape[1] - np.mean(profile.counts - profile.free_counts),
     )
     tall, by_noise = rows > 4 * view.features > 8 * axes, gaussian and not rough
     rounds = 3 if rows * view.features < _MANY_ENTRIES else 1 if rough else 2 + tall

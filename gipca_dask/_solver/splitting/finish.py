@@ -58,7 +58,8 @@ def refit(
         StepControl(tol or None, 1),
     )
     for done in range(1, _MOST_PASSES + 1):
-        problem = alone.in_enough_precision(state.factors.dispersions)
+        problem = alone.in_enough_precision(state.factors.dispersions).with_batch_effects(state.batch_effects)
+        problem, state = ascent.move_batch_effects(problem, state)
         learned = priors.learn(problem, state.factors)
         state, promise = ascent.evaluate(problem, state, learned.on_loadings, 1.0, exact=False, resized=True)
         spread, change = dispersion.reestimate(problem, state.factors, learned, state.losses, state.moments)

@@ -1,0 +1,71 @@
+"""Which batch each sample was measured in, source by source."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gipca_dask._errors import InputError, about
+from gipca_dask._io.locations import StorageOptions
+from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._sources.opening.collections import as_sources
+from gipca_dask._sources.samples.sample_columns import SampleGroups, read_groups
+from gipca_dask._sources.tables.column_types import MOST_LEVELS_PER_SAMPLE
+from gipca_dask._sources.tables.labels import spelled
+
+
+def read_batches(
+    given: Any,
+    samples: pd.Index,
+    sources: Any,
+    positions: dict[str, np.ndarray],
+    storage_options: StorageOptions,
+) -> dict[str, SampleGroups]:
+    """By name, for the sources that have batches: their own, or else those `given` for all.
+
+    `positions` place each source's rows among the samples. A source with none gets those given for all.
+    """
+    named = as_sources(sources)
+    shared = None
+    if given is not None:
+        shared = read_groups("batch", given, samples, sources, storage_options, allow_gaps=True)
+    found = {}
+    for name, rows in positions.items():
+        if name in named and (own := named[name].batch) is not None:
+            if isinstance(own, list | tuple | np.ndarray | pd.Categorical) and len(own) == len(rows):
+                own = pd.Series(own, samples[rows])
+            options = named[name].storage_options or storage_options
+            with about(f"source {name!r}"):  # sources may have columns of one name, and differ in them
+                found[name] = read_groups(
+                    "batch", own, samples, {name: named[name]}, options, allow_gaps=True
+                )
+        elif shared is not None:
+            found[name] = shared
+    return found
+
+
+def check_batches(
+    name: str, batches: SampleGroups, samples: pd.Index, has: np.ndarray, *, fitting: bool
+) -> None:
+    """`has` are the places of the samples that have values in the source."""
+    codes = batches.codes[has]
+    if (unknown := samples[has[codes < 0]]).size:
+        raise InputError(
+            f"batch: it is missing for {len(unknown):,} of the {len(has):,} samples of source {name!r}: "
+            f"{examples(unknown)}. Fill it in, or leave those samples out"
+        )
+    if fitting and (count := len(np.unique(codes))) > max(2, MOST_LEVELS_PER_SAMPLE * len(has)):
+        raise InputError(
+            f"batch: source {name!r} has {count:,} batches for {len(has):,} samples, which is too many to tell "
+            "their effects from the samples' own differences. Is it an id, or a quantity?"
+        )
+
+
+def after_known(batches: SampleGroups, known: list[str]) -> SampleGroups:
+    """With a model's `known` batches as the first levels, and the new ones after them."""
+    places = {spelled(level): at for at, level in enumerate(known)} | {x: at for at, x in enumerate(known)}
+    numbers = np.array([places.get(level, places.get(spelled(level), -1)) for level in batches.levels])
+    new = [level for level, number in zip(batches.levels, numbers, strict=True) if number < 0]
+    numbers[numbers < 0] = len(known) + np.arange(len(new))
+    return replace(batches, levels=[*known, *new], codes=np.append(numbers, -1)[batches.codes])
