@@ -1,10 +1,10 @@
-"""Default fits with `batch=` of eight studies that were measured in batches, beside Harmony and no correction.
+"""Default fits with `batch=` of eight studies, beside Harmony and no correction.
 
     GIPCA_DATA=FOLDER python benchmarks/batches.py [--measures ...] [--peers none harmony] [--only STUDY ...]
 
 integrated  carried: the balanced accuracy with which five neighbours from the other batches label a batch
-            mixed: the share of a sample's neighbours within its label that come from other batches, over what
-            chance would give. Both again after skewing the batches' make-up, in two draws.
+            mixed: the share of a sample's neighbours within its label that come from other batches, over
+            what chance would give. Both again after skewing the make-up, in two draws.
 placed      each batch in turn is left out, and placed by `transform`: its carried figure, and that when fitted
 make-up     made-up batches that differ in their make-up alone, one of them with a kind of cell of its own
 cost        processor seconds of 30,000 made-up cells in 200 random batches, and in none

@@ -42,6 +42,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--trials", type=number_or_text, metavar="X", help="for them: a number or a table")
     parser.add_argument("--offset", type=number_or_text, metavar="X", help="likewise, on the link scale")
     parser.add_argument("--intervals", action="store_true", help="write prediction intervals instead")
+    parser.add_argument("--corrected", action="store_true", help="take the batch effects out of the values")
     add_level_option(parser)
     add_time_limit_option(parser)
     add_overwrite_option(parser)
@@ -73,6 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise unknown(name, model.sources, "a source of this model")
 
     source = build_sources({name: files[name]}, arguments)[name] if name in files else None
+    companions |= given(arguments, "corrected")
     if arguments.intervals:
         results.add_interval(arguments.out, name, source=source, **companions)
     else:

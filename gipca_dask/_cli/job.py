@@ -179,7 +179,10 @@ def _source(name: str, specification: Specification, folder: str) -> Specificati
         specification["path"] = [_resolved(path, folder) for path in specification["path"]]
     elif not isinstance(specification.get("path"), str):
         raise InputError(f'[sources.{name}] needs its file, as path = "...".')
-    keys = path_keys(specification) + ["scratch"] * isinstance(specification.get("scratch"), str)
+    keys = [key for key in path_keys(specification) if key != "batch"] + ["scratch"] * isinstance(
+        specification.get("scratch"), str
+    )
+    keys += ["batch"] * (isinstance(batch := specification.get("batch"), str) and is_table(batch, folder))
     return specification | {key: _resolved(specification[key], folder) for key in keys}
 
 

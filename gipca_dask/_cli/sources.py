@@ -110,12 +110,14 @@ def specifications(arguments: argparse.Namespace, split: Splitter | None = None)
 
 def path_keys(specification: Specification) -> list[str]:
     """The keys whose values name input files."""
-    keys = ("path", "trials", "offset", "id_map", "keep_features")
+    keys = ("path", "trials", "offset", "id_map", "keep_features", "batch")
     texts = {key: specification[key] for key in keys if isinstance(specification.get(key), str)}
     return [
         key
         for key, text in texts.items()
-        if (key, text) != ("offset", "library_size") and not (key == "keep_features" and "|" in text)
+        if (key, text) != ("offset", "library_size")
+        and not (key == "keep_features" and "|" in text)
+        and not (key == "batch" and "://" not in text and not os.path.isfile(text))  # a column of obs
     ]
 
 

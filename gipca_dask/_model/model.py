@@ -69,6 +69,7 @@ class Model(Decomposition):
         missing: str = "calibrated",
         trials: Any = None,
         offset: Any = None,
+        corrected: bool = False,
     ) -> xr.DataArray:
         """The model's value for every sample and feature of a source, lazily.
 
@@ -83,10 +84,12 @@ class Model(Decomposition):
             A number, one value per sample, or a matrix, for wherever the source's own are unknown. With
             trials a binomial comes as counts. With no offset a count comes as a rate, and the coordinate
             `unit` says so.
+        corrected
+            Leave the batch effects out, as if every sample had been measured in the average batch.
         """
         check_name(name, self.sources)
         nodes = selection.with_other_scores_zero(self._nodes, name)
-        return self._filler(name, None, trials, offset, nodes).predict(scale, missing)
+        return self._filler(name, None, trials, offset, nodes).correcting(corrected).predict(scale, missing)
 
     def impute(
         self,
@@ -96,13 +99,15 @@ class Model(Decomposition):
         missing: str = "calibrated",
         trials: Any = None,
         offset: Any = None,
+        corrected: bool = False,
     ) -> xr.DataArray:
         """The observed values, with the rest filled in as `predict` would, lazily.
 
         A binomial source is all proportions, unless `trials` is given. `source` is a `Source` or its data,
-        and defaults to the one that was fitted, or to its saved path.
+        and defaults to the one that was fitted, or to its saved path. If `corrected`, the batch effects are
+        taken out of the observed values too, so counts are no longer whole.
         """
-        return self._filler(name, source, trials, offset).impute(missing)
+        return self._filler(name, source, trials, offset).correcting(corrected).impute(missing)
 
     def classify(self, name: str) -> pd.DataFrame:
         """A categorical source's observed levels, and in its gaps the most probable ones.
@@ -130,13 +135,20 @@ class Model(Decomposition):
         return filler.classify()
 
     def interval(
-        self, name: str, level: float = 0.9, *, source: Any = None, trials: Any = None, offset: Any = None
+        self,
+        name: str,
+        level: float = 0.9,
+        *,
+        source: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        corrected: bool = False,
     ) -> xr.Dataset:
         """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily.
 
         A censored source's are lower in its gaps, so they need its data: `source` is as in `impute`.
         """
-        return self._filler(name, source, trials, offset).interval(level)
+        return self._filler(name, source, trials, offset).correcting(corrected).interval(level)
 
     def sample_trust(self, name: str) -> xr.DataArray:
         """For each sample, the share of a source's deviance that imputing it is expected to explain.

@@ -54,12 +54,13 @@ class Request:
         """Batches are aligned in each source's own scores, which the joint likelihood does not have."""
         if not self.shrinkage:
             raise InputError(
-                "batch= needs the default estimator, so leave out shrinkage=False. With the paper's estimator, "
-                "batches that hold the same kinds of sample can be given as covariates="
+                "batch= needs the default estimator, so leave out shrinkage=False. With the paper's "
+                "estimator, batches that hold the same kinds of sample can be given as covariates="
             )
         if self.criterion != "auto" and None in self.given_ranks(names):
             raise InputError(
-                f'batch= does not go with a search by {self.criterion!r}. Use criterion="auto", or give the ranks'
+                f'batch= does not go with a search by {self.criterion!r}. Use criterion="auto", '
+                "or give the ranks"
             )
 
     @property

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.stored_imputation import read_calibration
 from gipca_dask._solver.batches.account import BatchAccount
 from gipca_dask._solver.batches.alignment import Alignment
 from gipca_dask._solver.batches.correction import Correction
@@ -44,6 +45,7 @@ def with_batches(nodes: Nodes, study: Study, accounts: dict[int, BatchAccount]) 
             "explained": ("batch", account.explained),
             "covariances": (("batch", "factor", "other_factor"), account.covariances),
             "variances": ("feature", _variances(nodes, study.names, accounts, k)),
+            "sensitivity": ("feature", account.sensitivity),
         }
         for holder in (correction, correction.prior, correction.alignment, correction.alignment.local):
             prefix, dims = _PREFIXES[type(holder)], _DIMS[type(holder)]
@@ -88,7 +90,26 @@ def with_effects(
         )
         .assign_coords(batch=np.array([batches.levels[at] for at in np.flatnonzero(kept)], str))
     )
-    return nodes | {where: source}
+    return _with_less_trust(nodes | {where: source}, name)
+
+
+def _with_less_trust(nodes: Nodes, name: str) -> Nodes:
+    """`trust` is the mean over the samples that lack the source and have another."""
+    where = path(nodes, name, "imputation")
+    imputation, absent = nodes[where], ~nodes[path(nodes, name, "sources")]["observed"].values
+    expected = read_calibration(imputation).expected(
+        imputation["absent_rule"].values, layout.read_reliability(imputation)
+    )
+    kept = (expected @ known_shares(nodes, name)[absent]) / expected.sum() if expected.any() else 1.0
+    return nodes | {where: imputation.assign(trust=imputation["trust"] * kept)}
+
+
+def known_shares(nodes: Nodes, name: str) -> np.ndarray:
+    """For each sample, the share of its deviance that is not that of batch effects which are unknown."""
+    batches, _, variances = effects_table(nodes, name)
+    if (node := batch_nodes(nodes).get(name)) is None:
+        return np.ones(len(batches))
+    return 1 / (1 + variances @ node["sensitivity"].values)[batches]
 
 
 def labelled(nodes: Nodes) -> Nodes:

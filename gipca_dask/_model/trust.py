@@ -4,6 +4,7 @@ import numpy as np
 
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.stored_batches import known_shares
 from gipca_dask._model.stored_imputation import read_calibration
 
 
@@ -19,4 +20,4 @@ def sample_trust(nodes: Nodes, name: str) -> np.ndarray:
         predictor.choose(present[has]), predictor.relative_strength(present[has])
     )
     trust[~has] = calibration.expected(imputation["absent_rule"].values, layout.read_reliability(imputation))
-    return trust
+    return trust * known_shares(nodes, name)

@@ -108,6 +108,10 @@ class SourceView:
         assert self.stored.batches is not None
         return self.stored.batches[self.stored.positions[self.rows]].astype(np.int32)
 
+    @property
+    def batch_count(self) -> int:
+        return 0 if self.stored.batches is None else int(self.stored.batches.max()) + 1
+
     @cached_property
     def row_bands(self) -> dict[int, slice]:
         """The part of `rows` in each of the grid's bands that has any."""

@@ -81,6 +81,7 @@ def convert(
         offset=offset,
         dispersion=source.dispersion,
         zero_samples=source.zero_samples,
+        batch=source.batch,
         censored=source.censored,
         storage_options=storage_options,
     )

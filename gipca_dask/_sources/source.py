@@ -122,6 +122,8 @@ class Source:
         self._check()
 
     def _check(self) -> None:
+        if self.batch is not None and self.family == CATEGORICAL:
+            raise InputError("a categorical source has no batch effects, so it takes no batch")
         if isinstance(self.trials, float) and self.trials <= 0:
             raise InputError(f"trials must be above 0, not {self.trials:g}")
         if self.trials is not None and self.trials_layer is not None:

@@ -59,7 +59,12 @@ class Study:
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, rules=rules)
-        by_name = {source.name: rows for source, rows in zip(opened, positions, strict=True)}
+        # What is recorded in words has no technical effects.
+        by_name = {
+            source.name: rows
+            for source, rows in zip(opened, positions, strict=True)
+            if source.categories is None
+        }
         return cls(
             opened,
             samples,

@@ -120,7 +120,11 @@ def _turned_source(nodes: Nodes, node: str, joint: np.ndarray, own: np.ndarray) 
         mixed = (mixed.T @ mixed).astype(float)
         shares = mixed @ nodes[source][f"{kind}_explained"].values * energies / (mixed @ energies + 1e-300)
         changes[f"{kind}_explained"] = (dims[1:], shares)
-    return {
+    turned = {}
+    if (batches := nodes.get(f"/batches/{node}")) is not None:
+        covariances = batches["covariances"].copy(data=both.T @ batches["covariances"].values @ both)
+        turned[f"/batches/{node}"] = batches.assign(covariances=covariances)
+    return turned | {
         source: nodes[source].assign(changes),
         imputation: nodes[imputation].assign(to_scores=_times(nodes, imputation, "to_scores", both)),
         kept: nodes[kept].assign(

@@ -25,6 +25,7 @@ from gipca_dask._solver.ranks.space import Space
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.covariates import code_covariates
+from gipca_dask._sources.samples.sample_columns import SampleGroups
 from gipca_dask._sources.study import Study
 from gipca_dask._sources.tables.labels import match_labels
 
@@ -67,7 +68,12 @@ def _study(model: Decomposition, sources: list[OpenedSource]) -> tuple[Study, np
     covariates = code_covariates(None, samples)
     if model.covariates is not None:
         covariates = replace(covariates, values=model.covariates.values[places])
-    return Study(sources, samples, positions, covariates), places
+    batches = {
+        name: SampleGroups(node["batch"].values.tolist(), node["batch_number"].values[places], ())
+        for name, node in layout.source_nodes(model._nodes).items()
+        if "batch_number" in node
+    }
+    return Study(sources, samples, positions, covariates, batches=batches), places
 
 
 def _halves(present: np.ndarray, study: Study, seed: int, refit: int) -> np.ndarray:

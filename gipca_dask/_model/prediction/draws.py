@@ -19,7 +19,8 @@ from gipca_dask._model.prediction.undetected import undetected
 # The noise is seeded by tile, so the tiles must not follow the workers' memory.
 _TILE_ENTRIES, _TILE_WIDTH, _TILE_HEIGHT = 500_000, 1000, 2000
 
-Band = tuple[slice, np.ndarray, list[Group]]  # some samples, their design, and those that lack the source
+# Some samples, their design, those that lack the source, and their batches.
+Band = tuple[slice, np.ndarray, list[Group], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,18 @@ class Features:
     fitted: np.ndarray  # the model's coefficients, for samples that have the source
     own: np.ndarray  # those of the source's own fit, for the others
     dispersion: np.ndarray  # a variance, a size, or a factor of overdispersion
+    batch_effects: np.ndarray  # feature, batch
+    batch_variances: np.ndarray  # feature, batch: of an effect that is unknown
+    first: int = 0
 
     def part(self, columns: slice) -> "Features":
-        return Features(self.fitted[columns], self.own[columns], self.dispersion[columns])
+        arrays = {name: values[columns] for name, values in vars(self).items() if name != "first"}
+        return Features(**arrays, first=columns.start)
+
+    def drawn_effects(self, batches: np.ndarray, stream: tuple[int, ...]) -> np.ndarray:
+        """(sample, feature). In each draw, all of a batch's samples get the same unknown effects."""
+        random = np.random.default_rng([3, *stream[:2], self.first])
+        return random.normal(self.batch_effects, np.sqrt(self.batch_variances)).T[batches]
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Lenders:
 
 def lazy_draws(
     design: np.ndarray,
+    batches: np.ndarray,
     features: Features,
     groups: list[Group],
     lenders: Lenders,
@@ -69,7 +80,7 @@ def lazy_draws(
 
     sides = []
     bands = [
-        held((band, design[band], [group.within(band) for group in groups]), "rows", i)
+        held((band, design[band], [group.within(band) for group in groups], batches[band]), "rows", i)
         for i, band in enumerate(down)
     ]
     for j, columns in enumerate(across):
@@ -85,6 +96,7 @@ def lazy_draws(
                     ("donors", j),
                     _donor_values,
                     lenders.design,
+                    batches[:0] if lenders.places is None else batches[lenders.places],
                     part,
                     theirs,
                     recipe.part(columns).family,
@@ -118,6 +130,7 @@ def _read(lookups: dict[str, list[Lookup]], shape: tuple[int, ...]) -> list[np.n
 
 def _donor_values(
     design: np.ndarray,
+    batches: np.ndarray,
     features: Features,
     lookups: dict[str, list[Lookup]],
     family: Family,
@@ -130,7 +143,7 @@ def _donor_values(
     (x, _, offset, low), random = _read(lookups, theta.shape), np.random.default_rng(stream)
     guessed, offset = (
         random.normal(theta, np.sqrt(features.dispersion)),
-        np.where(np.isfinite(offset), offset, 0),
+        np.where(np.isfinite(offset), offset, 0) + features.batch_effects.T[batches],
     )
     if isinstance(family, Censored):
         guessed[low] = family.missed(theta + offset, features.dispersion, low).draw(random) - offset[low]
@@ -141,7 +154,7 @@ def _drawn_link(
     rows: Band, features: Features, lent: np.ndarray, family: Family, stream: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the band's samples that lack the source, and their θ (sample, feature)."""
-    band, _, groups = rows
+    band, _, groups, batches = rows
     places, parts = [np.zeros(0, int)], [lent[:0]]
     for group in (group for group in groups if len(group.takers.places)):
         residuals = lent[group.donor_rows] - group.donors.design @ features.own.T
@@ -150,7 +163,8 @@ def _drawn_link(
     theta = np.vstack(parts)
     if not family.quadratic:  # the link would turn a small step beyond the data into a vast one
         theta = np.clip(theta, lent.min(axis=0), lent.max(axis=0))
-    return np.concatenate(places), theta
+    absent = np.concatenate(places)
+    return absent, theta + features.drawn_effects(batches[absent], stream)
 
 
 def _log_sums(
@@ -174,7 +188,7 @@ def _tile(
 ) -> np.ndarray:
     """With `totals`, log Σ exp θ over all the features, an absent sample's rates sum to 1."""
     (lent, has_noise), (x, trials, offset, low) = donors, known
-    family, theta = recipe.family, (rows[1] @ features.fitted.T).astype(float)
+    family, theta = recipe.family, rows[1] @ features.fitted.T + features.drawn_effects(rows[3], stream)
     absent, drawn = _drawn_link(rows, features, lent, family, stream)
     theta[absent] = drawn if totals is None else drawn - totals[:, None]
     gaps = np.isnan(x) | (~(trials > 0) if family.has_trials else False)

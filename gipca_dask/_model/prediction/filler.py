@@ -25,6 +25,7 @@ from gipca_dask._model.prediction.known_values import Lookup, given_lookup, plac
 from gipca_dask._model.prediction.tiles import Recipe, family_of, lazy_tiles, parts_of
 from gipca_dask._model.prediction.variants import match_features
 from gipca_dask._model.reading import inherited_options, saved_keywords
+from gipca_dask._model.stored_batches import batch_nodes
 from gipca_dask._model.stored_imputation import read_donors, read_own_model
 from gipca_dask._sources.opening.open_source import open_source
 from gipca_dask._sources.opening.opened import OpenedSource, take_features
@@ -94,7 +95,18 @@ class Filler:
                 with about(f"{role} for source {name!r}"):
                     self._given[role] = given_lookup(value, self._samples, self._features, self._observed)
                     _check_values(self._given[role], role)
-        self._token = tokenize(trials, offset)
+        self._token, self._corrected = tokenize(trials, offset), False
+
+    def correcting(self, corrected: bool) -> "Filler":
+        """Whether what follows is without the batch effects."""
+        if not isinstance(corrected, bool | np.bool_):
+            raise InputError(f"corrected must be True or False, not {corrected!r}")
+        if corrected and not batch_nodes(self._nodes):
+            raise InputError(
+                "corrected=True takes out batch effects, and the model was fitted without batch="
+            )
+        self._corrected = bool(corrected)
+        return self
 
     def predict(self, scale: str, missing: str) -> xr.DataArray:
         check_choice("scale", scale, ("response", "link"))
@@ -139,10 +151,17 @@ class Filler:
         kept = layout.source_nodes(self._nodes, "uncertainty")[self._name]
         donors, own = read_donors(kept), read_own_model(self._imputation)
         lends_noise = self._family.quadratic and kept.attrs["donors_are_here"]
-        rows, columns, _ = parts_of(self._root, self._fitted, self._imputation, recipe)
+        rows, columns, _ = parts_of(self._nodes, self._name, recipe)
         values = lazy_draws(
             rows.design,
-            Features(columns.coefficients, own.coefficients, own.dispersion),
+            rows.batches,
+            Features(
+                columns.coefficients,
+                own.coefficients,
+                own.dispersion,
+                columns.batch_effects,
+                columns.batch_variances,
+            ),
             plan(self._nodes, self._root.attrs["sources"].index(self._name), narrow, extra),
             Lenders(np.hstack([donors.fixed, donors.scores]), donors.places if lends_noise else None),
             recipe,
@@ -177,6 +196,7 @@ class Filler:
             as_counts="trials" in self._given,
             has_offset=has_offset,
             as_shares=shares,
+            corrected=self._corrected,
         )
 
     def _lookups(self, roles: list[str]) -> dict[str, list[Lookup]]:
@@ -292,7 +312,7 @@ class Filler:
 
     def _tiles(self, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> da.Array:
         token = (self._token, self._root.attrs["provenance"]["fingerprint"], self._name, sorted(lookups))
-        return lazy_tiles(*parts_of(self._root, self._fitted, self._imputation, recipe), lookups, token)
+        return lazy_tiles(*parts_of(self._nodes, self._name, recipe), lookups, token)
 
     def _labelled(self, values: da.Array, recipe: Recipe, lookups: dict[str, list[Lookup]]) -> xr.DataArray:
         family = self._family
@@ -307,6 +327,8 @@ class Filler:
             attrs["unit"] = (
                 f"{attrs['unit']}, but {bare} for samples whose offset is unknown" if known.any() else bare
             )
+        if recipe.corrected:
+            attrs["batch_effects"] = "removed"
         if recipe.calibrated and not np.isnan(trust := float(self._imputation["trust"])):
             attrs["expected_deviance_explained"] = trust
         return xr.DataArray(values, coords, ("sample", "feature"), self._name, attrs)

@@ -18,6 +18,7 @@ from gipca_dask._model import layout
 from gipca_dask._model.detection_limits import read_limits
 from gipca_dask._model.prediction.known_values import Lookup
 from gipca_dask._model.prediction.undetected import fill_below_limit, undetected
+from gipca_dask._model.stored_batches import effects_table
 from gipca_dask._model.stored_imputation import read_axes, read_calibration
 from gipca_dask._passes.executor import Resources
 from gipca_dask._passes.output_tiles import output_tile_entries
@@ -31,6 +32,7 @@ class Rows:
 
     design: np.ndarray
     observed: np.ndarray
+    batches: np.ndarray
     rules: np.ndarray
     principal: np.ndarray
     reliability: np.ndarray
@@ -41,6 +43,7 @@ class Rows:
         return Rows(
             self.design[rows],
             self.observed[rows],
+            self.batches[rows],
             self.rules[absent],
             self.principal[absent],
             self.reliability[absent],
@@ -57,6 +60,8 @@ class Columns:
     intercept: np.ndarray
     slope: np.ndarray
     spread: np.ndarray
+    batch_effects: np.ndarray  # feature, batch
+    batch_variances: np.ndarray  # feature, batch: of an effect that is unknown
 
     def part(self, columns: slice) -> "Columns":
         return Columns(**{name: values[columns] for name, values in vars(self).items()})
@@ -74,14 +79,19 @@ class Recipe:
     as_shares: bool = False  # an absent sample's rates are scaled to sum to 1
     fills: bool = True  # else the gaps in the data stay NaN
     level: float | None = None  # make the two ends of an interval
+    corrected: bool = False  # without the batch effects
 
     def part(self, columns: slice) -> "Recipe":
         return replace(self, family=self.family.of_columns(columns))
 
 
-def parts_of(
-    root: xr.Dataset, source: xr.Dataset, imputation: xr.Dataset, recipe: Recipe
-) -> tuple[Rows, Columns, Recipe]:
+def parts_of(nodes: layout.Nodes, name: str, recipe: Recipe) -> tuple[Rows, Columns, Recipe]:
+    root, source, imputation = (
+        nodes["/"],
+        layout.source_nodes(nodes)[name],
+        layout.source_nodes(nodes, "imputation")[name],
+    )
+    batches, effects, variances = effects_table(nodes, name)
     observed, lines = source["observed"].values, read_calibration(imputation)
     covariates = [root["covariates"].values] if "covariates" in root else []
     scores = [root["joint_scores"].values, source["individual_scores"].values]
@@ -101,10 +111,17 @@ def parts_of(
         lines.intercept,
         lines.slope,
         lines.spread,
+        effects.T,
+        variances.T * (not recipe.corrected),
     )
     return (
         Rows(
-            design, observed, imputation["absent_rule"].values, principal, layout.read_reliability(imputation)
+            design,
+            observed,
+            batches,
+            imputation["absent_rule"].values,
+            principal,
+            layout.read_reliability(imputation),
         ),
         columns,
         recipe,
@@ -132,7 +149,7 @@ def lazy_tiles(
         band, totals = TaskRef((f"rows-{name}", i)), None
         if recipe.as_shares:
             totals = TaskRef(key := (f"totals-{name}", i))
-            graph[key] = Task(key, _log_totals, band, *every_column)
+            graph[key] = Task(key, _log_totals, band, recipe.corrected, *every_column)
         for j, column_span in enumerate(across):
             parts = {
                 role: [each.part(row_span, column_span) for each in found] for role, found in lookups.items()
@@ -156,9 +173,16 @@ def _calibrated(rows: Rows, columns: Columns) -> np.ndarray:
     return fixed + columns.intercept.T[rows.rules] + columns.slope.T[rows.rules] * signal
 
 
-def _log_totals(rows: Rows, *bands: Columns) -> np.ndarray:
+def _log_totals(rows: Rows, corrected: bool, *bands: Columns) -> np.ndarray:
     """log Σ exp θ over all the features, for each absent sample."""
-    return special.logsumexp([special.logsumexp(_calibrated(rows, band), axis=1) for band in bands], axis=0)
+    batches = np.where(corrected, -1, rows.batches[~rows.observed])
+    thetas = (_calibrated(rows, band) + _by_batch(band.batch_effects, batches) for band in bands)
+    return special.logsumexp([special.logsumexp(theta, axis=1) for theta in thetas], axis=0)
+
+
+def _by_batch(table: np.ndarray, batches: np.ndarray) -> np.ndarray:
+    """(sample, feature), or what broadcasts to it."""
+    return table.T[batches] if table.shape[1] > 1 else table.T
 
 
 def _tile(
@@ -172,6 +196,9 @@ def _tile(
     )
     if recipe.has_offset:
         np.add(theta, offset, out=theta, where=np.isfinite(offset))
+    effects = _by_batch(columns.batch_effects, rows.batches)
+    if not recipe.corrected and effects.any():
+        theta += effects
     if recipe.link:
         return theta
     values = family.mean(theta) if recipe.fills else np.full(theta.shape, np.nan)
@@ -180,13 +207,25 @@ def _tile(
         values = _bounds(values, rows, columns, recipe, trials, is_rate)
     if isinstance(family, Censored) and recipe.fills and lookups.get("x"):
         low = undetected(x, lookups["x"][0]) & rows.observed[:, None]
-        fill_below_limit(values, family, theta, columns.dispersion, low, recipe.level)
+        removed = effects * recipe.corrected  # the limits hold for the values as they were measured
+        fill_below_limit(values, family, theta + removed, columns.dispersion, low, recipe.level)
+        values -= removed * low
     if lookups.get("x") and recipe.level is None:
         seen = ~np.isnan(x) & (trials > 0 if family.has_trials else True)
+        if recipe.corrected:
+            x = _without_effects(x, trials, effects, family)
         if family.has_trials and not recipe.as_counts:
             x = np.divide(x, trials, where=seen, out=x)
         return np.where(seen, x, values * trials if recipe.as_counts else values)
     return values * trials if recipe.as_counts else values
+
+
+def _without_effects(x: np.ndarray, trials: np.ndarray, effects: np.ndarray, family: Family) -> np.ndarray:
+    """Observed values, moved by −G on the link scale. Counts are then no longer whole, and zeros stay."""
+    if family.quadratic:
+        return x - effects
+    moved = x * np.exp(-effects)
+    return moved * trials / (moved + trials - x + 1e-300) if family.has_trials else moved
 
 
 def first_known(lookups: list[Lookup], shape: tuple[int, ...]) -> np.ndarray:
@@ -206,6 +245,7 @@ def _bounds(
     spread[absent] = columns.spread.T[rows.rules]
     # As a sample's prediction becomes less reliable, its spread nears that about the feature means.
     spread[absent] += (1 - rows.reliability[:, None]) * np.maximum(columns.spread[:, 0] - spread[absent], 0)
+    spread += _by_batch(columns.batch_variances, rows.batches)
     dispersion = np.where(absent[:, None], columns.null_dispersion, columns.dispersion)
     if family.quadratic:
         return np.stack(intervals.gaussian(mean, dispersion + spread, level))

@@ -19,6 +19,7 @@ class BatchAccount:
     correction: Correction
     effects: np.ndarray  # batch, feature
     variances: np.ndarray  # feature: of the effect of a batch that has not measured it; NaN if nothing tells
+    sensitivity: np.ndarray  # feature: what a unit of that variance adds to the null deviance, as a share
     null: np.ndarray  # feature, fixed: the null model that goes with these effects
     share: float  # of the deviance about the means and covariates, that the effects explain
     mixing: tuple[float, float]
@@ -46,7 +47,7 @@ def with_final_effects(problem: Problem, effects: list[np.ndarray | None]) -> Pr
 
 def account(posed: Problem, final: Problem, factors: Factors, k: int, corrected: Corrected) -> BatchAccount:
     """Of source k. `posed` has the null model's batch effects, and `final` those that go with the factors."""
-    view, prior = final.data.sources[k], corrected.correction.prior
+    view, profile, prior = final.data.sources[k], final.profiles[k], corrected.correction.prior
     assert view.batch_effects is not None
     null = replace(posed.null_factors(), dispersions=factors.dispersions)
     before, after = _deviances(posed, null, k), _deviances(final, factors, k)
@@ -58,7 +59,10 @@ def account(posed: Problem, final: Problem, factors: Factors, k: int, corrected:
         corrected.correction,
         view.batch_effects.astype(float),
         _variances(final, factors, k),
-        final.profiles[k].null,
+        profile.null_information
+        * len(view.rows)
+        / (2 * np.sum(profile.null_loss - profile.constants[:, 1]) + 1e-9),
+        profile.null,
         _share(final.alone(k).subsample(_ROWS)[0]),
         corrected.mixing,
         np.where(before > 1e-9, 1 - after / np.maximum(before, 1e-9), 0),

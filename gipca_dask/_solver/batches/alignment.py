@@ -74,7 +74,7 @@ def _subsample(batches: np.ndarray, keys: np.ndarray, total: int, least: int) ->
     """About `total` rows, in the order of their keys: as many of each batch, or all that it has."""
     order, sizes = np.lexsort((keys, batches)), np.bincount(batches)
     ranks = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    rows = order[ranks < max(least, np.searchsorted(np.cumsum(np.bincount(ranks)), total, "right"))]
+    rows = order[ranks < max(least, int(np.sum(np.cumsum(np.bincount(ranks)) <= total)))]
     return rows[np.argsort(keys[rows], kind="stable")]
 
 

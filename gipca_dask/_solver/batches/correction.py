@@ -61,7 +61,7 @@ def corrected(problem: Problem, fit: OwnFit) -> tuple[OwnFit, Corrected | None]:
     evidence = weigh_effects(
         batch_effects.deviations(view, prior),
         prior.measured & (prior.parameters > 0),
-        np.bincount(batches, minlength=len(present)),
+        np.bincount(batches, minlength=len(prior.measured)),
         fit.model,
         information,
         gram(fit.scores) / len(batches),
@@ -106,7 +106,7 @@ def weigh_effects(
     loadings = model.coefficients[:, model.coefficients.shape[1] - rank :]
     places, technical = np.zeros((len(sizes), rank)), np.zeros(len(sizes))
     panels: dict[bytes, list[int]] = {}
-    for batch in np.flatnonzero(sizes):
+    for batch in np.flatnonzero(sizes).tolist():
         panels.setdefault(comparable[batch].tobytes(), []).append(batch)
     for batches in panels.values():
         used = comparable[batches[0]]

@@ -17,7 +17,7 @@ from gipca_dask._solver.batches.clusters import (
     squared_distances,
 )
 
-# Of the mixture's number of clusters. Coarse ones come first, to join kinds that a fine one would split by batch.
+# Of the mixture's number of clusters. Coarse ones come first, to join kinds that fine ones split by batch.
 _FINENESS = (0.25, 0.5, 1.0)
 _PARTITIONS = 3  # are averaged in each round, which smooths their borders
 _SHARPNESS = 3.0  # softer than in the mixture, so that neighbours move together
@@ -56,7 +56,7 @@ def learn_local_shifts(
     random: np.random.Generator,
     anchor: int | None,
 ) -> LocalShifts:
-    """`variances` are the batches' technical ones. All move towards the batch `anchor`, or else their mean."""
+    """`variances` are the batches' technical ones. All move towards the batch `anchor`, or their mean."""
     rounds: list[LocalShifts] = []
     for index, fineness in enumerate(_FINENESS):
         count, parts = max(2, int(fineness * cluster_count(len(points)))), []
@@ -65,8 +65,8 @@ def learn_local_shifts(
             squares = squared_distances(points, centres)
             sharpness = _SHARPNESS / spread_of(squares, points)
             shifts = _shifts(points, batches, memberships(-sharpness * squares), variances, anchor)
-            labels = (np.full(count, value) for value in (sharpness, partition, index))
-            parts.append(LocalShifts(centres, *labels, (shifts / _PARTITIONS).astype(np.float32)))  # type: ignore[call-arg]
+            same, shifts = np.ones(count, int), (shifts / _PARTITIONS).astype(np.float32)
+            parts.append(LocalShifts(centres, sharpness * same, partition * same, index * same, shifts))
         rounds.append(_joined(parts))
         points = rounds[-1].removed_from(points, batches)
     return _joined(rounds)
@@ -77,8 +77,8 @@ def _shifts(
 ) -> np.ndarray:
     """(batch, cluster, axis): the batch's gap to the cluster's mean, times T / (T + λ (1/n + make-up)).
 
-    λ is the cluster's variance along each of its principal axes, n the batch's points in it, and T the batch's
-    technical variance in one direction.
+    λ is the cluster's variance along each of its principal axes, n the batch's points in it, and T the
+    batch's technical variance in one direction.
     """
     sizes, means = (
         np.zeros((len(variances), soft.shape[1])),

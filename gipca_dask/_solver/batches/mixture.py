@@ -1,9 +1,9 @@
 """Each batch's overall shift, from a mixture whose clusters all the batches share.
 
-A point of batch b lies at μ_c + s_b, plus round noise, in cluster c with the probability π_bc. So a difference
-in make-up goes into the weights π_b, and only what moves like samples alike into the shift s_b. The shift has a
-Gaussian prior. The weights have a Dirichlet prior about the pooled ones, which decides where the points form no
-clusters: the batches are then simply centred.
+A point of batch b lies at μ_c + s_b, plus round noise, in cluster c with the probability π_bc. So a
+difference in make-up goes into the weights π_b, and only what moves like samples alike into the shift s_b.
+The shift has a Gaussian prior. The weights have a Dirichlet prior about the pooled ones, which decides where
+the points form no clusters: the batches are then simply centred.
 """
 
 from dataclasses import dataclass

@@ -55,7 +55,7 @@ def corrected_scores(
 
 def with_room(data: TiledData, k: int, effects: np.ndarray) -> TiledData:
     """With the fitted batches' `effects`, and 0 for the new ones."""
-    count = int(np.max(data.sources[k].stored.batches)) + 1
+    count = data.sources[k].batch_count
     return data.with_batch_effects(k, np.pad(effects, [(0, max(count - len(effects), 0)), (0, 0)]))
 
 

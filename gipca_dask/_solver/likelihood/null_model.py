@@ -174,7 +174,7 @@ def _fit_batch_effects(
     exact = view.family.quadratic and not view.family.censored
     if has_covariates or (view.family.is_count and view.family.has_dispersion):
         null = fit_null(data, fixed, start, [k], rules)[0]
-    data = data.with_batch_effects(k, np.zeros((np.max(view.stored.batches) + 1, view.features)))
+    data = data.with_batch_effects(k, np.zeros((view.batch_count, view.features)))
     for done in range(_NULL_PASSES):
         sums = batch_effects.batch_sums(data, fixed, null, k)
         prior = batch_effects.vague_prior(
@@ -188,7 +188,7 @@ def _fit_batch_effects(
             found = step_features(data, fixed, null, sources=[k])[k]
             null.coefficients[k] += found["step"]
             if exact:  # the variances are not known yet, so the loss is the measure
-                promise, size = np.mean(found["promise"] / (found["loss"] + 1e-300)), 1e-3
+                promise, size = float(np.mean(found["promise"] / (found["loss"] + 1e-300))), 1e-3
         if promise < _SMALL_BATCH_GAIN * size and (done or not has_covariates):
             break
     return data, null, sums[1]

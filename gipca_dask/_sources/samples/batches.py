@@ -57,8 +57,8 @@ def check_batches(
         )
     if fitting and (count := len(np.unique(codes))) > max(2, MOST_LEVELS_PER_SAMPLE * len(has)):
         raise InputError(
-            f"batch: source {name!r} has {count:,} batches for {len(has):,} samples, which is too many to tell "
-            "their effects from the samples' own differences. Is it an id, or a quantity?"
+            f"batch: source {name!r} has {count:,} batches for {len(has):,} samples, which is too many to "
+            "tell their effects from the samples' own differences. Is it an id, or a quantity?"
         )
 
 
