@@ -5,7 +5,7 @@
 integrated  carried: the balanced accuracy with which five neighbours from the other batches label a batch
             mixed: the share of a sample's neighbours within its label that come from other batches, over
             what chance would give. Both again after skewing the make-up, in two draws.
-placed      each batch in turn is left out, and placed by `transform`: its carried figure, and that when fitted
+placed      each batch is left out, and placed by `transform`: its carried figure, and that when fitted
 make-up     made-up batches that differ in their make-up alone, one of them with a kind of cell of its own
 cost        processor seconds of 30,000 made-up cells in 200 random batches, and in none
 million     a million cells in 50 batches on two workers: only if it is named

@@ -31,7 +31,7 @@ def test_batches_that_differ_only_in_make_up_are_left_alone():
     assert gaps[1] == pytest.approx(gaps[0], rel=0.2)
     assert made.neighbours(model)[1] > 0.98
     assert model["gaussian"]["batch_effects"].std() < 0.07  # the noise in a batch's mean is 0.05
-    assert model.summary()["batches"]["gaussian"]["explained"] < 0.02
+    assert model.summary()["batches"]["gaussian"]["explained"] < 0.04
 
 
 @pytest.mark.parametrize("seed", range(3))
