@@ -110,6 +110,15 @@ def test_labels_that_nothing_predicts_get_their_frequencies():
     assert np.abs(model.predict("labels")[80:, 1] - table["smoker"][:80].mean()).max() < 0.15
 
 
+def test_a_wide_table_lends_a_gap_only_its_real_partners():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.integers(3, size=(100, 50))).add_prefix("c")
+    table["c1"], gaps = table["c0"], random.random(table.shape) < 0.1
+    model = gd.fit({"table": categorical(table.mask(gaps))})
+    assert (model.classify("table")["c0"] == table["c0"])[gaps[:, 0] & ~gaps[:, 1]].all()
+    assert model.predict("table").values[:, 6:][gaps.repeat(3, axis=1)[:, 6:]].std() < 0.08
+
+
 def test_a_covariate_helps_to_classify():
     assays, table, _ = study(2, 150)
     model = gd.fit(

@@ -15,6 +15,7 @@ from gipca_dask._solver.imputation.regression import LeftOut, ScoreRegression, T
 from gipca_dask._solver.imputation.ridge import TunedRidge
 
 _SHARED_SAMPLES = 0.9  # columns share a regression if each is known for this share of its samples
+_CHANCE = 0.05  # that a column of a wide table gets any false partner
 _MOST_PARTNERS, _FEWEST_SAMPLES, _SUBJECT_FOLDS = 100, 8, 10
 # Priors that only small or separable classes feel: of a column's slope, and of a level's intercept and slope.
 _COLUMN_DEVIATION, _LEVEL_DEVIATION = 10.0, 2.0
@@ -134,13 +135,12 @@ def _learn_partners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A ridge of each column's residuals on the others': its weights, and its left-out predictions."""
     weights, gains = np.zeros((len(owners),) * 2), np.zeros(residuals.shape)
-    unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-150)
     for own in _columns(owners):
         rows, others = np.flatnonzero(known[:, own[0]]), np.flatnonzero(owners != owners[own[0]])
+        if len(others) > _MOST_PARTNERS:
+            others = _beyond_chance(residuals[np.ix_(rows, others)], residuals[np.ix_(rows, own)], others)
         if len(rows) < _FEWEST_SAMPLES or not len(others):
             continue
-        closest = np.argsort(-np.abs(unit[:, own].T @ unit).max(axis=0)[others], kind="stable")
-        others = others[closest[:_MOST_PARTNERS]]
         folds = (
             None if subjects is None else np.unique(subjects[rows], return_inverse=True)[1] % _SUBJECT_FOLDS
         )
@@ -149,6 +149,14 @@ def _learn_partners(
         weights[np.ix_(others, own)] = ridge.coefficients[1:]
         gains[np.ix_(rows, own)] = ridge.left_out(inputs, np.arange(len(rows))) - ridge.coefficients[0]
     return weights, gains
+
+
+def _beyond_chance(inputs: np.ndarray, responses: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """The `features` of the closest inputs. The best of many chance ones would flatter left-out errors."""
+    scores = np.abs(inputs.T @ responses) / np.sqrt((inputs**2).T @ responses**2 + 1e-300)
+    closeness, least = scores.max(axis=1), -special.ndtri(_CHANCE / 2 / scores.size)
+    best = np.argsort(-closeness, kind="stable")[:_MOST_PARTNERS]
+    return np.asarray(features[best[closeness[best] > least]])
 
 
 def _softmax_lines(guesses: np.ndarray, indicators: np.ndarray) -> np.ndarray:
