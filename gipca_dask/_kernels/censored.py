@@ -16,9 +16,12 @@ from gipca_dask._kernels.families import Family, Gaussian
 
 # Far below its limit a gap's curvature vanishes, and a Newton step would be unbounded. A share of 1 / ω².
 _LEAST_CURVATURE = 0.02
+_SURE = 6.0  # softnesses above its limit, a value is missed once in a billion
 # A feature's values are tallied at these distances above its least one, in its standard deviations.
 _TALLY_STEPS, _TALLY_POINTS = 12, 40
 TALLY_PLACES = (np.arange(_TALLY_POINTS) / _TALLY_STEPS) ** 2
+
+Places = tuple[np.ndarray, ...]  # some entries' rows, and their columns
 
 
 def mills_ratio(z: np.ndarray) -> np.ndarray:
@@ -81,10 +84,10 @@ class Censored(Gaussian):
     def of_columns(self, columns: slice | np.ndarray) -> "Censored":
         return Censored(self.limit[columns], self.softness[columns])
 
-    def missed(self, theta: np.ndarray, variance: np.ndarray, gaps: np.ndarray) -> Missed:
-        """The values in the `gaps`, a mask of θ's shape (rows, features)."""
-        rest = (np.broadcast_to(part, gaps.shape)[gaps] for part in (variance, self.limit, self.softness))
-        return Missed.of(theta[gaps].astype(float), *rest)
+    def missed(self, theta: np.ndarray, variance: np.ndarray, gaps: Places) -> Missed:
+        """The values in the `gaps` of θ (rows, features). The `variance` is by feature, or by entry."""
+        variance = variance[gaps[1]] if variance.ndim == 1 else variance[gaps]
+        return Missed.of(theta[gaps].astype(float), variance, self.limit[gaps[1]], self.softness[gaps[1]])
 
     def differentiate(self, cell: Cell, dispersion: np.ndarray, loss: np.ndarray | None = None) -> bool:
         """A gap has ℓ' = (E[x] − θ) / σ² and −ℓ'' = (1 − var[x] / σ²) / σ²."""
@@ -96,7 +99,7 @@ class Censored(Gaussian):
         cell.theta[gaps] = mean / missed.deviation
         cell.weight[gaps] = np.maximum(lost, _LEAST_CURVATURE * missed.correlation**2) / missed.deviation**2
         if loss is not None:
-            loss -= _column_sums(special.log_ndtr(missed.z), gaps)
+            loss -= _column_sums(special.log_ndtr(missed.z), gaps, cell)
         return False
 
     def loss_beyond_squares(self, cell: Cell, dispersion: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -104,7 +107,7 @@ class Censored(Gaussian):
         gaps = _gaps(cell)
         missed = self.of_columns(cell.columns).missed(cell.theta, dispersion, gaps)
         excess = -special.log_ndtr(missed.z) - missed.standard_moments()[0] ** 2 / 2
-        return _column_sums(excess * weights[np.nonzero(gaps)[0]], gaps)
+        return _column_sums(excess * weights[gaps[0]], gaps, cell)
 
     def linearise(self, cell: Cell, dispersion: np.ndarray) -> np.ndarray:
         """A gap has its expected residual."""
@@ -115,23 +118,26 @@ class Censored(Gaussian):
     def add_constants(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         """The log of the chance that the observed values were detected."""
         own = self.of_columns(cell.columns)
-        sums[0] += np.nansum(special.log_ndtr((cell.x - own.limit) / own.softness), axis=0)
+        z = (cell.x - own.limit) / own.softness
+        near = np.divmod(np.flatnonzero(z < _SURE), z.shape[1])
+        sums[0] += _column_sums(special.log_ndtr(z[near]), near, cell)
 
     def add_moments(self, cell: Cell, dispersion: np.ndarray, sums: np.ndarray) -> None:
         """Σ (E[x] − θ)² / σ², and the entries' worth Σ (1 − var[x] / σ²): equal at the likeliest σ²."""
         gaps = _gaps(cell)
         mean, lost = self.of_columns(cell.columns).missed(cell.theta, dispersion, gaps).standard_moments()
         sums[0] += np.nansum(np.square(cell.x - cell.theta, dtype=float), axis=0) / dispersion
-        sums[0] += _column_sums(mean**2, gaps)
-        sums[1] += np.sum(~np.isnan(cell.x), axis=0) + _column_sums(lost, gaps)
+        sums[0] += _column_sums(mean**2, gaps, cell)
+        sums[1] += np.sum(~np.isnan(cell.x), axis=0) + _column_sums(lost, gaps, cell)
 
 
-def _gaps(cell: Cell) -> np.ndarray:
-    return np.isnan(cell.x) if cell.hidden is None else np.isnan(cell.x) & ~cell.hidden
+def _gaps(cell: Cell) -> Places:
+    gaps = np.isnan(cell.x) if cell.hidden is None else np.isnan(cell.x) & ~cell.hidden
+    return np.divmod(np.flatnonzero(gaps), gaps.shape[1])  # far quicker than np.nonzero
 
 
-def _column_sums(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    return np.bincount(np.nonzero(gaps)[1], values, gaps.shape[1])
+def _column_sums(values: np.ndarray | None, gaps: Places, cell: Cell) -> np.ndarray:
+    return np.bincount(gaps[1], values, cell.x.shape[1])
 
 
 def least_values(cells: Cells, family: Family, *, bands: np.ndarray, count: int) -> dict[str, np.ndarray]:
@@ -153,7 +159,11 @@ def tally(cells: Cells, family: Family, *, least: np.ndarray, unit: np.ndarray) 
     for cell in cells:
         columns, seen = cell.columns, ~np.isnan(cell.x)
         values = np.maximum((cell.x - least[columns]) / unit[columns], 0)
-        sums[:, columns] += np.nansum(values, axis=0), np.nansum(values**2, axis=0), _gaps(cell).sum(axis=0)
+        sums[:, columns] += (
+            np.nansum(values, axis=0),
+            np.nansum(values**2, axis=0),
+            _column_sums(None, _gaps(cell), cell),
+        )
         places = np.minimum(_TALLY_STEPS * np.sqrt(values[seen]), _TALLY_POINTS - 1.001)
         lower, size = np.nonzero(seen)[1] * _TALLY_POINTS + places.astype(int), counts[columns].size
         both = np.bincount(lower, 1 - places % 1, size) + np.bincount(lower + 1, places % 1, size)

@@ -140,11 +140,14 @@ def test_units_and_odd_features_do_no_harm():
     plain, scaled = (gd.fit({"low": censored(truth.mask(low) * unit)}).impute("low") for unit in (1, units))
     np.testing.assert_allclose(scaled / units, plain, atol=0.02)
 
-    odd = truth.mask(low).assign(never=np.nan, constant=20.0, once=[19.0] + [np.nan] * 119)
+    odd = truth.mask(low).assign(
+        never=np.nan, constant=20.0, once=[19.0] + [np.nan] * 119, twice=[19.0, 21.0] + [np.nan] * 118
+    )
     with pytest.warns(gd.GipcaWarning, match="no data.*'never'"):
         filled = gd.fit({"other": other, "low": censored(odd)}).impute("low").to_pandas()
     assert abs((filled - truth)[low].stack().mean()) < 0.25
     assert filled["once"][1:].between(10, 19.5).all()
+    assert filled["twice"][2:].between(10, 19.5).all()
     assert filled["never"].between(5, odd.min().min() + 1).all()
 
 

@@ -146,7 +146,9 @@ def _donor_values(
         np.where(np.isfinite(offset), offset, 0) + features.batch_effects.T[batches],
     )
     if isinstance(family, Censored):
-        guessed[low] = family.missed(theta + offset, features.dispersion, low).draw(random) - offset[low]
+        guessed[low] = (
+            family.missed(theta + offset, features.dispersion, low.nonzero()).draw(random) - offset[low]
+        )
     return np.where(np.isnan(x), guessed, x - offset), True
 
 
@@ -200,7 +202,7 @@ def _tile(
         low = low.copy()
         low[absent] = False
         needs_noise &= ~low
-        values[low] = family.missed(values, features.dispersion, low).draw(
+        values[low] = family.missed(values, features.dispersion, low.nonzero()).draw(
             np.random.default_rng([2, *stream])
         )
     values[needs_noise] = _with_noise(

@@ -22,8 +22,8 @@ def fill_below_limit(
 ) -> None:
     """Where `low`, replaces the means or, with a `level`, the intervals' two ends, whose variance is kept."""
     if level is None:
-        values[low] = family.missed(theta, variance, low).mean()
+        values[low] = family.missed(theta, variance, low.nonzero()).mean()
         return
     deviation = (values[1] - values[0]) / (2 * special.ndtri((1 + level) / 2))
-    missed = family.missed(theta, deviation**2, low)
+    missed = family.missed(theta, deviation**2, low.nonzero())
     values[0][low], values[1][low] = missed.quantile((1 - level) / 2), missed.quantile((1 + level) / 2)

@@ -23,7 +23,7 @@ _SPREADS = (0.03, 1e3)  # δ
 _MOST_FEATURES = 400  # enough for three numbers
 _FEATURES_AT_ONCE = 10_000
 _MOST_STEPS = 60
-_FEWEST_VALUES = 5  # to show a deviation
+_FEWEST_VALUES = 10  # to show a deviation
 # A feature with no gap counts as having so much of one, which keeps its limit near its least value.
 _LEAST_GAPS = 0.1
 

@@ -25,10 +25,19 @@ def total_variances(half_squares: np.ndarray, counts: np.ndarray, null: np.ndarr
     return np.where(variances > (1e-12 * level) ** 2, variances, 1e-4 * np.maximum(level, 1) ** 2)
 
 
-def censored_variances(moments: np.ndarray, old: np.ndarray, fixed: int, rule: str | float) -> np.ndarray:
-    """About the null model, a step from the `old` ones towards Σ (E[x] − θ)² / the entries' worth."""
+def censored_variances(
+    moments: np.ndarray, old: np.ndarray, most: np.ndarray, fixed: int, rule: str | float
+) -> np.ndarray:
+    """About the null model, a step from the `old` ones towards Σ (E[x] − θ)² / the entries' worth.
+
+    The `most` that they can be is what they are with no covariates.
+    """
     squares, freedom = (moments[:, 0] + 1) * old, np.maximum(moments[:, 1] - fixed, 0) + 1
-    return squares / freedom if rule == "feature" else np.full_like(old, squares.sum() / freedom.sum())
+    return (
+        np.minimum(squares / freedom, most)
+        if rule == "feature"
+        else np.full_like(old, squares.sum() / freedom.sum())
+    )
 
 
 def sizes(moments: np.ndarray, absorbed: np.ndarray | float, rule: str | float) -> np.ndarray:
@@ -67,6 +76,8 @@ def reestimate(
             squares, worth, _ = moments[k].T
             freedom = np.maximum(worth - coefficients, worth / 10) + 1e-9
             updated[k] = _variances(profile, (squares + freedom * leverage) * old, freedom)
+            if profile.dispersion_rule == "feature":  # a few values would let the noise grow without end
+                updated[k] = np.minimum(updated[k], profile.null_dispersion)
             ratios = updated[k] / old
         elif profile.family.quadratic:
             updated[k] = _variances(profile, (2 * losses[k] + freedom * leverage) * old, freedom)

@@ -153,7 +153,7 @@ def fit_null(
                 null.coefficients[k] = null.coefficients[k] + result["step"]
                 if rules is not None and resizing and view.family.censored:
                     null.dispersions[k] = dispersion.censored_variances(
-                        result["moments"], null.dispersions[k], fixed.shape[1], rules[k]
+                        result["moments"], null.dispersions[k], start.dispersions[k], fixed.shape[1], rules[k]
                     )
                 elif rules is not None and resizing:
                     null.dispersions[k] = dispersion.sizes(result["moments"], 0.0, rules[k])
