@@ -119,6 +119,19 @@ def test_a_wide_table_lends_a_gap_only_its_real_partners():
     assert model.predict("table").values[:, 6:][gaps.repeat(3, axis=1)[:, 6:]].std() < 0.08
 
 
+def test_labels_are_carried_to_another_batch_and_have_no_batch_effects():
+    assays, table, _ = study(6, 200)
+    batch = pd.Series(np.arange(200) // 100, table.index)
+    rna = assays["rna"].data + np.outer(batch, np.random.default_rng(0).normal(0, 3, 25))
+    model = gd.fit(
+        {"rna": gd.Source(rna, "gaussian"), "labels": categorical(table["stage"][:100])}, batch=batch
+    )
+    assert "batch_effects" not in model["labels"]
+    assert (model.classify("labels")["stage"] == table["stage"])[100:].mean() > 0.75
+    new = model.transform({"rna": rna[100:], "labels": table["stage"][100:110]}, batch=batch)
+    assert (new.classify("labels")["stage"] == table["stage"][100:]).mean() > 0.75
+
+
 def test_a_covariate_helps_to_classify():
     assays, table, _ = study(2, 150)
     model = gd.fit(

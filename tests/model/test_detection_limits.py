@@ -133,6 +133,21 @@ def test_the_limit_applies_to_values_with_their_offsets_and_covariates():
     assert float(model["low"]["covariate_effects"][:10].mean()) == pytest.approx(1.5, abs=0.25)
 
 
+def test_the_limit_applies_to_values_with_their_batch_effects():
+    other, truth, _ = study(7, samples=180)
+    batch, effects = (
+        pd.Series(np.arange(180) // 60, truth.index),
+        np.random.default_rng(0).normal(size=(3, 40)),
+    )
+    truth += effects[batch]
+    low = truth < LIMIT
+    model = gd.fit({"other": other, "low": censored(truth.mask(low)[10:120])}, batch=batch)
+    assert abs(bias(model.impute("low"), truth[10:120], low[10:120])) < 0.3
+    assert abs(bias(model.impute("low"), truth[:10], truth[:10].notna())) < 0.3
+    new = model.transform({"low": truth.mask(low)[120:]}, batch=batch)
+    assert abs(bias(new.impute("low"), truth[120:], low[120:])) < 0.4
+
+
 @pytest.mark.filterwarnings("ignore:Source .low. has features that come in sets")
 def test_units_and_odd_features_do_no_harm():
     other, truth, low = study(3, by_feature=True)
@@ -220,6 +235,12 @@ def test_other_gaps_draw_none(seed):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gd.GipcaWarning)
             assert "censored" not in str(gd.fit({"x": gd.Source(truth.mask(gaps), "gaussian")}).warnings)
+
+
+def test_a_large_faint_batch_makes_no_gaps_low():
+    truth, batch = study()[1], np.arange(120) < 100
+    table = truth.sub(3 * batch, axis=0).mask(np.random.default_rng(0).random(truth.shape) < 0.1)
+    assert not gd.fit({"x": gd.Source(table, "gaussian")}, batch=pd.Series(batch, truth.index)).warnings
 
 
 def test_censoring_that_is_not_there_is_named():

@@ -95,7 +95,13 @@ def _fitted_means(root: xr.Dataset, node: xr.Dataset) -> np.ndarray:
         part.values.mean(axis=0, where=node["observed"].values[:, None])
         for part in [*parts, node["individual_scores"]]
     ]
-    return layout.read_coefficients(node) @ np.concatenate([[1.0], *means])
+    values = layout.read_coefficients(node) @ np.concatenate([[1.0], *means])
+    if "batch_effects" in node:
+        sizes = np.bincount(
+            node["batch_number"].values[node["observed"].values], minlength=node.sizes["batch"]
+        )
+        values += np.average(node["batch_effects"].values, axis=0, weights=sizes)
+    return values
 
 
 def _falls_steeply(mean: np.ndarray, share: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from gipca_dask._sources.source import CATEGORICAL, Source
 from gipca_dask._sources.tables.categories import Categories, Column, check_categories
 from gipca_dask._sources.tables.sample_table import SampleTable, read_sample_table
 
-_FOR_NUMBERS = ("trials", "trials_layer", "offset", "offset_obs", "dispersion", "zero_samples")
+_FOR_NUMBERS = ("trials", "trials_layer", "offset", "offset_obs", "dispersion", "zero_samples", "batch")
 _CHOOSING = ("top_features", "keep_features", "keep_var")
 
 

@@ -11,6 +11,7 @@ from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.samples.sample_columns import SampleGroups, read_groups
+from gipca_dask._sources.source import CATEGORICAL
 from gipca_dask._sources.tables.column_types import MOST_LEVELS_PER_SAMPLE
 from gipca_dask._sources.tables.labels import spelled
 
@@ -22,7 +23,7 @@ def read_batches(
     positions: dict[str, np.ndarray],
     storage_options: StorageOptions,
 ) -> dict[str, SampleGroups]:
-    """By name, for the sources that have batches: their own, or else those `given` for all.
+    """By name, for the sources that have batches: their own, or else those `given` for all but categories.
 
     `positions` place each source's rows among the samples. A source with none gets those given for all.
     """
@@ -40,7 +41,7 @@ def read_batches(
                 found[name] = read_groups(
                     "batch", own, samples, {name: named[name]}, options, allow_gaps=True
                 )
-        elif shared is not None:
+        elif shared is not None and not (name in named and named[name].family == CATEGORICAL):
             found[name] = shared
     return found
 
