@@ -10,9 +10,23 @@ import numpy as np
 import pandas as pd
 from labelled_cohorts import Cohort
 from public_data import FOLDER
-from scipy import stats
+from scipy import special, stats
 
 import gipca_dask as gd
+
+DONORS = {
+    "12 donors of 50 cells": np.full(12, 50),
+    "12 donors of 5 to 300 cells": np.geomspace(5, 300, 12).round().astype(int),
+    "60 subjects of 1 to 3 visits": np.arange(60) % 3 + 1,
+}
+KINDS = (
+    "gaussian",
+    "poisson",
+    "overdispersed poisson",
+    "negative binomial",
+    "binomial",
+    "overdispersed binomial",
+)
 
 
 def auc(values, is_case) -> float:
@@ -101,6 +115,148 @@ def scores_cover(scenario: int, seed: int) -> dict[str, np.ndarray]:
     return {"complete": covered[complete], "incomplete": covered[~complete]}
 
 
+def nested(random: np.random.Generator, sizes: np.ndarray) -> tuple[dict, np.ndarray, np.ndarray]:
+    """Two sources with three joint components, which are the donors' by 80%, 30% and 0%."""
+    donors, shares = np.repeat(np.arange(len(sizes)), sizes), np.array([0.8, 0.3, 0])
+    joint = random.normal(size=(len(sizes), 3))[donors] * np.sqrt(shares)
+    joint += random.normal(size=joint.shape) * np.sqrt(1 - shares)
+    return {name: random.normal(joint @ random.normal(size=(3, 30))) for name in "ab"}, joint, donors
+
+
+def donors_rejected(random: np.random.Generator, sizes: np.ndarray) -> dict[str, np.ndarray]:
+    """Columns of each kind that have no effect, and two that have one."""
+    tables, joint, donors = nested(random, sizes)
+    sources, count, cells = {n: gd.Source(x, "gaussian") for n, x in tables.items()}, len(sizes), len(donors)
+
+    def of_donors() -> np.ndarray:
+        return random.normal(size=count)[donors]
+
+    def uneven() -> np.ndarray:  # it follows the component in each donor, but in no common direction
+        within = joint[:, 2] - pd.Series(joint[:, 2]).groupby(donors).transform("mean").to_numpy()
+        return within * of_donors() + random.normal(size=cells)
+
+    kinds = {
+        "donors' numbers": of_donors,
+        "donors' two groups": lambda: (random.permutation(count) < count // 3)[donors],
+        "donors' three groups": lambda: (random.permutation(count) % 3)[donors],
+        "cells' numbers": lambda: random.normal(size=cells),
+        "cells' five groups": lambda: random.integers(5, size=cells),
+        "mostly the donors'": lambda: of_donors() + 0.3 * random.normal(size=cells),
+        "groups whose mix is the donors'": lambda: np.digitize(random.normal(of_donors()), [-1, 0, 1]),
+        "a slope for each donor": uneven,
+        "true: cells' numbers": lambda: random.normal(0.15 * joint[:, 2]),
+    }
+    table = pd.DataFrame({f"{kind}|{n}": make() for kind, make in kinds.items() for n in range(10)})
+    found = {}
+    for title, subject in (("with subject=", pd.Series(donors)), ("without", None)):
+        model = gd.fit(sources, 3, 0, subject=subject)
+        tests = model.associations(table)
+        carrier = model.score_table().corrwith(pd.Series(joint[:, 2])).abs().idxmax()
+        tests = tests[~tests["column"].str.startswith("true") | (tests["component"] == carrier)]
+        for kind, p_values in tests.groupby(tests["column"].str.partition("|")[0])["p_value"]:
+            found[f"{title}, {kind}"] = p_values.to_numpy() < 0.05
+        for _ in range(5):
+            times = pd.DataFrame({"time": random.exponential(size=count)[donors], "event": 1})
+            for kind, factor in (("donors'", 1), ("cells'", random.exponential(size=cells))):
+                tests = model.associations(
+                    times.assign(time=times["time"] * factor), survival=("time", "event")
+                )
+                found.setdefault(f"{title}, {kind} survival", []).extend(tests["p_value"] < 0.05)
+    return found
+
+
+def donors_mean_covers(random: np.random.Generator, draws: int = 20) -> dict[str, np.ndarray]:
+    """Of 30 donors with 10 cells, 10 lack a source, which has two components that belong to the donors."""
+    tables, _, donors = nested(random, np.full(30, 10))
+    whole = tables["a"] + random.normal(size=(30, 2))[donors] @ random.normal(size=(2, 30))
+    tables["a"], found = np.where(donors[:, None] < 10, np.nan, whole), {}
+    for title, subject in (("with subject=", pd.Series(donors)), ("without", None)):
+        model = gd.fit({name: gd.Source(x, "gaussian") for name, x in tables.items()}, subject=subject)
+        means = model.draw("a", draws).values.mean(axis=1)
+        error = np.sqrt(1 + 1 / draws) * means.std(axis=0, ddof=1)
+        found[title] = np.abs(means.mean(axis=0) - whole.mean(axis=0)) < stats.t.ppf(0.95, draws - 1) * error
+    return found
+
+
+def uneven_source(
+    random: np.random.Generator, kind: str, joint: np.ndarray
+) -> tuple[np.ndarray, dict, np.ndarray]:
+    """60 features on `joint`, the options of their source, and each sample's depth, which varies 100-fold."""
+    theta = joint @ random.normal(0, 0.4, (joint.shape[1], 60)) + random.normal(0, 0.5, 60)
+    depth = 10 ** random.uniform(-1, 1, (len(joint), 1))
+    mean, share, trials = 5 * depth * np.exp(theta), special.expit(theta), np.ceil(10 * depth + 0 * theta)
+    counts = {"family": "poisson", "offset": np.log(depth[:, 0])}
+    proportions, whole = {"family": "binomial", "trials": trials}, trials.astype(int)
+    values, options = {
+        "gaussian": (random.normal(theta, 0.5 * depth**-0.5), {"family": "gaussian"}),
+        "gaps": (
+            np.where(random.random(theta.shape) < 0.3 * depth**0.5, random.normal(theta, 0.3), np.nan),
+            {"family": "gaussian"},
+        ),
+        "poisson": (random.poisson(mean), counts),
+        "overdispersed poisson": (random.poisson(mean * random.gamma(3, 1 / 3, mean.shape)), counts),
+        "negative binomial": (
+            random.poisson(mean * random.gamma(3, 1 / 3, mean.shape)),
+            counts | {"family": "negative_binomial"},
+        ),
+        "binomial": (random.binomial(whole, share), proportions),
+        "overdispersed binomial": (
+            random.binomial(whole, random.beta(4 * share, 4 - 4 * share)),
+            proportions,
+        ),
+    }[kind]
+    return values, options, depth[:, 0]
+
+
+def entries_cover(random: np.random.Generator, kind: str) -> dict[str, np.ndarray]:
+    """A tenth of the entries are hidden. The range of 19 draws is a 90% interval too."""
+    values, options, depth = uneven_source(random, kind, random.normal(size=(200, 3)))
+    hidden = random.random(values.shape) < 0.1
+    model = gd.fit({"x": gd.Source(np.where(hidden, np.nan, values), **options)})
+    trials = {"trials": options["trials"]} if "trials" in options else {}
+    ends, draws = model.interval("x", **trials), model.draw("x", 19, **trials).values
+    inside = (ends["lower"].values - 1e-9 <= values) & (values <= ends["upper"].values + 1e-9)
+    jittered = np.concatenate([draws, values[None]]) + random.uniform(
+        0, 1e-6, (20, *values.shape)
+    )  # breaks ties
+    drawn = (jittered[:-1].min(axis=0) < jittered[-1]) & (jittered[-1] < jittered[:-1].max(axis=0))
+    thirds = {"shallow": depth < 0.45, "deep": depth > 2.2}
+    return {
+        f"{title} of {third} samples": covered[hidden & rows[:, None]]
+        for title, covered in (("intervals", inside), ("draws", drawn))
+        for third, rows in thirds.items()
+    }
+
+
+def depths_cover(random: np.random.Generator, kind: str) -> dict[str, np.ndarray]:
+    """Two sources of one kind. 300 samples are fitted, a fifth of them with one source, and 200 are new."""
+    joint = random.normal(size=(500, 2))
+    made = {name: uneven_source(random, kind, joint) for name in "ab"}
+
+    def sources(rows: slice) -> dict[str, gd.Source]:
+        found = {}
+        for name, (values, options, _) in made.items():
+            lacking = (np.arange(500) < 60)[:, None] & (name == "b")
+            cut = {key: value if key == "family" else value[rows] for key, value in options.items()}
+            found[name] = gd.Source(np.where(lacking, np.nan, values)[rows], **cut)
+        return found
+
+    fitted = gd.fit(sources(slice(300)), 2, 0)
+    models = (fitted, fitted.transform(sources(slice(300, 500))))
+    scores, errors = (
+        np.vstack([getattr(m, name) for m in models]) for name in ("joint_scores", "joint_score_errors")
+    )
+    design = np.c_[np.ones(500), joint]
+    covered = np.abs(scores - design @ np.linalg.lstsq(design, scores)[0]) < stats.norm.ppf(0.95) * errors
+    depth = np.where(np.arange(500) < 60, made["a"][2], np.sqrt(made["a"][2] * made["b"][2]))
+    parts = {"incomplete": slice(60), "complete": slice(60, 300), "new": slice(300, 500)}
+    return {
+        f"{part}, {third}": covered[rows][chosen[rows]]
+        for part, rows in parts.items()
+        for third, chosen in (("shallow", depth < 0.5), ("deep", depth > 2))
+    }
+
+
 def real_data() -> None:
     model = gd.fit(Cohort.read("cll").sources())
     labels = pd.read_csv(FOLDER / "cll" / "labels.csv", index_col=0)["trisomy12"].dropna()
@@ -128,13 +284,13 @@ def report_means(title: str, results: list[dict]) -> None:
 
 
 def main() -> None:
-    parts = ("rotation", "null", "draws", "scores", "real")
+    parts = ("rotation", "null", "donors", "draws", "entries", "scores", "depths", "real")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the replicates, and no real data")
     parser.add_argument("--only", nargs="+", choices=parts)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    wanted = arguments.only or parts[: 4 if arguments.quick else 5]
+    wanted = arguments.only or parts[: -1 if arguments.quick else None]
     warnings.simplefilter("ignore", gd.GipcaWarning)
 
     def seeds(count: int) -> range:
@@ -142,14 +298,22 @@ def main() -> None:
             1000 * arguments.seed, 1000 * arguments.seed + (count // 10 if arguments.quick else count)
         )
 
-    def repeated(experiment, count: int) -> list[dict]:
-        return [experiment(np.random.default_rng(seed)) for seed in seeds(count)]
+    def repeated(experiment, count: int, *options) -> list[dict]:
+        return [experiment(np.random.default_rng(seed), *options) for seed in seeds(count)]
 
     if "rotation" in wanted:
         report_means("AUC of the weights for sparse components", repeated(sparse_recovery, 10))
     if "null" in wanted:
         rejected = [{key: p < 0.05 for key, p in found.items()} for found in repeated(null_p_values, 30)]
         report_means("Rejected under the null at 5%", rejected)
+    if "donors" in wanted:
+        for title, sizes in DONORS.items():
+            report_means(f"Rejected at 5%, {title}", repeated(donors_rejected, 20, sizes))
+        report_means("Coverage of a mean's 90% interval from draws", repeated(donors_mean_covers, 30))
+    for kind in KINDS if "entries" in wanted else ():
+        report_means(f"Coverage of single entries at 90%, {kind}", repeated(entries_cover, 10, kind))
+    for kind in (*KINDS, "gaps") if "depths" in wanted else ():
+        report_means(f"Coverage of the scores at 90%, {kind}", repeated(depths_cover, 10, kind))
     if "draws" in wanted:
         report_means("Coverage of a slope's 95% interval", repeated(regression_covers, 200))
     for scenario in range(1, 6) if "scores" in wanted else ():

@@ -75,7 +75,7 @@ class Decomposition:
 
         A weight is the correlation, on the link scale, that the model gives a feature with a component. It
         does not depend on the feature's units, and a rare count or a noisy feature gets little, however large
-        its loading.
+        its loading. What a single extreme sample adds to the correlation does not count.
 
         Parameters
         ----------

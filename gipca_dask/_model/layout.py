@@ -80,16 +80,16 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
             | stored.imputation_variables(found, k)
         )
         nodes[f"/uncertainty/{node}"] = xr.Dataset(stored.uncertainty_variables(found, k))
-        if profile.family.quadratic:
-            noise = np.full(problem.data.samples, np.nan)
-            noise[problem.data.sources[k].samples] = found.relation.fits[k].noise
-            nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign(noise=("sample", noise))
+        nodes = with_depths(nodes, problem.data, k, found.evidence[k].depths, found.evidence[k].noise)
     if found.firm is not None:
         nodes["/"] = nodes["/"].assign(firm=("component", found.firm))
     nodes = with_scores(nodes, study, problem.data, factors.scores)
     for node in node_names(study.names).values():  # kept, since new samples take the place of these
         source, path = nodes[f"/sources/{node}"], f"/uncertainty/{node}"
         nodes[path] = nodes[path].assign(deviations=("factor", score_deviations(nodes["/"], source)))
+        for name, values in [*source.items(), *nodes["/"].items()]:
+            if name in ("depth", "noise", "subject"):
+                nodes[path][name] = ("donor", values.values[nodes[path]["places"].values])
         nodes[path].attrs.update(samples=int(source["observed"].sum()), donors_are_here=True)
     return with_own_scores(nodes, found.relation.completed)
 
@@ -146,6 +146,15 @@ def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray)
                 )
         nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign(variables).assign_attrs(attrs)
     return nodes
+
+
+def with_depths(nodes: Nodes, data: TiledData, k: int, depth: np.ndarray, noise: np.ndarray) -> Nodes:
+    """Add how well each of source k's rows is measured."""
+    path, variables = f"/sources/{[*node_names(nodes['/'].attrs['sources']).values()][k]}", {}
+    for name, values in (("depth", depth), ("noise", noise)):
+        variables[name] = ("sample", np.full(data.samples, np.nan))
+        variables[name][1][data.sources[k].samples] = values
+    return nodes | {path: nodes[path].assign(variables)}
 
 
 def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
@@ -205,6 +214,10 @@ def format_version(nodes: Nodes) -> int:
 def presence(nodes: Nodes) -> np.ndarray:
     """(sample, source)"""
     return np.column_stack([node["observed"].values for node in source_nodes(nodes).values()])
+
+
+def read_subjects(nodes: Nodes) -> np.ndarray | None:
+    return nodes["/"]["subject"].values if "subject" in nodes["/"] else None
 
 
 def without_samples(nodes: Nodes) -> Nodes:

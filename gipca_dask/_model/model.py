@@ -198,6 +198,7 @@ class Model(Decomposition):
         fitted sample, so its features keep their correlations and the noise of their family. Draws of
         different sources with the same `seed` belong together. An analysis's outcome must be a source
         of up to ten features, or among the `predictors`. Else the draws weaken its relation to the features.
+        With `subject`, the samples of one subject share part of their errors, as the fitted ones do.
 
         Parameters
         ----------
@@ -256,8 +257,8 @@ class Model(Decomposition):
     def joint_score_errors(self) -> xr.DataArray:
         """Standard errors of `joint_scores`, in the same shape.
 
-        They count the noise in a typical sample's data, and what it loses by each source that it lacks. They
-        take the loadings as known: `stability` says how firm those are.
+        They count the noise in each sample's data, given its library size, trials and gaps, and what it loses
+        by each source that it lacks. They take the loadings as known: `stability` says how firm those are.
         """
         self._needs_format_2("what the scores' errors need")
         errors = joint_score_errors(self._nodes)[:, selection.is_selected(self._nodes)]
@@ -273,6 +274,7 @@ class Model(Decomposition):
     ) -> xr.DataArray:
         """How well each component returns when the model is fitted again to random halves of its samples.
 
+        If the fit had `subject`, those are the samples of half of the subjects.
         Refits have the fit's options, and are rotated if this model is. Each takes about half the fit's time.
 
         Parameters
@@ -363,7 +365,9 @@ class Model(Decomposition):
     def associations(self, metadata: Metadata, *, survival: tuple[str, str] | None = None) -> pd.DataFrame:
         """Test every component against every column of the samples' metadata.
 
-        The tests use ranks, and take the samples as independent, which cells of one donor are not.
+        The tests use ranks. If the fit had `subject`, the subjects are the independent units, and else the
+        samples are. A warning names the columns whose effect the fit has removed with its covariates
+        or batches.
 
         Parameters
         ----------
@@ -402,7 +406,7 @@ class Model(Decomposition):
         )
         times = None if survival is None else read_survival(table, survival)
         found = associate(
-            scores.to_numpy(), list(scores.columns), table.drop(columns=[*(survival or ())]), times
+            self, scores.to_numpy(), list(scores.columns), table.drop(columns=[*(survival or ())]), times
         )
         return found.sort_values("p_value", kind="stable", ignore_index=True)
 
@@ -437,9 +441,9 @@ class Model(Decomposition):
         DataFrame
             A row for each `source`, `component` and `gene_set`, by rising `p_value`, with the false discovery
             rate `fdr` over all rows. `effect` is the set's mean weight less that of the other features, and
-            `direction` is "up" or "down" with the component's scores. The set has `size` members, which
-            `matched` so many features; `leading` names the five that go furthest. ``attrs["matched"]`` counts
-            each source's features that are in any set.
+            `direction` says whether its ranks, which the test compares, go "up" or "down" with the scores.
+            The set has `size` members, which `matched` so many features; `leading` names the five that go
+            furthest that way. ``attrs["matched"]`` counts each source's features that are in any set.
         """
         self._needs_format_2("the correlations that enrichment needs")
         _check_whole(min_size=(min_size, 1))

@@ -44,8 +44,8 @@ def read_new_batches(
 
 def with_new_effects(
     nodes: Nodes, study: Study, data: TiledData, factors: Factors, columns: list[np.ndarray]
-) -> Nodes:
-    """Add the samples' batches, with the effects of the new ones. `factors` has the features `columns`."""
+) -> tuple[Nodes, TiledData]:
+    """Add the batches, and the new ones' effects, to both. `factors` has the features `columns`."""
     for name, node in batch_nodes(nodes).items():
         k, known, source = study.names.index(name), node.sizes["batch"], layout.source_nodes(nodes)[name]
         room = [(0, len(study.batches[name].levels) - known), (0, 0)]
@@ -62,7 +62,8 @@ def with_new_effects(
                 effects[rows] = np.median(new, axis=1, keepdims=True)
             effects[rows, used], measured[rows, used] = new, prior.measured[known:]
         nodes = with_effects(nodes, name, study.batches[name], effects, measured)
-    return nodes
+        data = data.with_batch_effects(k, effects[:, columns[k]])
+    return nodes, data
 
 
 def about_new_batches(nodes: Nodes, study: Study, data: TiledData) -> list[str]:

@@ -13,6 +13,7 @@ from gipca_dask._model.new_batches import with_new_effects
 from gipca_dask._model.stored_batches import batch_nodes, read_correction
 from gipca_dask._model.stored_imputation import read_own_model, read_supports
 from gipca_dask._passes.tiled_data import TiledData
+from gipca_dask._solver.depths import measure_depth, measure_noise
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.imputation import version_1
 from gipca_dask._solver.imputation.completion import Completed
@@ -47,8 +48,30 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
         scores = _most_likely(nodes, data, fixed, columns, flat, start).scores
     nodes = layout.with_own_scores(layout.with_scores(nodes, study, data, scores), completed)
     if corrections:
-        nodes = with_new_effects(nodes, study, data, _factors(nodes, columns, scores), columns)
-    return with_levels(nodes, study, observed)
+        nodes, data = with_new_effects(nodes, study, data, _factors(nodes, columns, scores), columns)
+    return with_levels(_with_depths(nodes, data, fixed, columns, scores), study, observed)
+
+
+def _with_depths(
+    nodes: Nodes, data: TiledData, fixed: np.ndarray, columns: list[np.ndarray], scores: np.ndarray
+) -> Nodes:
+    factors = _factors(nodes, columns, scores)
+    for k, kept in enumerate(layout.source_nodes(nodes, "uncertainty").values()):
+        if "worth" in kept:
+            depth, noise = measure_depth(data, fixed, factors, k, kept["worth"].values[columns[k]])
+            if data.sources[k].family.quadratic:
+                noise = measure_noise(data, fixed, factors, k, float(kept["kept_share"]))
+            nodes = layout.with_depths(nodes, data, k, depth, noise)
+    return nodes
+
+
+def _factors(nodes: Nodes, columns: list[np.ndarray], scores: np.ndarray) -> Factors:
+    fitted = layout.source_nodes(nodes).values()
+    coefficients, dispersions = (
+        _of_features(map(read, fitted), columns)
+        for read in (layout.read_coefficients, layout.read_dispersion)
+    )
+    return Factors(layout.read_ranks(nodes), scores, coefficients, dispersions)
 
 
 def _most_likely(
@@ -62,15 +85,6 @@ def _most_likely(
     """The model with the scores that maximise the joint likelihood under a Gaussian prior."""
     factors = _factors(nodes, columns, centre)
     return replace(factors, scores=solve_samples(data, fixed, factors, precision, centre, gain=1e-8))
-
-
-def _factors(nodes: Nodes, columns: list[np.ndarray], scores: np.ndarray) -> Factors:
-    fitted = layout.source_nodes(nodes).values()
-    coefficients, dispersions = (
-        _of_features(map(read, fitted), columns)
-        for read in (layout.read_coefficients, layout.read_dispersion)
-    )
-    return Factors(layout.read_ranks(nodes), scores, coefficients, dispersions)
 
 
 def _of_features(arrays: Iterable[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:

@@ -44,7 +44,15 @@ _DONORS_DIMS = {
     "scores": ("donor", "axis"),
     "left_out": ("donor", "rule", "axis"),
 }
-_EVIDENCE_DIMS = {"information": ("feature",), "sketch": ("feature", "probe"), "to_joint": ("axis", "joint")}
+_EVIDENCE_DIMS = {
+    "information": ("feature",),
+    "sketch": ("feature", "probe"),
+    "to_joint": ("axis", "joint"),
+    "kept_share": (),
+    "worth": ("feature", "term"),
+    "products": ("feature", "factor"),
+    "extreme_products": ("feature", "factor"),
+}
 _VERSION_2_NAMES = ("sources", "weights", "landmarks", "bandwidths", "worth")
 
 
@@ -59,6 +67,7 @@ def imputation_variables(found: Estimate, k: int) -> dict[str, Any]:
         {
             "to_scores": (("axis", "factor"), found.to_scores[k]),
             "errors": (("axis", "other_axis"), own.errors),
+            "entry_spread": ("feature", found.evidence[k].entry_spread),
             "basis": (("feature", "axis"), own.unshrunk_loadings),
         }
         | _variables(own.model, _OWN_DIMS)

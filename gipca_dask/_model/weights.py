@@ -12,16 +12,20 @@ def source_weights(nodes: Nodes, name: str) -> np.ndarray:
     """w = a / √(1/i + Σ a²), as (feature, factor), where a is a loading times the deviation of its scores.
 
     1/i is the variance of an entry's noise on the link scale, so w is the correlation of the feature with
-    the component.
+    the component. It then loses the share of that correlation which a single extreme sample gives.
     """
     source = layout.source_nodes(nodes)[name]
+    share: np.ndarray | float = 1.0
     if layout.format_version(nodes) > 1:
         kept = layout.source_nodes(nodes, "uncertainty")[name]
         information, deviations = kept["information"].values, kept["deviations"].values
+        if "products" in kept:
+            whole, extreme = kept["products"].values, kept["extreme_products"].values
+            share = np.clip(1 - extreme / np.where(whole == 0, np.inf, whole), 0, 1)
     else:
         information, deviations = _rough_information(source), layout.score_deviations(nodes["/"], source)
     signal = layout.read_loadings(source) * deviations * np.sqrt(information)[:, None]
-    return signal / np.sqrt(1 + np.einsum("ij,ij->i", signal, signal))[:, None]
+    return share * signal / np.sqrt(1 + np.einsum("ij,ij->i", signal, signal))[:, None]
 
 
 def _rough_information(source: xr.Dataset) -> np.ndarray:

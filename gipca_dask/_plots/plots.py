@@ -198,7 +198,9 @@ class Plots:
             raise InputError(f"groups must be a whole number from 2 to {_MOST_CURVES}, not {groups!r}.")
         table, scores = align_metadata(metadata, self._samples), self._model.score_table()
         times = read_survival(table, survival)
-        tests = associate(scores.to_numpy(), list(scores), table[[]], times).sort_values("p_value")
+        tests = associate(self._model, scores.to_numpy(), list(scores), table[[]], times).sort_values(
+            "p_value"
+        )
         wanted = next(iter(tests["component"]), None) if component is None else component
         chosen = None if wanted is None else find_component(self._model, wanted)
         ax = new_axes(figure, ax, 7, 4.2)

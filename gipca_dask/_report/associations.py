@@ -46,7 +46,7 @@ def strongest_columns(
     """Compare samples × components `scores` with every column, and keep the `most` strongest columns."""
     times = None if survival is None else read_survival(metadata, survival)
     tested = np.flatnonzero(~metadata.columns.isin(survival or ())).tolist()
-    table, count = associate(scores, keys, metadata.iloc[:, tested], times), len(tested)
+    table, count = associate(model, scores, keys, metadata.iloc[:, tested], times), len(tested)
     tested += [metadata.columns.get_loc(name) for name in (survival or ())[:1]]
 
     def as_grid(field: pd.Series) -> np.ndarray:
@@ -61,7 +61,9 @@ def strongest_columns(
     columns = [tested[place] for place in kept]
     suspects = metadata.loc[:, [*map(_looks_like_batch, metadata.columns)]]
     with warnings.catch_warnings(action="ignore", category=GipcaWarning):  # the first tests have said it all
-        batch_tests = associate(scores, keys, ("batch " + suspects.astype(str)).where(suspects.notna()))
+        batch_tests = associate(
+            model, scores, keys, ("batch " + suspects.astype(str)).where(suspects.notna())
+        )
     return Associations(
         columns,
         [str(metadata.columns[position]) for position in columns],

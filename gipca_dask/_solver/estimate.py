@@ -266,5 +266,5 @@ def _described(
         ),
         to_scores,
         embedding_axes(completed, np.concatenate([fit.shrinkage for fit in relation.fits]), kept),
-        gather(relation, subsample, weights),
+        gather(problem, relation, factors, weights, to_scores),
     )

@@ -132,7 +132,7 @@ def test_the_scores_errors_cover_the_truth_and_grow_where_sources_lack(scenario)
     covered = np.abs(fitted - true @ np.linalg.lstsq(true, fitted)[0]) < 1.645 * errors.values
     complete = np.all([model[name]["observed"] for name in model], axis=0)
     assert 0.83 < covered[complete].mean() < 0.97 and 0.83 < covered[~complete].mean() < 0.97
-    assert (errors.values[~complete] > errors.values[complete][0]).all()
+    assert (errors.values[~complete].mean(axis=0) > errors.values[complete].mean(axis=0)).all()
 
 
 @pytest.mark.slow

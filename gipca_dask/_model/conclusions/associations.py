@@ -1,17 +1,27 @@
 """Rank tests of components against the columns of sample metadata."""
 
+import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special, stats
+from scipy import sparse, stats
 
+from gipca_dask._errors import GipcaWarning
+from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._model import layout
+from gipca_dask._model.conclusions.confounding import warn_of_confounding
+from gipca_dask._model.conclusions.rank_tests import indicators, pattern_test, plain_test, subject_test
 from gipca_dask._model.conclusions.survival import Survival, cox_test
+from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._model.group_order import group_ranks
 from gipca_dask._model.metadata import Column, as_column, warn_of_untested
+from gipca_dask._solver.own_scores import distinct_sets
 
 _FEWEST_SAMPLES = 5
+_UNRELATED = 0.01  # the p-value above which a column is taken to be unrelated to the patterns of sources
 _FIELDS = ("samples", "effect", "explained", "highest", "p_value")
 
 
@@ -24,13 +34,18 @@ def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
 
 
 def associate(
-    scores: np.ndarray, names: Sequence[str], metadata: pd.DataFrame, survival: Survival | None = None
+    model: Decomposition,
+    scores: np.ndarray,
+    names: Sequence[str],
+    metadata: pd.DataFrame,
+    survival: Survival | None = None,
 ) -> pd.DataFrame:
     """A row for each column of `scores` (sample, component) and of `metadata`, component by component.
 
     The rows of `survival` follow.
     """
     columns = [as_column(metadata.iloc[:, place]) for place in range(metadata.shape[1])]
+    subjects, patterns = layout.read_subjects(model._nodes), distinct_sets(layout.presence(model._nodes))[1]
     shape = (len(names), len(columns))
     found = {field: np.full(shape, np.nan, object if field == "highest" else float) for field in _FIELDS}
     blocks: dict[bytes, list[int]] = {}  # the components that the same samples have
@@ -44,11 +59,16 @@ def associate(
             if rows.sum() < _FEWEST_SAMPLES:
                 continue
             if ranked is None or not np.array_equal(rows, ranked):
-                ranks, ranked = _unit_ranks(values[rows]), rows
-            for field, result in _test(ranks, column, rows, metadata.iloc[:, place]).items():
+                ranked = rows
+                sample = _Sample(values[rows], patterns[rows], None if subjects is None else subjects[rows])
+            for field, result in _test(sample, column.values[rows], column, metadata.iloc[:, place]).items():
                 found[field][block, place] = result
     if len(names):
-        warn_of_untested(list(compress(columns, np.isnan(found["p_value"]).all(axis=0))))
+        no_effect, no_test = (np.isnan(found[field]).all(axis=0) for field in ("effect", "p_value"))
+        warn_of_untested(list(compress(columns, no_effect)))
+        _warn_of_few_subjects([column.name for column in compress(columns, no_test & ~no_effect)])
+        outcome = [] if survival is None else [Column(survival.name, survival.times, None)]
+        warn_of_confounding(model._nodes, [*compress(columns, ~no_effect), *outcome])
     table = pd.DataFrame(
         {
             "component": np.repeat(np.array(names, dtype=object), len(columns)),
@@ -60,7 +80,8 @@ def associate(
     if survival is not None:
         labels = {"column": survival.name, "kind": "survival"}
         tests = [
-            {"component": n} | labels | cox_test(v, survival) for n, v in zip(names, scores.T, strict=True)
+            {"component": n} | labels | cox_test(v, survival, subjects)
+            for n, v in zip(names, scores.T, strict=True)
         ]
         table = pd.DataFrame([*table.to_dict("records"), *tests], columns=[*table, "hazard_ratio"])
     return table.astype({"samples": int}).assign(fdr=false_discovery_rates(table["p_value"].to_numpy(float)))
@@ -79,23 +100,90 @@ def _unit_ranks(values: np.ndarray) -> np.ndarray:
     return ranks / np.where(lengths > 0, lengths, np.nan)
 
 
-def _test(ranks: np.ndarray, column: Column, rows: np.ndarray, series: pd.Series) -> dict[str, np.ndarray]:
-    """The F test of the R² of `ranks` (sample, component) on a column's ranks, or on its groups."""
-    values, count, result = column.values[rows], len(ranks), {}
+def _levelled(values: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Ranks within each pattern, given its scores' own mean and variance; centred and of length 1.
+
+    Samples that lack a source have shrunk scores. That moves a skewed score's ranks, but not its mean.
+    """
+    levelled = np.empty(values.shape)
+    for rows in pd.Series(patterns).groupby(patterns).indices.values():
+        part = values[rows].astype(float)
+        spread = np.nan_to_num(_unit_ranks(part)) * part.std(axis=0) * np.sqrt(len(rows))
+        levelled[rows] = part.mean(axis=0) + spread
+    levelled -= levelled.mean(axis=0)
+    return levelled / np.where(np.ptp(values, axis=0) > 0, np.linalg.norm(levelled, axis=0), np.nan)
+
+
+class _Sample:
+    """Some components' scores for the samples that have them and a column's values."""
+
+    def __init__(self, scores: np.ndarray, patterns: np.ndarray, subjects: np.ndarray | None) -> None:
+        self.scores, self.ranks, self.patterns = scores, _unit_ranks(scores), pd.factorize(patterns)[0]
+        self.subjects = (
+            None if subjects is None or pd.Index(subjects).is_unique else pd.factorize(subjects)[0]
+        )
+
+    @cached_property
+    def levelled(self) -> np.ndarray:
+        return _levelled(self.scores, self.patterns)
+
+    def goes_with_patterns(self, x: sparse.csr_array) -> bool:
+        """Whether any of the columns of x differs between the patterns, by Bonferroni's rule."""
+        count, sizes, sums = len(self.patterns), np.bincount(self.patterns), x.sum(axis=0)
+        if not 1 < len(sizes) < count:
+            return False
+        between = (indicators(self.patterns).T @ x).power(2).T @ (1 / sizes) - sums**2 / count
+        shares = between / (x.power(2).sum(axis=0) - sums**2 / count)
+        return plain_test(shares, len(sizes) - 1, count).p_value.min() * len(sums) < _UNRELATED
+
+    def needs_subjects(self, codes: np.ndarray | None) -> bool:
+        """Groups that each lie within one of several subjects, as the subjects do, compare samples."""
+        if self.subjects is None or codes is None:
+            return self.subjects is not None
+        return not self.subjects.any() or bool((pd.Series(self.subjects).groupby(codes).nunique() > 1).any())
+
+
+def _test(sample: _Sample, values: np.ndarray, column: Column, series: pd.Series) -> dict[str, np.ndarray]:
+    """The share of each component's ranks that a column's ranks, or its groups, explain; and its F test."""
+    count, result, codes = len(values), {}, None
+    if not np.ptp(values):
+        return {}
     if column.levels is None:
-        effect, freedom = _unit_ranks(values) @ ranks, 1
+        x = sparse.csr_array((own := _unit_ranks(values))[:, None])
     else:
         levels, codes, sizes = np.unique(values.astype(int), return_inverse=True, return_counts=True)
-        if not 1 <= (freedom := len(levels) - 1) < count / 2:  # a constant, or an identifier
+        if len(levels) - 1 >= count / 2:  # an identifier
             return {}
-        means = sparse.csr_array((1 / sizes[codes], (codes, np.arange(count)))) @ ranks
+        x = (groups := indicators(codes))[:, 1:]
+    by_pattern = sample.goes_with_patterns(x if codes is None else groups)
+    y = sample.levelled if by_pattern else sample.ranks
+    if codes is None:
+        effect = own @ y
+    else:
+        means = groups.T @ y / sizes[:, None]
         effect, labels = np.sqrt(sizes @ means**2), np.array(column.levels, dtype=object)[levels]
         result["highest"] = np.where(np.isnan(effect), np.nan, labels[means.argmax(axis=0)])
-        if freedom == 1 and _kind(column) == "two groups":
+        if _kind(column) == "two groups":
             effect *= np.sign(means[np.argmax(group_ranks(list(labels), series))])
-    unexplained, spare = 1 - np.minimum(effect**2, 1), count - freedom - 1
-    return result | {
-        "effect": effect,
-        "explained": np.maximum(1 - unexplained * (count - 1) / spare, 0),  # so small groups earn nothing
-        "p_value": special.betainc(spare / 2, freedom / 2, unexplained),
-    }
+    share = np.minimum(effect**2, 1)
+    if sample.subjects is not None and sample.needs_subjects(codes):
+        test = subject_test(y, x, sample.subjects)
+    elif by_pattern and codes is None:
+        test = pattern_test(y, np.outer(own, effect), own**2, sample.patterns)
+    elif by_pattern:
+        test = pattern_test(y, means[codes], 1 / sizes[codes] - 1 / count, sample.patterns)
+    else:
+        test = plain_test(share, x.shape[1], count)
+    # This is the adjusted R², so that small groups and few subjects earn nothing by chance.
+    explained = share * (1 - 1 / np.maximum(test.ratio, 1))
+    return result | {"effect": effect, "explained": explained, "p_value": test.p_value}
+
+
+def _warn_of_few_subjects(names: list[str]) -> None:
+    if names:
+        warnings.warn(
+            f"Some columns of the metadata have an effect but no p-value, as too few subjects have them: "
+            f"{examples(names, 30)}.",
+            GipcaWarning,
+            stacklevel=4,
+        )

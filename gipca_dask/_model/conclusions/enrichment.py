@@ -69,9 +69,9 @@ def _table(
 ) -> pd.DataFrame:
     weights, kept = model.weights(name), layout.source_nodes(model._nodes, "uncertainty")[name]
     values, count = weights.values, weights.shape[1]
-    effect, p_values = _compare(values, kept["sketch"].values, members, kept.attrs["samples"])
+    effect, shift, p_values = _compare(values, kept["sketch"].values, members, kept.attrs["samples"])
     leading = []
-    for own, signs in zip(np.split(members.indices, members.indptr[1:-1]), np.sign(effect), strict=True):
+    for own, signs in zip(np.split(members.indices, members.indptr[1:-1]), np.sign(shift), strict=True):
         order = np.argsort(-values[own] * signs, axis=0, kind="stable")[:_LEADING]
         leading += [", ".join(column) for column in labels[own[order]].T]
     return pd.DataFrame(
@@ -82,7 +82,7 @@ def _table(
             "size": np.repeat(sizes.to_numpy(), count),
             "matched": np.repeat(np.diff(members.indptr), count),
             "effect": effect.ravel(),
-            "direction": np.where(effect.ravel() < 0, "down", "up"),
+            "direction": np.where(shift.ravel() < 0, "down", "up"),
             "p_value": p_values.ravel(),
             "leading": leading,
         }
@@ -91,8 +91,8 @@ def _table(
 
 def _compare(
     weights: np.ndarray, sketch: np.ndarray, members: sparse.csr_array, samples: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each set's mean weight less that of the other features, and its two-sided p-value: (set, component).
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each set's mean weight and mean rank less the other features', and a p-value: (set, component).
 
     The test is a t test of the weights' ranks, whose variance is inflated as in CAMERA (Wu and Smyth, 2012).
     For the contrast a of a set with the rest, the factor is aᵀ C a / Σ a²ⱼ Cⱼⱼ, and at least 1. C is the
@@ -122,4 +122,5 @@ def _compare(
     # Well-measured features reach further both ways, so a set of them varies more than the rest.
     variance = inflation * if_independent(np.maximum(within, pooled), pooled)
     freedom = 1 / (1 / sketch.shape[1] + 1 / max(samples - weights.shape[1] - 1, 1) + 1 / (total - 2))
-    return effect, 2 * stats.t.sf(np.abs(contrast(ranks)) / np.sqrt(np.maximum(variance, 1e-12)), freedom)
+    shift = contrast(ranks)
+    return effect, shift, 2 * stats.t.sf(np.abs(shift) / np.sqrt(np.maximum(variance, 1e-12)), freedom)

@@ -14,6 +14,7 @@ from gipca_dask._sources.study import digest
 
 _MOST_STEPS = 500
 _SETTLED = 1e-8
+_PRODUCTS = ("products", "extreme_products")  # with the scores, so they turn as those do
 
 
 def varimax(weights: np.ndarray) -> np.ndarray:
@@ -127,7 +128,7 @@ def _turned_source(nodes: Nodes, node: str, joint: np.ndarray, own: np.ndarray) 
     return turned | {
         source: nodes[source].assign(changes),
         imputation: nodes[imputation].assign(to_scores=_times(nodes, imputation, "to_scores", both)),
-        kept: nodes[kept].assign(
-            to_joint=_times(nodes, kept, "to_joint", joint), deviations=("factor", deviations)
-        ),
+        kept: nodes[kept]
+        .assign(to_joint=_times(nodes, kept, "to_joint", joint), deviations=("factor", deviations))
+        .assign({name: _times(nodes, kept, name, both) for name in _PRODUCTS if name in nodes[kept]}),
     }

@@ -7,13 +7,15 @@ from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.donors import common_donors, patterns_of
-from gipca_dask._model.stored_imputation import read_donors, read_own_model
+from gipca_dask._model.stored_imputation import read_covariance, read_donors, read_own_model
+from gipca_dask._solver.own_scores import rows_by_set
 
 _CURVATURES = 32  # donors, whose Hessians cost features × axes² each
+_DEPTH_RATIO = 2.0  # between the depths at which they are inverted
 
 
 def joint_score_errors(nodes: Nodes) -> np.ndarray:
-    """(sample, component), the same for all samples that have the same sources.
+    """(sample, component). In format 2 they are the same for all samples that have the same sources.
 
     The joint scores are Σ Y_k M_k over the sources' own scores Y_k. Donors show the gaps
     G_k = (Y_k − Ŷ_k) M_k to the predictions Ŷ_k that left them out. The variance has three parts:
@@ -34,8 +36,12 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
         total = sum((donors[k].scores[rows] - guess) @ maps[k] for k, (rows, guess) in found.items())
         return np.mean(np.square(total), axis=0), [k for k in absent if k not in found]
 
+    noises = [_Noise(*three) for three in zip(sources, imputations, kept, strict=True) if "depth" in three[2]]
     for k, part in enumerate(maps):
-        everywhere += np.einsum("ij,ij->j", part, _covariance(sources[k], imputations[k], kept[k]) @ part)
+        if noises:
+            everywhere += noises[k].variances(part).mean(axis=0)
+        else:
+            everywhere += np.sum(part * (_covariance(sources[k], imputations[k], kept[k]) @ part), axis=0)
         if len(maps) > 1:
             spare = _leaking_axes(sources[k], donors[k].scores)
             everywhere += gaps(np.arange(len(maps)) != k, [k])[0] * spare / kept[k].attrs["samples"]
@@ -46,7 +52,8 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
         while absent:
             lost, absent = gaps(pattern, absent)
             variance += lost
-    return np.sqrt(variances).astype(nodes["/"]["joint_scores"].dtype)[which]
+    variances = _by_depth(nodes, variances[which], noises, maps) if noises else variances[which]
+    return np.sqrt(variances).astype(nodes["/"]["joint_scores"].dtype)
 
 
 def _leaking_axes(source: xr.Dataset, scores: np.ndarray) -> float:
@@ -63,13 +70,73 @@ def _covariance(source: xr.Dataset, imputation: xr.Dataset, kept: xr.Dataset) ->
 
     That of the null model would promise too much wherever proportions come near 0 or 1.
     """
-    family, errors = FAMILIES[source.attrs["family"]], imputation["errors"].values
-    if family.has_dispersion or not errors.size:  # the information then changes little with θ, or not at all
-        return errors
-    own, donors, null = read_own_model(imputation), read_donors(kept), imputation["null"].values
+    hessians = _hessians(source, imputation, kept)[0]
+    return np.linalg.pinv(hessians + imputation["precision"].values, hermitian=True).mean(axis=0)
+
+
+def _hessians(source: xr.Dataset, imputation: xr.Dataset, kept: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Lᵀ W L as (donor, axis, axis), and the depth that each has."""
+    family, own = FAMILIES[source.attrs["family"]], read_own_model(imputation)
+    if family.has_dispersion:  # the information then changes little with θ, or not at all
+        return np.linalg.pinv(imputation["errors"].values[None], hermitian=True) - own.precision, np.ones(1)
+    donors, null = read_donors(kept), imputation["null"].values
     loadings, typical = own.coefficients[:, null.shape[1] :], kept["information"].values / own.copies
-    at_null, covariances = family.information(null[:, 0], own.dispersion) + 1e-300, []
+    worth = kept["worth"].values[:, 0] * own.copies * own.dispersion if "worth" in kept else 0 * typical
+    at_null, hessians, depths = family.information(null[:, 0], own.dispersion) + 1e-300, [], []
     for design in np.hstack([donors.fixed, donors.scores])[:_CURVATURES]:
         weights = typical * family.information(own.coefficients @ design, own.dispersion) / at_null
-        covariances.append(np.linalg.pinv((loadings.T * weights) @ loadings + own.precision, hermitian=True))
-    return np.mean(covariances, axis=0)
+        hessians.append((loadings.T * weights) @ loadings)
+        depths.append(weights @ worth)
+    return np.array(hessians), np.array(depths)
+
+
+class _Noise:
+    """A source's E = C (ν d H + P) C with C = (d H + P)⁻¹, for a sample of depth d and noise ν.
+
+    H is a donor's Hessian at depth 1, and P the prior's precision. E is interpolated between some depths.
+    """
+
+    def __init__(self, source: xr.Dataset, imputation: xr.Dataset, kept: xr.Dataset) -> None:
+        self._source, self._kept = source, kept
+        steps = _steps(np.append(source["depth"].values, kept["depth"].values))
+        self._steps = np.arange(np.floor(np.nanmin(steps)), np.nanmax(steps) + 1)
+        (hessians, depths), prior = _hessians(source, imputation, kept), imputation["precision"].values
+        parts = []
+        for step in self._steps:
+            scaled = hessians * (_DEPTH_RATIO**step / (depths + 1e-12))[:, None, None]
+            inverse = np.linalg.pinv(scaled + prior, hermitian=True)
+            parts.append([np.mean(inverse @ middle @ inverse, axis=0) for middle in (scaled, prior)])
+        self._parts = np.array(parts)  # step, the data's and the prior's, axis, axis
+
+    def variances(self, mapping: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
+        """diag(Mᵀ E M) as (sample, component), for some of the model's samples or else for the donors."""
+        node, rows = (self._kept, slice(None)) if samples is None else (self._source, samples)
+        logs = np.log(np.maximum(np.sum(self._parts @ mapping * mapping, axis=2), 1e-300))
+        steps = _steps(node["depth"].values[rows])
+        data, prior = (
+            np.exp([np.interp(steps, self._steps, column) for column in part.T]).reshape(-1, len(steps)).T
+            for part in logs.swapaxes(0, 1)
+        )
+        if self._source.attrs["family"] == "gaussian":  # its own fit's variances are the geometric mean's
+            data /= np.exp(np.log(self._kept["noise"].values).mean())
+        return data * node["noise"].values[rows, None] + prior
+
+
+def _steps(depths: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(depths, 1e-6)) / np.log(_DEPTH_RATIO)
+
+
+def _by_depth(nodes: Nodes, typical: np.ndarray, noises: list[_Noise], maps: list[np.ndarray]) -> np.ndarray:
+    """The `typical` variances, with each sample's own noise in place of the donors'.
+
+    Noise in a source reaches the scores through the predictions of the absent sources too.
+    """
+    model = read_covariance(nodes["/maps"], list(layout.source_nodes(nodes, "imputation").values()))
+    for pattern, samples in rows_by_set(layout.presence(nodes)):
+        seen, whole = pattern[model.owners], np.vstack(maps)
+        whole[seen] += model.slopes(seen, ~seen) @ whole[~seen]
+        used = [(noises[k], whole[model.owners == k]) for k in np.flatnonzero(pattern)]
+        usual = sum(noise.variances(mapping).mean(axis=0) for noise, mapping in used)
+        own = sum(noise.variances(mapping, samples) for noise, mapping in used)
+        typical[samples] = np.maximum(typical[samples] - usual, 0) + own
+    return typical

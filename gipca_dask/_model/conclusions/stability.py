@@ -40,15 +40,22 @@ def stability(
 ) -> np.ndarray:
     """For each component, the mean over the refits of its largest absolute correlation with one of theirs."""
     study, places = _study(model, sources)
-    components, found = components_of(model), []
+    components, found, present = components_of(model), [], layout.presence(model._nodes)[places]
+    if (subjects := layout.read_subjects(model._nodes)) is not None:
+        subjects = subjects[places]
     with open_executor(client) as executor, np.errstate(under="ignore"):
         width = study.covariates.fixed.shape[1] + model.joint_rank + max(model.individual_ranks.values())
         data, _ = study.survey(executor, width)
         for done in range(refits if components else 0):
             log.info("refit %d of %d", done + 1, refits)
             # Each pair of refits splits the samples between them, which steadies the mean.
-            kept = np.flatnonzero(_halves(layout.presence(model._nodes)[places], study, seed, done))
-            refit = _refit(model, study, data.subset(kept), kept)
+            kept = np.flatnonzero(_halves(present, subjects, study.keys(seed * 1000 + done // 2)) == done % 2)
+            if not (has := present[kept].any(axis=0)).all():
+                raise InputError(
+                    f"too few {'samples' if subjects is None else 'subjects'} have source "
+                    f"{study.names[has.argmin()]!r} to fit the model again to half of them"
+                )
+            refit = _refit(model, study, data.subset(kept), kept, subjects)
             rivals = {
                 owner: np.hstack([refit.joint_scores.values, *own])
                 for owner, own in [(None, []), *((n, [refit[n]["individual_scores"].values]) for n in model)]
@@ -76,13 +83,19 @@ def _study(model: Decomposition, sources: list[OpenedSource]) -> tuple[Study, np
     return Study(sources, samples, positions, covariates, batches=batches), places
 
 
-def _halves(present: np.ndarray, study: Study, seed: int, refit: int) -> np.ndarray:
-    """Half of the samples of each pattern of sources, so that no rare source is lost."""
-    order = np.lexsort((study.keys(seed * 1000 + refit // 2), *present.T))
-    return np.argsort(order) % 2 == refit % 2
+def _halves(present: np.ndarray, subjects: np.ndarray | None, keys: np.ndarray) -> np.ndarray:
+    """0 or 1: half of the samples or subjects of each pattern of sources, so that no rare source is lost."""
+    if subjects is None:
+        return np.argsort(np.lexsort((keys, *present.T))) % 2
+    which = pd.factorize(subjects)[0]
+    has = pd.DataFrame(present).groupby(which).any().to_numpy()
+    # The sum of uniform keys, modulo 1, is uniform whatever their number.
+    return _halves(has[:, np.argsort(-has.sum(axis=0))], None, np.bincount(which, keys) % 1)[which]
 
 
-def _refit(model: Decomposition, study: Study, data: TiledData, kept: np.ndarray) -> Decomposition:
+def _refit(
+    model: Decomposition, study: Study, data: TiledData, kept: np.ndarray, subjects: np.ndarray | None
+) -> Decomposition:
     options, ranks = model.provenance["options"], layout.read_ranks(model._nodes)
     given = [options["joint_rank"], *(options["individual_ranks"][name] for name in model)]
     if options["criterion"] != "auto":  # a search for each refit would take too long
@@ -101,6 +114,7 @@ def _refit(model: Decomposition, study: Study, data: TiledData, kept: np.ndarray
         shrinkage=options["shrinkage"],
         tol=options["tol"],
     )
+    problem = replace(problem, subjects=None if subjects is None else subjects[kept])
     settings = Settings(options["tol"], options["max_iter"], options["seed"])
     found = estimate(problem, Space(given, options["max_rank"], shape), settings, Journal())
     bare = [replace(source, trials=None, offset=None) for source in study.sources]

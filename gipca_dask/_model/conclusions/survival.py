@@ -82,30 +82,44 @@ def _events(series: pd.Series) -> np.ndarray:
     return events
 
 
-def cox_test(scores: np.ndarray, survival: Survival) -> dict[str, float]:
+def cox_test(scores: np.ndarray, survival: Survival, subjects: np.ndarray | None = None) -> dict[str, float]:
     """The likelihood-ratio test of the hazard h(t) exp(b z), for the standardised `scores` z (sample).
 
     Ties follow Efron. With the statistic G and d events, effect² is 1 − exp(−G / d), and `explained` is the
-    same for G − 1, which takes off what chance gives.
+    same for G − 1, which takes off what chance gives. Subjects with one outcome each enter by their mean
+    scores. If outcomes differ within subjects, G is (Σ U)² / Σ U², for each subject's term U in the score at
+    b = 0 (Lin and Wei, 1989).
     """
     cox = import_extra("statsmodels.duration.hazard_regression", "survival", "Testing survival").PHReg
     rows = np.isfinite(scores) & np.isfinite(survival.times)
-    values, events = scores[rows].astype(float), survival.events[rows]
-    if events.sum() < _FEWEST_EVENTS or not np.ptp(values):
+    table = pd.DataFrame({"score": scores.astype(float), "time": survival.times, "event": survival.events})[
+        rows
+    ]
+    units = table.index.to_numpy() if subjects is None else subjects[rows]
+    if subjects is not None and (table.groupby(units)[["time", "event"]].nunique() == 1).all(axis=None):
+        table = table.groupby(units).agg({"score": "mean", "time": "first", "event": "first"})
+        units = table.index.to_numpy()
+    values, times, events = table.to_numpy().T
+    if len(np.unique(units[events == 1])) < _FEWEST_EVENTS or not np.ptp(values):
         return {"samples": rows.sum()}
-    likelihood = cox(survival.times[rows], stats.zscore(values)[:, None], events, ties="efron").loglike
+    regression = cox(times, stats.zscore(values)[:, None], events, ties="efron")
 
     def cost(log_ratio: float) -> float:
         with np.errstate(all="ignore"):
-            value = -likelihood(np.array([log_ratio]))
+            value = -regression.loglike(np.array([log_ratio]))
         return value if np.isfinite(value) else float(np.finfo(np.float32).max)
 
     best = optimize.minimize_scalar(cost, bounds=(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO), method="bounded")
     statistic = max(2 * (cost(0) - best.fun), 0)
+    gain, chance = statistic, 1.0
+    if not pd.Index(units).is_unique:
+        terms = np.bincount(units, np.nan_to_num(regression.score_residuals(np.zeros(1))[:, 0]))
+        statistic = terms.sum() ** 2 / (terms @ terms + 1e-300)
+        chance = gain / (statistic + 1e-300)
     return {
         "samples": rows.sum(),
-        "effect": np.sign(best.x) * np.sqrt(-np.expm1(-statistic / events.sum())),
-        "explained": -np.expm1(-max(statistic - 1, 0) / events.sum()),
+        "effect": np.sign(best.x) * np.sqrt(-np.expm1(-gain / events.sum())),
+        "explained": -np.expm1(-max(gain - chance, 0) / events.sum()),
         "p_value": stats.chi2.sf(statistic, 1),
         "hazard_ratio": np.exp(best.x),
     }

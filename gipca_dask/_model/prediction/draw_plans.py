@@ -5,6 +5,9 @@ what the same prediction missed of a donor d, drawn from those with the nearest 
 residuals is borrowed, so features keep their correlations. B regresses the donors' residuals on the
 predictors x, under weights from the Bayesian bootstrap (Rubin, 1981), which also weigh the choice of donor:
 that carries the uncertainty of the regression itself into the differences between draws.
+
+With subjects, the bootstrap weighs subjects. The part of r_d that belongs to the donor's subject is replaced
+by that of another subject, the same one for all the samples of the taker's.
 """
 
 from dataclasses import dataclass, replace
@@ -26,6 +29,7 @@ class Side:
     """The samples of one pattern of sources, or their donors."""
 
     places: np.ndarray  # among the model's samples
+    subjects: np.ndarray  # numbers, which are the places where there are no subjects
     design: np.ndarray  # [fixed, predicted own scores], which gives p
     predictors: np.ndarray  # x
     position: np.ndarray  # the predicted scores of all the absent sources, in which nearness is measured
@@ -46,10 +50,17 @@ class Group:
 
     def borrow(self, residuals: np.ndarray, seed: int, draw: int) -> np.ndarray:
         """r_d + (x − x_d) B for each taker, from the donors' `residuals` (donor, feature)."""
-        weights = -np.log(_uniform(self.donors.places, seed, draw, 0))
+        weights = -np.log(_uniform(self.donors.subjects, seed, draw, 0))
         chosen, root = self._choose(weights, _uniform(self.takers.places, seed, draw, 1)), np.sqrt(weights)
         slopes = (np.linalg.pinv(self.donors.predictors * root[:, None], 1e-8) * root) @ residuals
-        return residuals[chosen] + (self.takers.predictors - self.donors.predictors[chosen]) @ slopes
+        borrowed = residuals[chosen] + (self.takers.predictors - self.donors.predictors[chosen]) @ slopes
+        _, first, which = np.unique(self.donors.subjects, return_index=True, return_inverse=True)
+        if 1 < len(first) < len(which):
+            shared, removed = _subject_parts(residuals - self.donors.predictors @ slopes, which)
+            steps = np.cumsum(weights[first])
+            lenders = np.searchsorted(steps, _uniform(self.takers.subjects, seed, draw, 2) * steps[-1])
+            borrowed += shared[lenders] - removed[which[chosen]]
+        return borrowed
 
     def _choose(self, weights: np.ndarray, luck: np.ndarray) -> np.ndarray:
         """The same for every source that the takers lack, which keeps the correlations between those too."""
@@ -61,6 +72,20 @@ class Group:
         nearest = np.sort(np.argpartition(distances, count, axis=1)[:, :count], axis=1)
         steps = np.cumsum(weights[nearest], axis=1)
         return nearest[np.arange(len(own)), np.sum(steps < luck[:, None] * steps[:, -1:], axis=1)]
+
+
+def _subject_parts(residuals: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """√R m and (1 − √(1 − R)) m, as (subject, feature), for the means m of `residuals` (donor, feature).
+
+    R = τ² / (τ² + σ² / n) is the reliability of a mean of n, given the variances τ² between subjects and σ²
+    within them. The first part then has the variance τ², and a residual less the second has σ².
+    """
+    sizes, table = np.bincount(subjects)[:, None], pd.DataFrame(residuals)
+    means = table.groupby(subjects).mean().to_numpy()
+    within = np.sum((residuals - means[subjects]) ** 2, axis=0) / (len(subjects) - len(sizes))
+    between = np.maximum(means.var(axis=0, ddof=1) - within * np.mean(1 / sizes), 0)
+    reliability = between / (between + within / sizes + 1e-300)
+    return np.sqrt(reliability) * means, (1 - np.sqrt(1 - reliability)) * means
 
 
 def _uniform(places: np.ndarray, *stream: int) -> np.ndarray:
@@ -75,7 +100,9 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
     `narrow` has some sources' values (sample, feature), and `extra` the caller's predictors (sample, column).
     """
     imputations = list(layout.source_nodes(nodes, "imputation").values())
-    donors = [*map(read_donors, layout.source_nodes(nodes, "uncertainty").values())]
+    kept, subjects = list(layout.source_nodes(nodes, "uncertainty").values()), layout.read_subjects(nodes)
+    donors = [*map(read_donors, kept)]
+    their_subjects = kept[target].get("subject", kept[target]["places"]).values
     predictors, present = layout.read_predictors(nodes), layout.presence(nodes)
     covariates = [nodes["/"]["covariates"].values] if "covariates" in nodes["/"] else []
     fixed, absent_rows = np.hstack([np.ones((len(present), 1)), *covariates]), np.cumsum(~present, axis=0) - 1
@@ -102,12 +129,15 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
         scale[scale <= 1e-9 * np.abs(centre)] = np.inf  # the donors say nothing of a constant
         takers = Side(
             places,
+            places if subjects is None else subjects[places],
             np.hstack([fixed[places], predicted[target]]),
             (mine - centre) / scale,
             np.hstack(list(predicted.values())),
         )
         position = np.hstack([part for _, part in found.values()])
-        givers = Side(theirs, np.hstack([their_fixed, guess]), (others - centre) / scale, position)
+        givers = Side(
+            theirs, their_subjects[rows], np.hstack([their_fixed, guess]), (others - centre) / scale, position
+        )
         groups.append(Group(takers, givers, rows))
     return groups
 

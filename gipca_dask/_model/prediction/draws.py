@@ -19,8 +19,8 @@ from gipca_dask._model.prediction.undetected import undetected
 # The noise is seeded by tile, so the tiles must not follow the workers' memory.
 _TILE_ENTRIES, _TILE_WIDTH, _TILE_HEIGHT = 500_000, 1000, 2000
 
-# Some samples, their design, those that lack the source, and their batches.
-Band = tuple[slice, np.ndarray, list[Group], np.ndarray]
+# Some samples, their design, those that lack the source, their batches, and their own noise.
+Band = tuple[slice, np.ndarray, list[Group], np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Features:
     fitted: np.ndarray  # the model's coefficients, for samples that have the source
     own: np.ndarray  # those of the source's own fit, for the others
     dispersion: np.ndarray  # a variance, a size, or a factor of overdispersion
+    # About `fitted`, for single gaps: the dispersion and the spread beyond it. Earlier models have none.
+    of_entries: np.ndarray  # feature, 2 or 0
     batch_effects: np.ndarray  # feature, batch
     batch_variances: np.ndarray  # feature, batch: of an effect that is unknown
     first: int = 0
@@ -53,6 +55,7 @@ class Lenders:
 def lazy_draws(
     design: np.ndarray,
     batches: np.ndarray,
+    noise: np.ndarray,
     features: Features,
     groups: list[Group],
     lenders: Lenders,
@@ -80,7 +83,11 @@ def lazy_draws(
 
     sides = []
     bands = [
-        held((band, design[band], [group.within(band) for group in groups], batches[band]), "rows", i)
+        held(
+            (band, design[band], [group.within(band) for group in groups], batches[band], noise[band]),
+            "rows",
+            i,
+        )
         for i, band in enumerate(down)
     ]
     for j, columns in enumerate(across):
@@ -156,7 +163,7 @@ def _drawn_link(
     rows: Band, features: Features, lent: np.ndarray, family: Family, stream: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the band's samples that lack the source, and their θ (sample, feature)."""
-    band, _, groups, batches = rows
+    band, _, groups, batches, _ = rows
     places, parts = [np.zeros(0, int)], [lent[:0]]
     for group in (group for group in groups if len(group.takers.places)):
         residuals = lent[group.donor_rows] - group.donors.design @ features.own.T
@@ -198,23 +205,39 @@ def _tile(
     needs_noise[absent] &= not has_noise
     values = family.mean(theta + np.where(np.isfinite(offset), offset, 0))
     exposure = trials if family.has_trials else np.where(np.isnan(offset) & recipe.has_offset, np.nan, 1)
+    dispersion = _entry_dispersions(family, features, values, trials, rows[4])
+    dispersion[absent] = features.dispersion
     if isinstance(family, Censored):
         low = low.copy()
         low[absent] = False
         needs_noise &= ~low
-        values[low] = family.missed(values, features.dispersion, low.nonzero()).draw(
+        values[low] = family.missed(values, dispersion, low.nonzero()).draw(
             np.random.default_rng([2, *stream])
         )
     values[needs_noise] = _with_noise(
         family,
         values[needs_noise],
-        np.broadcast_to(features.dispersion, x.shape)[needs_noise],
+        dispersion[needs_noise],
         exposure[needs_noise],
         np.random.default_rng([1, *stream]),
     )
     if recipe.as_counts:
         return np.where(gaps, np.where(trials % 1 == 0, np.rint(values * trials), values * trials), x)[None]
     return np.divide(x, trials if family.has_trials else 1, out=values, where=~gaps)[None]
+
+
+def _entry_dispersions(
+    family: Family, features: Features, mean: np.ndarray, trials: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """(sample, feature), as `_with_noise` takes them, for the variances that the entries' intervals have."""
+    if not features.of_entries.size:
+        return np.tile(features.dispersion, (len(mean), 1))
+    dispersion, spread = features.of_entries.T
+    if family.quadratic:
+        return np.outer(noise, dispersion + spread)
+    if family.has_dispersion:
+        return np.tile(1 / (1 / dispersion + spread), (len(mean), 1))
+    return 1 + spread * mean * (1 if family.is_count else (1 - mean) * (trials - 1))
 
 
 def _with_noise(

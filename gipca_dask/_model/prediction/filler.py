@@ -155,10 +155,12 @@ class Filler:
         values = lazy_draws(
             rows.design,
             rows.batches,
+            rows.noise,
             Features(
                 columns.coefficients,
                 own.coefficients,
                 own.dispersion,
+                np.c_[columns.dispersion, columns.entry_spread][:, : 2 * (self._format_version > 2)],
                 columns.batch_effects,
                 columns.batch_variances,
             ),

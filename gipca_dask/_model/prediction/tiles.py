@@ -11,11 +11,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 from scipy import special
 
 from gipca_dask._io.matrices.views import spans
-from gipca_dask._kernels import intervals
 from gipca_dask._kernels.censored import Censored
 from gipca_dask._kernels.families import FAMILIES, Family
 from gipca_dask._model import layout
 from gipca_dask._model.detection_limits import read_limits
+from gipca_dask._model.prediction.bounds import bounds
 from gipca_dask._model.prediction.known_values import Lookup
 from gipca_dask._model.prediction.undetected import fill_below_limit, undetected
 from gipca_dask._model.stored_batches import effects_table
@@ -33,6 +33,7 @@ class Rows:
     design: np.ndarray
     observed: np.ndarray
     batches: np.ndarray
+    noise: np.ndarray  # what multiplies a Gaussian's variances
     rules: np.ndarray
     principal: np.ndarray
     reliability: np.ndarray
@@ -44,6 +45,7 @@ class Rows:
             self.design[rows],
             self.observed[rows],
             self.batches[rows],
+            self.noise[rows],
             self.rules[absent],
             self.principal[absent],
             self.reliability[absent],
@@ -62,6 +64,7 @@ class Columns:
     spread: np.ndarray
     batch_effects: np.ndarray  # feature, batch
     batch_variances: np.ndarray  # feature, batch: of an effect that is unknown
+    entry_spread: np.ndarray
 
     def part(self, columns: slice) -> "Columns":
         return Columns(**{name: values[columns] for name, values in vars(self).items()})
@@ -113,12 +116,17 @@ def parts_of(nodes: layout.Nodes, name: str, recipe: Recipe) -> tuple[Rows, Colu
         lines.spread,
         effects.T,
         variances.T * (not recipe.corrected),
+        imputation["entry_spread"].values if "entry_spread" in imputation else np.zeros(len(lines.slope)),
     )
+    noise = np.ones(len(observed))
+    if recipe.family.quadratic and "noise" in source:
+        noise[observed] = source["noise"].values[observed]
     return (
         Rows(
             design,
             observed,
             batches,
+            noise,
             imputation["absent_rule"].values,
             principal,
             layout.read_reliability(imputation),
@@ -204,7 +212,9 @@ def _tile(
     values = family.mean(theta) if recipe.fills else np.full(theta.shape, np.nan)
     if recipe.level is not None:
         is_rate = np.isnan(offset) & recipe.has_offset
-        values = _bounds(values, rows, columns, recipe, trials, is_rate)
+        values = bounds(
+            family, values, *_variances(rows, columns), level=recipe.level, trials=trials, is_rate=is_rate
+        )
     if isinstance(family, Censored) and recipe.fills and lookups.get("x"):
         low = undetected(x, lookups["x"][0]) & rows.observed[:, None]
         removed = effects * recipe.corrected  # the limits hold for the values as they were measured
@@ -235,27 +245,12 @@ def first_known(lookups: list[Lookup], shape: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def _bounds(
-    mean: np.ndarray, rows: Rows, columns: Columns, recipe: Recipe, trials: np.ndarray, is_rate: np.ndarray
-) -> np.ndarray:
-    """A sample that has the source gets the family's noise alone; one that lacks it, its rule's too."""
-    family, level, absent = recipe.family, recipe.level, ~rows.observed
-    assert level is not None
-    spread = np.zeros_like(mean)
+def _variances(rows: Rows, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's dispersion and spread: about its sample's fit or, in an absent one, its prediction."""
+    absent, noise = ~rows.observed, rows.noise[:, None]
+    spread = noise * columns.entry_spread
     spread[absent] = columns.spread.T[rows.rules]
     # As a sample's prediction becomes less reliable, its spread nears that about the feature means.
     spread[absent] += (1 - rows.reliability[:, None]) * np.maximum(columns.spread[:, 0] - spread[absent], 0)
     spread += _by_batch(columns.batch_variances, rows.batches)
-    dispersion = np.where(absent[:, None], columns.null_dispersion, columns.dispersion)
-    if family.quadratic:
-        return np.stack(intervals.gaussian(mean, dispersion + spread, level))
-    bounds = np.empty((2, *mean.shape))
-    if family.is_count:
-        spread += 1 / dispersion if family.has_dispersion else 0
-        bounds[:, is_rate] = intervals.rate(mean[is_rate], spread[is_rate], level)
-        bounds[:, ~is_rate] = intervals.count(mean[~is_rate], spread[~is_rate], level)
-    else:
-        known, correlation = trials > 0, spread * mean * (1 - mean)
-        bounds[:, ~known] = intervals.probability(mean[~known], correlation[~known], level)
-        bounds[:, known] = intervals.proportion(mean[known], correlation[known], trials[known], level)
-    return bounds
+    return np.where(absent[:, None], columns.null_dispersion, noise * columns.dispersion), spread

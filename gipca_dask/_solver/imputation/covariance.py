@@ -33,7 +33,7 @@ class ScoreCovariance:
             if (absent := (wanted & ~pattern)[self.owners]).any():
                 seen = pattern[self.owners]
                 deviations = values[np.ix_(rows, seen)] - self.mean[seen]
-                values[np.ix_(rows, absent)] = self.mean[absent] + deviations @ self._slopes(seen, absent)
+                values[np.ix_(rows, absent)] = self.mean[absent] + deviations @ self.slopes(seen, absent)
         return values[:, wanted[self.owners]]
 
     def predictable(self, present: np.ndarray, k: int) -> np.ndarray:
@@ -41,10 +41,10 @@ class ScoreCovariance:
         variances, own = np.zeros(len(present)), self.owners == k
         for pattern, rows in rows_by_set(present):
             seen = pattern[self.owners]
-            variances[rows] = np.sum(self._slopes(seen, own) * self.covariance[seen][:, own])
+            variances[rows] = np.sum(self.slopes(seen, own) * self.covariance[seen][:, own])
         return variances
 
-    def _slopes(self, seen: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    def slopes(self, seen: np.ndarray, absent: np.ndarray) -> np.ndarray:
         rows = self.covariance[seen]
         return _solve(rows[:, seen], rows[:, absent])
 
@@ -84,7 +84,7 @@ def _add_expected_moments(
 ) -> None:
     """The E step: adds Σ E[(1, y)(1, y)ᵀ] for samples whose `seen` axes have the sums of `products`."""
     known, unknown = np.append(0, 1 + np.flatnonzero(seen)), 1 + np.flatnonzero(gaps)
-    slopes = model._slopes(seen, gaps)
+    slopes = model.slopes(seen, gaps)
     line = np.vstack([model.mean[gaps] - model.mean[seen] @ slopes, slopes])
     rows, across = model.covariance[gaps], products @ line
     within = line.T @ across + products[0, 0] * (rows[:, gaps] - rows[:, seen] @ slopes)

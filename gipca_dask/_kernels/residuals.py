@@ -1,0 +1,141 @@
+"""Sums that show how far a fit can be believed: depths, overdispersion, and single extreme samples."""
+
+import numpy as np
+
+from gipca_dask._kernels import fused
+from gipca_dask._kernels.cells import Cell, Cells, linked
+from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.glm import Sums, observed
+
+
+def row_information(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    worth: np.ndarray,
+) -> Sums:
+    """Σ_j a_j w_ij and Σ_j (b_j w_ij + c_j w_ij²), for the information w and the `worth` (a, b, c)."""
+    total, worth = np.zeros((cells.shape[0], 2)), worth.astype(cells.dtype)
+    for cell in linked(cells, design, coefficients):
+        columns = cell.columns
+        if family.differentiate(cell, dispersion[columns]):
+            cell.weight[:] = 1 / dispersion[columns]
+        total[cell.rows] += cell.weight @ worth[columns, :2]
+        if worth[columns, 2].any():
+            total[cell.rows, 1] += np.square(cell.weight, out=cell.weight) @ worth[columns, 2]
+    return {"information": total[:, 0], "variance": total[:, 1]}
+
+
+def excess_sums(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    inflation: np.ndarray,
+    guess: np.ndarray,
+) -> Sums:
+    """Their ratio estimates s in variance(r) = w + s w², for the information w of a Poisson or a binomial.
+
+    r is the residual times its feature's `inflation`. A `guess` at s makes entries of all depths count alike.
+    """
+    sums = np.zeros((2, cells.shape[1]))
+    for cell in linked(cells, design, coefficients):
+        columns = cell.columns
+        family.differentiate(cell, dispersion[columns])
+        sums[:, columns] += _excess(cell.theta, cell.weight, inflation[columns], guess[columns])
+    return {"excess": sums[0], "weight": sums[1]}
+
+
+@compiled
+def _excess(residual: np.ndarray, weight: np.ndarray, inflation: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    sums = np.zeros((2, residual.shape[1]))
+    for i in range(residual.shape[0]):
+        for j in range(residual.shape[1]):
+            w = np.float64(weight[i, j])
+            damping = 1 / (1 + guess[j] * w) ** 2
+            sums[0, j] += ((residual[i, j] * inflation[j]) ** 2 - w) * damping
+            sums[1, j] += w * w * damping
+    return sums
+
+
+def moment_sums(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    depths: np.ndarray,
+) -> Sums:
+    """The count, the sum and the sum of squares of each feature's `_values`."""
+    sums = np.zeros((3, cells.shape[1]))
+    for cell in linked(cells, design, coefficients):
+        values, seen = _values(cell, family, dispersion, depths)
+        sums[:, cell.columns] += seen.sum(axis=0), values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+    return dict(zip(("count", "sum", "squares"), sums, strict=True))
+
+
+def extreme_sums(
+    cells: Cells,
+    family: Family,
+    *,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    dispersion: np.ndarray,
+    depths: np.ndarray,
+    scores: np.ndarray,
+    count: np.ndarray,
+    mean: np.ndarray,
+    scatter: np.ndarray,
+) -> Sums:
+    """Σ_i d_ij u_i and Σ_i e_ij³ u_i as (feature, factor), and Σ_i e_ij², for the `scores` u.
+
+    d is a value's distance from the mean of its feature's other values. e is the part of d beyond √(2 log n)
+    of their standard deviations, which is about as far as the largest of n normal values goes.
+    """
+    products, cubes = np.zeros((2, cells.shape[1], scores.shape[1]))
+    squares, count = np.zeros(cells.shape[1]), np.maximum(count, 3)
+    for cell in linked(cells, design, coefficients):
+        columns, (values, seen) = cell.columns, _values(cell, family, dispersion, depths)
+        excess = _beyond_the_rest(values, seen, count[columns], mean[columns], scatter[columns])
+        products[columns] += values.T @ scores[cell.rows]
+        cubes[columns] += (excess * excess * excess).T @ scores[cell.rows]
+        squares[columns] += np.einsum("ij,ij->j", excess, excess)
+    return {"products": products, "cubes": cubes, "squares": squares}
+
+
+@compiled
+def _beyond_the_rest(
+    values: np.ndarray, seen: np.ndarray, count: np.ndarray, mean: np.ndarray, scatter: np.ndarray
+) -> np.ndarray:
+    """Returns e, and turns the `values` into d."""
+    excess, stretch, reach = np.zeros_like(values), count / (count - 1), 2 * np.log(count) / (count - 2)
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            centred = values[i, j] - mean[j] if seen[i, j] else 0.0
+            values[i, j] = distance = centred * stretch[j]
+            limit = reach[j] * max(scatter[j] - centred * distance, 0.0)
+            if distance * distance > limit:
+                excess[i, j] = distance - np.copysign(np.sqrt(limit), distance)
+    return excess
+
+
+def _values(
+    cell: Cell, family: Family, dispersion: np.ndarray, depths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """log(1 + count / depth), or else standardised residuals; and which are observed. The others are 0."""
+    seen = np.full(cell.x.shape, True) if family.censored else observed(cell, family)
+    if family.is_count:
+        values = np.log1p(np.where(seen, cell.x, 0) / depths[cell.rows, None])
+    elif family.quadratic:
+        values = family.linearise(cell, dispersion[cell.columns])
+    else:
+        family.differentiate(cell, dispersion[cell.columns])
+        fused.standardise(values := cell.theta, cell.weight)
+    return values.astype(float), seen
