@@ -45,6 +45,11 @@ def run(_arguments: argparse.Namespace) -> None:
             select_ranks(sources, None, 0, criterion="cv", max_rank=1, max_iter=1)
             counts = np.random.default_rng(0).poisson(1, _HIGH_RANK_SHAPES[precision])
             fit({"counts": Source(counts, "poisson")}, _HIGH_RANK, 0, max_iter=1)
+        logger.info("Compiling for sparse counts")
+        few = np.random.default_rng(0).poisson(0.1, _HIGH_RANK_SHAPES["single"])
+        for family in ("poisson", "negative_binomial"):
+            fit({"counts": Source(few.astype(np.int32), family, offset="library_size")}, max_iter=1)
+            fit({"counts": Source(few, family)}, _HIGH_RANK, 0, max_iter=1)
     print("The kernels are compiled.")
 
 

@@ -7,6 +7,7 @@ from gipca_dask._kernels.cells import Cells, linked
 from gipca_dask._kernels.elementary import compiled, exp, log, log1p_unit
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._kernels.sparse import glm as sparse
 
 
 def batch_statistics(
@@ -20,6 +21,10 @@ def batch_statistics(
 ) -> Sums:
     """The gradient Σ w_i ℓ'_ij and the Hessian −Σ w_i ℓ''_ij over each batch's rows i: (columns, batch)."""
     assert cells.batches is not None
+    if sparse.applies(cells):
+        members = np.eye(len(cells.batches.effects))[cells.batches.codes] * weights[:, None]
+        model = sparse.Model.of(cells, family, design, coefficients, dispersion)
+        return sparse.statistics(cells, model, False, members, members)
     gradient, hessian = np.zeros((2, *cells.batches.effects.shape))
     for cell in linked(cells, design, coefficients):
         if family.differentiate(cell, dispersion[cell.columns]):

@@ -1,6 +1,6 @@
 """A cell is a piece of a tile that fits the processor's cache, in the working precision."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,22 @@ from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.products import low_rank
 
 CELL_ENTRIES = 1 << 17
+
+
+@dataclass(slots=True)
+class NonZeros:
+    """A tile's rows in compressed sparse row form, with the values in their stored type."""
+
+    rows: slice
+    columns: slice
+    pointers: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    cells: Callable[[], Iterator["Cell"]]  # the same entries, zeros and all
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
 
 
 @dataclass(slots=True)
@@ -58,6 +74,23 @@ class Cells(Protocol):
 
     def uncopied(self) -> Iterator[Cell]:
         """For plain cells. `x` may be a strided view of the tile, which must not be written to."""
+
+    @property
+    def sparse(self) -> bool:
+        """Whether they are complete counts, mostly 0, in single precision, with no offset but by row."""
+
+    @property
+    def sparse_trials(self) -> float:
+        """The trials that all the entries have, or 1 for a family with none. NaN if they differ."""
+
+    @property
+    def tile_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Along the rows and along the columns."""
+
+    def non_zeros(self) -> Iterator[NonZeros]: ...
+
+    def as_held(self) -> Iterator[Cell | NonZeros]:
+        """The non-zeros of the tiles that are sparse already, and the cells of the others."""
 
 
 def linked(cells: Cells, design: np.ndarray, coefficients: np.ndarray) -> Iterator[Cell]:

@@ -66,7 +66,7 @@ def binomial(x: np.ndarray, trials: np.ndarray, sums: np.ndarray) -> None:
 
 
 @compiled
-def _negative_binomial_entry(
+def negative_binomial_entry(
     count: float, size: float, log_size: float, log_gamma_size: float
 ) -> tuple[float, float]:
     log_factorial, x_log_x = _log_factorial_and_x_log_x(count)
@@ -93,13 +93,13 @@ def negative_binomial(x: np.ndarray, size: np.ndarray, sums: np.ndarray) -> None
             if count < tally.shape[1] and int(count) == count:
                 tally[j, int(count)] += 1
             elif count > 0:
-                constant, perfect = _negative_binomial_entry(count, size[j], logs[j], log_gammas[j])
+                constant, perfect = negative_binomial_entry(count, size[j], logs[j], log_gammas[j])
                 sums[0, j] += constant
                 sums[1, j] += perfect
     for j in range(x.shape[1]):
         for whole in range(1, tally.shape[1]):
             if tally[j, whole]:
-                constant, perfect = _negative_binomial_entry(
+                constant, perfect = negative_binomial_entry(
                     np.float64(whole), size[j], logs[j], log_gammas[j]
                 )
                 sums[0, j] += tally[j, whole] * constant

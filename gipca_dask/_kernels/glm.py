@@ -13,6 +13,7 @@ from gipca_dask._kernels.cells import Cell, Cells, linked
 from gipca_dask._kernels.censored import Censored
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.products import Accumulator, outer_products
+from gipca_dask._kernels.sparse import glm as sparse
 
 Sums = dict[str, np.ndarray]
 
@@ -37,6 +38,11 @@ def row_statistics(
     loadings = np.ascontiguousarray(coefficients[:, fixed:])
     weighted = loadings if weights is None else loadings * weights[:, None].astype(loadings.dtype)
     products = loadings[:, :0] if groups is not None else outer_products(loadings, weights)
+    if sparse.applies(cells):
+        model = sparse.Model.of(cells, family, design, coefficients, dispersion)
+        return sparse.statistics(
+            cells, model, True, weighted, products, sparse.Groups.of(groups, labels, lengths)
+        )
     hessian, by_group = Accumulator(cells.shape[0], products), np.zeros((cells.shape[0], groups or 0))
     if complete.applies(cells, family) and not groups:
         onto = weighted / dispersion[:, None]
@@ -85,6 +91,12 @@ def column_statistics(
     products = design[:, :0] if groups is not None else outer_products(design, weights)
     hessian = Accumulator(width, products)
     sums = {"moments": inspection[:, :3], "constants": inspection[:, 3:], "hessian": hessian.total}
+    if sparse.applies(cells):
+        model, members = (
+            sparse.Model.of(cells, family, design, coefficients, dispersion),
+            sparse.Groups.of(groups, labels, lengths),
+        )
+        return sums | sparse.statistics(cells, model, False, design, products, members, with_loss, inspect)
     if loss is not None:
         sums["loss"] = loss
     if complete.applies(cells, family) and not groups:
@@ -136,6 +148,9 @@ def column_moments(
     cells: Cells, family: Family, *, design: np.ndarray, coefficients: np.ndarray, dispersion: np.ndarray
 ) -> Sums:
     """Each count feature's sums for its dispersion."""
+    if sparse.applies(cells) and family.name == "poisson":
+        model = sparse.Model.of(cells, family, design, coefficients, dispersion)
+        return {"moments": sparse.poisson_moments(cells, model)}
     moments = np.zeros((cells.shape[1], 3))
     for cell in linked(cells, design, coefficients):
         moments[cell.columns] += _inspect(cell, family, dispersion[cell.columns])[:3].T

@@ -7,6 +7,7 @@ from gipca_dask._kernels.cells import Cells, linked
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.products import Accumulator
+from gipca_dask._kernels.sparse import projection as sparse
 
 
 def project(
@@ -31,6 +32,8 @@ def project(
         if by_row:
             return {"product": complete.residual_product(cells, design, coefficients, onto / deviation, True)}
         return {"product": complete.residual_product(cells, design, coefficients, onto, False) / deviation}
+    if not standardised and sparse.applies(cells, design):
+        return sparse.project(cells, family, coefficients[:, 0], onto, by_row, weights)
     product = Accumulator(cells.shape[0 if by_row else 1], onto)
     squares, count = np.zeros((2, len(product.total)))
     for cell in linked(cells, design, coefficients):

@@ -1,11 +1,14 @@
 """The first look at a block: check every value, and total the rows and columns."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from gipca_dask._kernels.cells import Cell, Cells
+from gipca_dask._kernels.cells import Cell, Cells, NonZeros
 from gipca_dask._kernels.elementary import compiled, compiled_with_sums
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums, observed
+from gipca_dask._kernels.sparse.products import line_totals
 
 _R_MISSING_INTEGER = -(2.0**31)
 _LARGEST = 1e100
@@ -29,8 +32,34 @@ def survey(
     row_probe, column_probe = probe(row_ids), probe(column_ids)
     lowest = -_LARGEST if family.quadratic else 0.0
     row_keys = (2 * row_ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for cell in cells:
+    for cell in _pieces(cells, family, lowest):
         rows, columns = cell.rows, cell.columns
+        if isinstance(cell, NonZeros):
+            x, (down, across) = cell.values.astype(float), cell.shape
+            if not family.has_dispersion:
+                constants[columns] += _constants_of_non_zeros(cell, family, x, cells.sparse_trials)
+            marks, found = np.zeros(across, np.uint64), np.zeros((across, 4))
+            ids = row_keys[rows], row_probe[rows], column_probe[columns]
+            _describe_non_zeros(
+                cell.pointers, cell.indices, x, *ids, by_row[0, rows], row_traits[rows], found, marks
+            )
+            by_column[0, columns, 1:] += found[:, :2]
+            column_traits[:, columns] += found[:, 2:].T
+            # A column of zeros gives what all the columns have in common.
+            zeros, trials = (
+                np.zeros((down, 1)),
+                np.full(down, cells.sparse_trials) if family.has_trials else None,
+            )
+            offsets = None if cells.row_offsets is None else cells.row_offsets[rows]
+            for role, line in enumerate([zeros, trials, offsets]):
+                if line is not None:
+                    shared = np.zeros((down, 2)), np.zeros((1, 3)), np.zeros(1, np.uint64)
+                    _tally(zeros, line.astype(float).reshape(-1, 1), role, row_keys[rows], *shared)
+                    by_row[role, rows] += across * shared[0]
+                    by_column[role, columns] += shared[1]
+                    marks += shared[2]
+            digest[columns] += marks
+            continue
         wrong = _any_outside(cell.x, lowest) or _has_bad_offset(cell, family)
         if wrong or (family.has_trials and _check_trials(cell.x, cell.trials, family.name == "bernoulli")):
             problem, i, j = _first_problem(cell, family)
@@ -57,6 +86,70 @@ def survey(
         | {"cubes": column_traits[0], "probe": column_traits[1]}
         | {"constants": constants, "checksum": digest},
     )
+
+
+def _pieces(cells: Cells, family: Family, lowest: float) -> Iterator[Cell | NonZeros]:
+    """Sparse tiles stay so, unless they have a gap or anything wrong."""
+    offsets, trials = cells.row_offsets, cells.sparse_trials
+    usable = 0 < trials <= _LARGEST and (offsets is None or np.isfinite(offsets).all())
+    for piece in cells.as_held():
+        if isinstance(piece, NonZeros):
+            x = piece.values
+            low, high = (float(x.min()), float(x.max())) if len(x) else (0.0, 0.0)
+            fine = max(lowest, _R_MISSING_INTEGER + 1) <= low and high <= (
+                trials if family.has_trials else _LARGEST
+            )
+            if not (usable and fine) or (family.name == "bernoulli" and np.any((x > 0) & (x < 1))):
+                yield from piece.cells()
+                continue
+        yield piece
+
+
+def _constants_of_non_zeros(tile: NonZeros, family: Family, x: np.ndarray, trials: float) -> np.ndarray:
+    """(columns, 2). Those of a 0 are 0."""
+    whole = tile.values.dtype.kind == "u" and tile.values.itemsize <= 2
+    levels = np.arange(x.max(initial=0) + 1)[None] if whole else x[None]
+    sums = np.zeros((2, levels.size))
+    entries = Cell(tile.rows, tile.columns, levels, np.full_like(levels, trials), None, levels, levels)
+    family.add_constants(entries, sums[0], sums)
+    parts = (part.take(tile.values) if whole else part for part in sums)
+    return np.column_stack([line_totals(tile, part, None, False) for part in parts])
+
+
+@compiled
+def _describe_non_zeros(
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    x: np.ndarray,
+    row_keys: np.ndarray,
+    row_probe: np.ndarray,
+    column_probe: np.ndarray,
+    by_row: np.ndarray,
+    row_traits: np.ndarray,
+    by_column: np.ndarray,
+    digest: np.ndarray,
+) -> None:
+    """As `_describe` and `_tally`. `by_column` gets Σ x, Σ x², Σ x³ and Σ x · probe."""
+    for i in range(len(pointers) - 1):
+        total = squares = weighted = nonzero = fractional = negative = large = 0.0
+        key, weight = row_keys[i] * np.uint64(3), row_probe[i]
+        for at in range(np.uint64(pointers[i]), np.uint64(pointers[i + 1])):
+            value, j = x[at] + 0.0, np.uint64(indices[at])  # which makes -0 into 0
+            total += value
+            squares += value * value
+            weighted += value * column_probe[j]
+            nonzero += value != 0
+            fractional += value != np.floor(value)
+            negative += value < 0
+            large += value > LARGE
+            by_column[j, 0] += value
+            by_column[j, 1] += value * value
+            by_column[j, 2] += value * value * value
+            by_column[j, 3] += value * weight
+            digest[j] += _mixed(value, key)
+        by_row[i, 1] += total
+        for trait, found in enumerate((squares, weighted, nonzero, fractional, negative, large)):
+            row_traits[i, trait] += found
 
 
 def probe(ids: np.ndarray) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gipca_dask._io.matrices.matrix import Values
 from gipca_dask._io.matrices.views import as_index
-from gipca_dask._kernels.cells import CELL_ENTRIES, BatchOffsets, Cell, densify, hide
+from gipca_dask._kernels.cells import CELL_ENTRIES, BatchOffsets, Cell, NonZeros, densify, hide
 from gipca_dask._passes.grid import even_slices
-from gipca_dask._passes.reading import Block, tile_places, within
+from gipca_dask._passes.reading import Block, Tile, as_sparse, tile_places, within
 
 _CELL_WIDTH = 512
 _VIEW_WIDTH = 4096  # long rows stream from memory faster, and square cells suit the Hessians
@@ -35,6 +36,7 @@ class Selection:
     mask: Mask | None
     plain: bool = False  # no entry is missing or hidden, and there is no offset
     batches: BatchOffsets | None = None
+    sparse: bool = False  # see `SourceView`
 
     def of_columns(self, columns: slice, batch_effects: np.ndarray | None) -> "Selection":
         """The `batch_effects` are those of these columns, cut once for all the blocks that share them."""
@@ -51,7 +53,10 @@ class BlockCells:
         self._scratch = np.empty((5, min(CELL_ENTRIES, self.shape[0] * self.shape[1])), dtype)
         self._views: dict[tuple[int, int], list[np.ndarray]] = {}
         self.row_offsets, self._trials = selection.offset, selection.trials
+        self.sparse = selection.sparse and not selection.mask and dtype == np.float32
+        self.sparse_trials = 1.0 if self._trials is None else np.nan
         if self._trials is not None and len(self._trials) and np.all(self._trials == self._trials[0]):
+            self.sparse_trials = float(self._trials[0])
             self._scratch[1], self._trials = self._trials[0], None  # once for all the cells
 
     def __iter__(self) -> Iterator[Cell]:
@@ -60,22 +65,53 @@ class BlockCells:
     def uncopied(self) -> Iterator[Cell]:
         return self._cells(copy=False)
 
-    def _cells(self, copy: bool) -> Iterator[Cell]:
-        block = self._block
-        in_use = [within(self._selection.rows, band) for band in block.row_tiles]
+    @property
+    def tile_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        down, across = (
+            [0, *(s.stop for s in spans)] for spans in (self._block.row_tiles, self._block.column_tiles)
+        )
+        return np.searchsorted(self._selection.rows, down), np.array(across)
+
+    def non_zeros(self) -> Iterator[NonZeros]:
+        return (self._non_zeros(*found) for found in self._tiles())
+
+    def as_held(self) -> Iterator[Cell | NonZeros]:
+        for tile, rows, columns, stored_rows in self._tiles():
+            if len(tile) > 1 or self._selection.mask or isinstance(tile["x"], np.ndarray):
+                yield from self._cells_of(tile, rows, columns, stored_rows, True)
+            else:
+                yield self._non_zeros(tile, rows, columns, stored_rows)
+
+    def _tiles(self) -> Iterator[tuple[Tile, slice, slice, np.ndarray]]:
+        """Each with its rows and columns in the block, and those rows' places in the tile."""
+        block, rows = self._block, self._selection.rows
+        in_use = [within(rows, band) for band in block.row_tiles]
         places = tile_places(in_use, len(block.column_tiles))
         for (down, across), tile in zip(places, block.tiles(places), strict=True):
-            used, columns = in_use[down], block.column_tiles[across]
-            count, width = used.stop - used.start, columns.stop - columns.start
-            widest = max(_CELL_WIDTH if copy else _VIEW_WIDTH, CELL_ENTRIES // count)
-            spans = even_slices(width, -(-width // widest), 16)
-            height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
-            for strip in even_slices(count, -(-count // height)):
-                rows = slice(used.start + strip.start, used.start + strip.stop)
-                stored_rows = self._selection.rows[rows] - block.row_tiles[down].start
-                readers = {role: _Strip(values, stored_rows) for role, values in tile.items()}
-                for span in spans:
-                    yield self._cell(readers, rows, span, columns.start, copy)
+            used = in_use[down]
+            yield tile, used, block.column_tiles[across], rows[used] - block.row_tiles[down].start
+
+    def _non_zeros(self, tile: Tile, used: slice, columns: slice, stored_rows: np.ndarray) -> NonZeros:
+        x = as_sparse(tile["x"] if len(stored_rows) == tile["x"].shape[0] else tile["x"][stored_rows])
+        cells = partial(self._cells_of, tile, used, columns, stored_rows, True)
+        return NonZeros(used, columns, x.indptr, x.indices, x.data, cells)
+
+    def _cells(self, copy: bool) -> Iterator[Cell]:
+        for found in self._tiles():
+            yield from self._cells_of(*found, copy)
+
+    def _cells_of(
+        self, tile: Tile, used: slice, columns: slice, stored_rows: np.ndarray, copy: bool
+    ) -> Iterator[Cell]:
+        count, width = used.stop - used.start, columns.stop - columns.start
+        widest = max(_CELL_WIDTH if copy else _VIEW_WIDTH, CELL_ENTRIES // count)
+        spans = even_slices(width, -(-width // widest), 16)
+        height = CELL_ENTRIES // max(span.stop - span.start for span in spans)
+        for strip in even_slices(count, -(-count // height)):
+            rows = slice(used.start + strip.start, used.start + strip.stop)
+            readers = {role: _Strip(values, stored_rows[strip]) for role, values in tile.items()}
+            for span in spans:
+                yield self._cell(readers, rows, span, columns.start, copy)
 
     def _cell(
         self, readers: dict[str, "_Strip"], rows: slice, span: slice, first_column: int, copy: bool

@@ -21,6 +21,9 @@ from gipca_dask._secrets import without_secrets
 # The most tiles and bytes that are read ahead. A remote read is mostly waiting, so more of them overlap.
 _READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}
 
+# Counts with a smaller share of non-zeros are worked on as sparse; and kept so, if that costs little memory.
+SPARSE_SHARE = 0.25
+
 Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
 
 
@@ -49,6 +52,7 @@ class Block:
     matrices: dict[str, Matrix]
     loaded: Mapping[tuple[int, int], Mapping[str, Values | Packed]] = field(default_factory=dict)
     remote: bool = False
+    counts: bool = False  # so that the sparse kernels may serve it
 
     def tile(self, down: int, across: int) -> Tile:
         if self.loaded:
@@ -117,7 +121,7 @@ def load(request: tuple[Block, np.ndarray | None]) -> Block:
         if rows is not None:
             kept = rows[bands[down]] - block.row_tiles[down].start
             tile = {role: values[kept] for role, values in tile.items()}
-        tiles[down, across] = {role: _narrowed(values) for role, values in tile.items()}
+        tiles[down, across] = {role: _compact(values, block.counts) for role, values in tile.items()}
     return replace(block, row_tiles=bands, matrices={}, loaded=tiles)
 
 
@@ -131,7 +135,7 @@ def load_packed(request: tuple[Block, float]) -> Block:
     entry_bytes = sum(matrix.dtype.itemsize for matrix in block.matrices.values())
     for place, tile in zip(places, block.tiles(places), strict=True):
         tiles[place] = {
-            role: Packed.of(_narrowed(values)) if isinstance(values, np.ndarray) else values
+            role: Packed.of(_narrowed(values)) if isinstance(values, np.ndarray) else _narrowed(values)
             for role, values in tile.items()
         }
         room += share * entry_bytes * math.prod(tile["x"].shape) - sum(map(_bytes, tiles[place].values()))
@@ -140,12 +144,37 @@ def load_packed(request: tuple[Block, float]) -> Block:
     return replace(block, matrices={}, loaded=tiles)
 
 
+def as_sparse(values: Values) -> sparse.csr_array:
+    """Several times as quick as SciPy's conversion, which goes by way of coordinates."""
+    if not isinstance(values, np.ndarray):
+        return values
+    (height, width), flat = values.shape, values.ravel()
+    places = np.flatnonzero(flat != 0)
+    starts = np.arange(height + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * width
+    pointers = np.searchsorted(places, starts).astype(starts.dtype)
+    indices = places.astype(starts.dtype) - np.repeat(starts[:-1], np.diff(pointers))
+    return sparse.csr_array((flat.take(places), indices, pointers), values.shape)
+
+
+def _compact(values: Values, counts: bool) -> Values:
+    values = _narrowed(values)
+    if counts and isinstance(values, np.ndarray):
+        share = np.count_nonzero(values) / values.size
+        if share < SPARSE_SHARE and share * (4 + values.itemsize) < values.itemsize:
+            return as_sparse(values)
+    return values
+
+
 def _narrowed(values: Values) -> Values:
     """Whole numbers in their smallest type, row by row, as every pass would otherwise pay to convert them.
 
     A DataFrame holds them as 8 bytes, column by column, so the copy is small beside it.
     """
-    if not isinstance(values, np.ndarray) or values.dtype.itemsize < 4:
+    if not isinstance(values, np.ndarray):
+        places = (part.astype(np.int32, copy=False) for part in (values.indices, values.indptr))
+        data = _narrowed(values.data[None])[0]
+        return sparse.csr_array((data, *places), values.shape) if 0 < values.nnz < 2**31 else values
+    if values.dtype.itemsize < 4:
         return values
     corner = values[:8, :8]
     if (

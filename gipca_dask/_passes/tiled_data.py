@@ -89,6 +89,7 @@ class SourceView:
     batch_effects: np.ndarray | None = None  # batch, feature: every pass adds them to θ
     copies: np.ndarray | None = None  # for each feature, how many of the features say the same
     stored_weights: np.ndarray | None = None  # for each stored row of a Gaussian source: 1 / its noise
+    sparse: bool = False  # known to suit the sparse kernels, however its tiles are stored or kept
 
     @property
     def row_weights(self) -> np.ndarray | None:
@@ -130,7 +131,7 @@ class SourceView:
         held = (np.searchsorted(self.held_rows, rows) - first).astype(np.int32)
         batches = None if self.batch_effects is None else BatchOffsets(self.batches[band], self.batch_effects)
         plain = self.complete and not mask and self.stored.offset is None and not batches
-        return Selection(held, trials, offset, mask, plain, batches)
+        return Selection(held, trials, offset, mask, plain, batches, self.sparse)
 
 
 @dataclass(frozen=True)
@@ -294,6 +295,7 @@ def _blocks(source: StoredSource, grid: Grid) -> dict[tuple[int, int], Any]:
             *grid.tiles(rows, columns),
             {role: matrix.window(rows, columns) for role, matrix in source.matrices.items()},
             remote=source.remote,
+            counts=not source.family.quadratic and len(source.matrices) == 1,
         )
         for down, rows in enumerate(grid.row_bands)
         for across, columns in enumerate(grid.column_bands)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gipca_dask._kernels import survey as survey_kernel
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._passes.reading import SPARSE_SHARE
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.likelihood import batch_effects, dispersion
@@ -55,8 +56,20 @@ def without_empty_rows(data: TiledData, totals: Totals, library_size: list[bool]
             depth = np.where(sums["total"] > 0, sums["total"], 0.5)
             view = replace(view, stored=replace(view.stored, offset=np.log(depth)))
         complete = bool(np.all(sums["count"][present] == view.features))
-        views[k] = replace(view, rows=view.rows[present], samples=view.samples[present], complete=complete)
+        view = replace(view, rows=view.rows[present], samples=view.samples[present], complete=complete)
+        views[k] = replace(view, sparse=_is_sparse(view, sums["nonzero"].sum(), totals.by_feature[k]))
     return data.with_sources(views)
+
+
+def _is_sparse(view: SourceView, non_zeros: float, sums: Sums) -> bool:
+    if view.family.quadratic or not view.complete or len(view.stored.matrices) > 1:
+        return False
+    if isinstance(trials := view.stored.trials, np.ndarray) and len(np.unique(trials[view.rows])) > 1:
+        return False
+    # The gradient of a feature that nearly always succeeds would be lost between two large sums.
+    if view.family.has_trials and np.any(sums["total"] > 0.999 * sums["trials"]):
+        return False
+    return bool(non_zeros < SPARSE_SHARE * len(view.rows) * view.features)
 
 
 def pose(

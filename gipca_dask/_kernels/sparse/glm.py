@@ -1,0 +1,189 @@
+"""The sums of `_kernels.glm` for sparse counts. They are exact: nothing is sampled or approximated.
+
+An entry's log-likelihood is x θ − A(θ), so the data enter a gradient by one sparse product, and the Hessian
+not at all. A negative binomial's is that of no success in `size` trials, plus that of x successes in x, both
+at θ − log size. So it also needs θ at the non-zeros.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gipca_dask._kernels import fused
+from gipca_dask._kernels.cells import Cells, NonZeros
+from gipca_dask._kernels.constants import negative_binomial_entry
+from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.families import Family
+from gipca_dask._kernels.sparse import all_zeros
+from gipca_dask._kernels.sparse.all_zeros import Groups
+from gipca_dask._kernels.sparse.products import SparseProduct, add_by_line, line_totals, links
+
+_MOST_BATCHES = 100  # each costs as much as half a component
+_TALLIED = 32
+
+
+def applies(cells: Cells) -> bool:
+    batches = cells.batches
+    return cells.sparse and (batches is None or len(batches.effects) <= _MOST_BATCHES)
+
+
+@dataclass(frozen=True)
+class Model:
+    """θ = left @ right.T, with every offset. Each column has its number of trials, or 1."""
+
+    family: Family
+    dispersion: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    trials: np.ndarray
+
+    @classmethod
+    def of(
+        cls, cells: Cells, family: Family, design: np.ndarray, coefficients: np.ndarray, size: np.ndarray
+    ) -> "Model":
+        left, right, (height, width) = [design], [coefficients], cells.shape
+        if cells.row_offsets is not None:
+            left, right = [*left, cells.row_offsets[:, None]], [*right, np.ones((width, 1))]
+        if (batches := cells.batches) is not None:
+            left, right = [*left, np.eye(len(batches.effects))[batches.codes]], [*right, batches.effects.T]
+        if family.has_dispersion:
+            left, right = [*left, np.ones((height, 1))], [*right, -np.log(size.astype(np.float32))[:, None]]
+        rows, columns = (np.ascontiguousarray(np.hstack(side, dtype=np.float32)) for side in (left, right))
+        trials = np.full(width, size if family.has_dispersion else cells.sparse_trials, np.float32)
+        return cls(family, size, rows, columns, trials)
+
+
+def statistics(
+    cells: Cells,
+    model: Model,
+    by_row: bool,
+    onto: np.ndarray,
+    products: np.ndarray,
+    groups: Groups | None = None,
+    with_loss: bool = False,
+    inspect: bool = False,
+) -> dict[str, np.ndarray]:
+    """For each row or column: the gradient ℓ' @ onto; and the Hessian −ℓ'' @ products, or by `groups`.
+
+    Columns can also have their loss and, for a negative binomial, what `inspect` adds in `_kernels.glm`.
+    """
+    sized = model.family.has_dispersion
+    own, other = (model.left, model.right) if by_row else (model.right, model.left)
+    ones = np.ones(cells.shape[0], np.float32)
+    own_trials, scale = (ones, model.trials[:, None]) if by_row else (model.trials, ones[:, None])
+    zero = all_zeros.sums(
+        own,
+        other,
+        cells.tile_edges[1 if by_row else 0],
+        all_zeros.Onto(
+            np.hstack([onto * scale, scale]) if inspect else onto * scale,
+            np.hstack([products * scale, scale]) if inspect else products * scale,
+            scale if with_loss else None,
+            scale if inspect else None,
+        ),
+        logistic=sized or model.family.has_trials,
+        groups=groups and groups._replace(lengths=groups.lengths * scale[:, 0]),
+    )
+    mean, weight, loss, square, by_group = (part * own_trials[:, None] for part in zero)
+    found = {
+        "gradient": -mean[:, : onto.shape[1]],
+        "hessian": by_group if groups else weight[:, : products.shape[1]],
+    }
+    if with_loss:
+        found["loss"] = loss[:, 0]
+    if inspect:
+        squares = square[:, 0] * own_trials
+        found["moments"] = np.column_stack([squares - weight[:, -1], squares, mean[:, -1]])
+        found["constants"] = np.zeros((len(own), 2))
+    if sized:
+        _add_negative_binomial(cells, model, by_row, onto, products, groups, found)
+        return found
+    # The loss needs Σ x θ. The design, which `onto` is for columns, begins the other side.
+    observed = SparseProduct(cells.shape, other if with_loss else onto, by_row)
+    for tile in cells.non_zeros():
+        observed.add(tile, tile.values.astype(np.float32, copy=False))
+    found["gradient"] += observed.total[:, : onto.shape[1]]
+    if with_loss:
+        found["loss"] -= np.einsum("ij,ij->i", observed.total, own)
+    return found
+
+
+def poisson_moments(cells: Cells, model: Model) -> np.ndarray:
+    """Σ (x − μ)² − μ, Σ μ² and Σ μ, (columns, 3)."""
+    ones = all_zeros.Onto(np.ones((cells.shape[0], 1)))
+    means, squares = (
+        all_zeros.sums(power * model.right, model.left, cells.tile_edges[0], ones, logistic=False)[0][:, 0]
+        for power in (1, 2)
+    )
+    excess = squares - means
+    for tile in cells.non_zeros():
+        x, mean = tile.values.astype(np.float32), np.exp(np.minimum(links(tile, model.left, model.right), 40))
+        excess[tile.columns] += line_totals(tile, x * (x - 2 * mean), None, False)
+    return np.column_stack([excess, squares, means])
+
+
+def _add_negative_binomial(
+    cells: Cells,
+    model: Model,
+    by_row: bool,
+    onto: np.ndarray,
+    products: np.ndarray,
+    groups: Groups | None,
+    found: dict[str, np.ndarray],
+) -> None:
+    """What the non-zeros add to the sums that were `found` for zeros."""
+    gradient, hessian = (SparseProduct(cells.shape, thin, by_row) for thin in (onto, products))
+    for tile in cells.non_zeros():
+        kept, summed = (tile.rows, tile.columns) if by_row else (tile.columns, tile.rows)
+        x, slope = tile.values.astype(np.float32)[None], links(tile, model.left, model.right)[None]
+        if "moments" in found:
+            _add_inspection(tile, x[0], slope[0], model.dispersion[kept], found)
+        weight, loss = np.empty_like(x), np.zeros(x.size) if "loss" in found else None
+        fused.binomial(x, slope, x, weight, loss)
+        gradient.add(tile, slope[0])
+        hessian.add(tile, weight[0])
+        if groups:
+            members = groups.labels[summed], groups.lengths[summed].astype(float)
+            add_by_line(tile.pointers, tile.indices, weight[0], *members, found["hessian"][kept], by_row)
+        if loss is not None:
+            found["loss"][kept] += line_totals(tile, loss, None, by_row)
+    found["gradient"] += gradient.total
+    if not groups:
+        found["hessian"] += hessian.total
+
+
+def _add_inspection(
+    tile: NonZeros,
+    x: np.ndarray,
+    theta: np.ndarray,
+    size: np.ndarray,
+    found: dict[str, np.ndarray],
+) -> None:
+    """Of the moments, only the squared residual ((x − μ) d)² depends on x, where d = 1 / (1 + μ / size)."""
+    odds = np.exp(np.minimum(theta, 40))
+    damped = x / (1 + odds)
+    excess = damped * (damped - 2 * size.astype(np.float32)[tile.indices] * odds / (1 + odds))
+    found["moments"][tile.columns, 0] += line_totals(tile, excess, None, False)
+    _add_constants(tile.indices, x, size, found["constants"][tile.columns])
+
+
+@compiled
+def _add_constants(indices: np.ndarray, x: np.ndarray, size: np.ndarray, sums: np.ndarray) -> None:
+    """A column repeats its small counts, so tally them and take each logarithm once."""
+    tally = np.zeros((len(size), _TALLIED), np.int32)
+    for at in range(len(x)):
+        j, count = indices[at], np.float64(x[at])
+        if count < _TALLIED and int(count) == count:
+            tally[j, int(count)] += 1
+        else:
+            constant, perfect = negative_binomial_entry(count, size[j], np.log(size[j]), math.lgamma(size[j]))
+            sums[j, 0] += constant
+            sums[j, 1] += perfect
+    for j in range(len(size)):
+        log, log_gamma = np.log(size[j]), math.lgamma(size[j])
+        for whole in range(1, _TALLIED):
+            if tally[j, whole]:
+                constant, perfect = negative_binomial_entry(np.float64(whole), size[j], log, log_gamma)
+                sums[j, 0] += tally[j, whole] * constant
+                sums[j, 1] += tally[j, whole] * perfect
