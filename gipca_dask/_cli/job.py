@@ -24,6 +24,7 @@ _KINDS = {
         "covariate_columns": "a list of names",
         "subject": "a column or a path",
         "batch": "a column or a path",
+        "along": "a column or a path",
         "tol": "a number",
         "max_iter": "a whole number",
         "seed": "a whole number",

@@ -10,6 +10,7 @@ from gipca_dask._cli.sources import sample_table, table_paths
 _HELP = {
     "subject": "whose sample each one is, where patients or donors gave several",
     "batch": "the technical group of each sample, whose effect is removed",
+    "along": "when or where each sample was taken",
 }
 _OPTIONS = re.compile(r", *[A-Za-z][\w-]*=")
 

@@ -36,6 +36,7 @@ from gipca_dask._solver.problem import Problem
 from gipca_dask._solver.ranks.selection import select
 from gipca_dask._solver.ranks.shape import Shape
 from gipca_dask._solver.ranks.space import Selection, Space
+from gipca_dask._sources.samples.along import along_coding, standardised
 from gipca_dask._sources.study import Study
 from gipca_dask._version import __version__
 
@@ -62,6 +63,7 @@ def fit(
     covariates: Any = None,
     subject: Any = None,
     batch: Any = None,
+    along: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -88,7 +90,11 @@ def fit(
         A table of samples, its path, or a `SampleTable`. Each column gets an effect on every feature.
     subject
         Whose sample each one is, where patients or donors gave several: a Series, a dict by sample id, a file
-        of one column, or the name of a column of `obs`. Tests and `trust` then count subjects, not samples.
+        of one column, or the name of a column of `obs`. Tests and `trust` then count subjects, not samples,
+        and a missing source is predicted from the subject's other samples too.
+    along
+        When or where each sample was taken: numbers or dates, given like `subject`, or a table of up to three
+        such columns. A missing source is then predicted from the sample's neighbours too.
     batch
         The technical group that each sample was measured in, in the same forms. Scores, the embedding and
         what the sources share are freed of it, while the batches may hold different kinds of sample.
@@ -112,7 +118,15 @@ def fit(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
     study = _open_study(
-        sources, request, covariates, client, checkpoint, storage_options, subject=subject, batch=batch
+        sources,
+        request,
+        covariates,
+        client,
+        checkpoint,
+        storage_options,
+        subject=subject,
+        batch=batch,
+        along=along,
     )
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         if record := run.journal.recall("result"):
@@ -156,6 +170,7 @@ def select_ranks(
     covariates: Any = None,
     subject: Any = None,
     batch: Any = None,
+    along: Any = None,
     client: Client | None = None,
     checkpoint: Location | None = None,
     time_limit: float | None = None,
@@ -187,7 +202,15 @@ def select_ranks(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
     )
     study = _open_study(
-        sources, request, covariates, client, checkpoint, storage_options, subject=subject, batch=batch
+        sources,
+        request,
+        covariates,
+        client,
+        checkpoint,
+        storage_options,
+        subject=subject,
+        batch=batch,
+        along=along,
     )
     with _running(study, request, client, checkpoint, time_limit, storage_options) as run:
         selection = run.select(run.pose())
@@ -263,7 +286,12 @@ class _Run:
             shrinkage=bool(self.request.shrinkage),
             tol=self.request.tol,
         )
-        return replace(problem, subjects=self.study.subjects.numbers if self.study.subjects else None)
+        subjects, along = self.study.subjects, self.study.along
+        return replace(
+            problem,
+            subjects=subjects.numbers if subjects else None,
+            positions=standardised(along, along_coding(along)) if along else None,
+        )
 
     @property
     def space(self) -> Space:

@@ -13,6 +13,7 @@ from gipca_dask._checkpoints.journal import Record
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._model import stored_imputation as stored
 from gipca_dask._model.detection_limits import limit_variables
+from gipca_dask._model.neighbourhood import design_node, neighbours_node
 from gipca_dask._model.reading import with_reading
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.embedding import embed
@@ -81,6 +82,9 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
         )
         nodes[f"/uncertainty/{node}"] = xr.Dataset(stored.uncertainty_variables(found, k))
         nodes = with_depths(nodes, problem.data, k, found.evidence[k].depths, found.evidence[k].noise)
+        if found.relation.neighbours:
+            nodes["/neighbours"] = design_node(study)
+            nodes[f"/neighbours/{node}"] = neighbours_node(found.relation.neighbours[k])
     if found.firm is not None:
         nodes["/"] = nodes["/"].assign(firm=("component", found.firm))
     nodes = with_scores(nodes, study, problem.data, factors.scores)
@@ -122,6 +126,8 @@ def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray)
         nodes["/"] = nodes["/"].assign(covariates=(("sample", "covariate"), study.covariates.values))
     if study.subjects is not None:
         nodes["/"] = nodes["/"].assign(subject=("sample", study.subjects.numbers))
+    if study.along is not None:
+        nodes["/"] = nodes["/"].assign(along=(("sample", "along_column"), study.along.values))
     for k, node in enumerate(node_names(study.names).values()):
         view, source, individual = data.sources[k], study.sources[k], scores[:, ranks.own(k)]
         observed = np.zeros(data.samples, bool)
@@ -165,10 +171,12 @@ def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
     nodes["/"] = nodes["/"].assign_coords(dimension=_numbers(embedding.shape[1]))
     for k, node in enumerate(node_names(nodes["/"].attrs["sources"]).values()):
         path, predictor, likeness = f"/imputation/{node}", completed.predictors[k], completed.likeness[k]
-        reliability = predictor.relative_strength(present[~present[:, k]]) * likeness
-        nodes[path] = with_absent(
-            nodes[path], present, k, predictor.choose, completed.predicted.scores[k], reliability
-        )
+        calibration, absent = stored.read_calibration(nodes[path]), present[~present[:, k]]
+        chosen, reliability = predictor.choose(absent), predictor.relative_strength(absent) * likeness
+        if completed.kriged:
+            chosen, reliability = calibration.with_neighbours(chosen, reliability, completed.kriged[k])
+        predicted = completed.predicted.scores[k]
+        nodes[path] = with_absent(nodes[path], present, k, predictor.choose, predicted, chosen, reliability)
         if format_version(nodes) > 2:
             nodes[path] = nodes[path].assign(
                 absent_reliability=("absent", reliability), absent_likeness=("absent", likeness)
@@ -182,18 +190,19 @@ def with_absent(
     k: int,
     choose: Callable[[np.ndarray], np.ndarray],
     predicted: np.ndarray,
+    chosen: np.ndarray,
     reliability: np.ndarray,
 ) -> xr.Dataset:
-    """Source k's imputation, for the samples that lack it. `choose` gives their patterns."""
-    calibration, absent = stored.read_calibration(imputation), present[~present[:, k]]
-    chosen = calibration.worthwhile(choose(absent))
-    expected = calibration.expected(chosen, reliability)[absent.any(axis=1)]
-    if (
-        not absent.any()
-    ):  # with no sample to impute, trust is that of a sample which has all the other sources
+    """Source k's imputation, for the samples that lack it. `choose` gives the patterns of sets of sources."""
+    calibration, imputed = (
+        stored.read_calibration(imputation),
+        present[~present[:, k]].any(axis=1) | (chosen > 0),
+    )
+    expected = calibration.expected(chosen, reliability)[imputed]
+    if not imputed.any():  # trust is then that of a sample which has all the other sources
         expected = calibration.expected(choose(np.arange(present.shape[1])[None] != k), np.ones(1))
     return imputation.assign(
-        absent_rule=("absent", chosen),
+        absent_rule=("absent", calibration.worthwhile(chosen)),
         absent_scores=(("absent", "axis"), predicted),
         trust=float(expected.mean()) if len(calibration.explained) > 1 else np.nan,
     )

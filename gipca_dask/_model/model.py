@@ -27,6 +27,7 @@ from gipca_dask._model.conclusions.survival import read_survival
 from gipca_dask._model.decomposition import Decomposition, check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.metadata import Metadata, align_metadata
+from gipca_dask._model.neighbourhood import smoothness
 from gipca_dask._model.prediction.categorical import CategoricalFiller
 from gipca_dask._model.prediction.filler import Filler
 from gipca_dask._model.transform import transform
@@ -264,6 +265,34 @@ class Model(Decomposition):
         errors = joint_score_errors(self._nodes)[:, selection.is_selected(self._nodes)]
         return self.joint_scores.copy(data=errors).rename("joint_score_errors")
 
+    @property
+    def smoothness(self) -> xr.DataArray:
+        """(component,): the share of each component's variance that is smooth in `along`, from 0 to 1.
+
+        It is what a sample's neighbours predict of its score, beyond what its subject's level does.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gipca_dask as gd
+        >>> random, days = np.random.default_rng(0), np.arange(100)
+        >>> values = np.outer(np.sin(days / 10), random.normal(size=30)) + random.normal(0, 0.3, (100, 30))
+        >>> model = gd.fit({"protein": gd.Source(values, "gaussian")}, along=dict(enumerate(days)))
+        >>> bool(model.smoothness[0] > 0.9)
+        True
+        """
+        if "along" not in self._root or not self._has_fitted_samples:
+            raise InputError(
+                "Smoothness belongs to a model that was fitted with along=, and to its own samples."
+            )
+        values = smoothness(
+            self._nodes["/"],
+            self._nodes["/neighbours"],
+            self.score_table().to_numpy(),
+            layout.presence(self._nodes),
+        )
+        return xr.DataArray(values, {"component": self._component_index()}, "component", "smoothness")
+
     def stability(
         self,
         refits: int = 6,
@@ -463,18 +492,20 @@ class Model(Decomposition):
         covariates: Any = None,
         subject: Any = None,
         batch: Any = None,
+        along: Any = None,
         client: "Client | None" = None,
     ) -> "Model":
         """The same model with new samples in place of its own, from any subset of the sources.
 
         `sources` is a dict by name, or a MuData or another collection, in memory or in a file. `covariates`,
-        `subject` and `batch` are as in `fit`. A batch that the model has not seen is aligned to the fitted
-        samples, which stay where they are.
+        `subject`, `batch` and `along` are as in `fit`. A batch that the model has not seen is aligned to the
+        fitted samples, which stay where they are. With no sources, ``transform({}, along=times)`` places
+        times or positions at which nothing was measured.
 
         Read their `joint_scores`, and `impute` the sources that they lack. The log-likelihood, the history
         and the deviance explained remain those of the fit.
         """
-        return Model(*transform(self._nodes, sources, covariates, subject, batch, client))
+        return Model(*transform(self._nodes, sources, covariates, subject, batch, along, client))
 
     def annotate(self, data: Any, *, key: str = "gipca") -> None:
         """Write the embedding and scores to `obsm`, and the loadings to `varm` of an AnnData or a MuData."""

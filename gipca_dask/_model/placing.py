@@ -9,6 +9,7 @@ import numpy as np
 from gipca_dask._model import layout
 from gipca_dask._model.categories import with_levels
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.neighbourhood import places_of, read_neighbours
 from gipca_dask._model.new_batches import with_new_effects
 from gipca_dask._model.stored_batches import batch_nodes, read_correction
 from gipca_dask._model.stored_imputation import read_own_model, read_supports
@@ -40,6 +41,8 @@ def place(nodes: Nodes, study: Study, data: TiledData, columns: list[np.ndarray]
         read_supports(imputations),
     )
     completed = Completed.of(observed, layout.read_predictors(nodes), supports, fixed)
+    if "/neighbours" in nodes:
+        completed = _with_neighbours(nodes, study, completed)
     if "scores" in nodes["/maps"]:
         scores = project(completed, fixed, nodes["/maps"]["scores"].values, np.dtype(float))
     else:  # the paper's estimator, which has no prior
@@ -72,6 +75,15 @@ def _factors(nodes: Nodes, columns: list[np.ndarray], scores: np.ndarray) -> Fac
         for read in (layout.read_coefficients, layout.read_dispersion)
     )
     return Factors(layout.read_ranks(nodes), scores, coefficients, dispersions)
+
+
+def _with_neighbours(nodes: Nodes, study: Study, completed: Completed) -> Completed:
+    places = places_of(study, nodes["/neighbours"], nodes["/"].attrs["provenance"]["options"]["seed"])
+    observed, models = completed.observed, []
+    for k, node in enumerate(layout.source_nodes(nodes, "neighbours").values()):
+        new = places[observed.samples_of(k)], observed.scores[k], completed.from_others(k)
+        models.append(read_neighbours(node).with_more(*new))
+    return completed.with_neighbours(models, places)
 
 
 def _most_likely(
@@ -112,8 +124,9 @@ def _place_in_version_1(nodes: Nodes, study: Study, data: TiledData, columns: li
     for k, (name, node) in enumerate(zip(layout.node_names(study.names).values(), imputations, strict=True)):
         choose = partial(version_1.choose, node["sources"].values, node["explained"].values)
         absent = np.flatnonzero(~present[:, k])
-        predicted = predictors.predict(node["weights"].values, choose(present[absent]), absent)
+        chosen = choose(present[absent])
+        predicted = predictors.predict(node["weights"].values, chosen, absent)
         nodes[f"/imputation/{name}"] = layout.with_absent(
-            node, present, k, choose, predicted, np.ones(len(absent))
+            node, present, k, choose, predicted, chosen, np.ones(len(absent))
         )
     return nodes

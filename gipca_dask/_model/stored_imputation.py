@@ -26,8 +26,8 @@ _REGRESSION_DIMS = {
     "weights": ("predictor", "axis"),
     "landmarks": ("landmark", "input_axis"),
     "bandwidth": (),
-    "patterns": ("rule", "source"),
-    "r_squared": ("rule",),
+    "patterns": ("pattern", "source"),
+    "r_squared": ("pattern",),
     "usual_variance": (),
 }
 _SUPPORT_DIMS = {

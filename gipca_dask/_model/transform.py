@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gipca_dask._errors import GipcaWarning
+from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.matrices.labelled import as_labels
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._model import layout, stored_batches
@@ -22,6 +22,7 @@ from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._passes.executor import open_executor
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.along import read_along, samples_in
 from gipca_dask._sources.samples.covariates import code_covariates
 from gipca_dask._sources.samples.subjects import read_subjects
 from gipca_dask._sources.study import Study, digest
@@ -31,15 +32,20 @@ if TYPE_CHECKING:
 
 
 def transform(
-    nodes: Nodes, sources: Any, covariates: Any, subject: Any, batch: Any, client: "Client | None"
+    nodes: Nodes, sources: Any, covariates: Any, subject: Any, batch: Any, along: Any, client: "Client | None"
 ) -> tuple[Nodes, dict[str, OpenedSource]]:
     fitted = layout.source_nodes(nodes)
     given, columns = {}, {name: np.arange(node.sizes["feature"]) for name, node in fitted.items()}
-    named = by_name(sources, fitted)
+    if along is not None and "along" not in nodes.get("/neighbours", xr.Dataset()).attrs:
+        raise InputError("the model was fitted without along=, so it cannot use any")
+    unmeasured = along is not None and (sources is None or (isinstance(sources, dict) and not sources))
+    named = {} if unmeasured else by_name(sources, fitted)
     for name, source in named.items():
         check_name(name, list(fitted))
         given[name], columns[name] = open_new(name, source, fitted[name], client)
-    samples, found = align_samples(list(given.values()), need_overlap=False)
+    samples, found = (
+        (samples_in(along), []) if unmeasured else align_samples(list(given.values()), need_overlap=False)
+    )
     positions = dict(zip(given, found, strict=True))
     study = Study(
         [given.get(name) or _absent(name, node) for name, node in fitted.items()],
@@ -48,6 +54,7 @@ def transform(
         code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
         subjects=read_subjects(subject, samples, sources, None),
         batches=read_new_batches(nodes, batch, samples, named, positions),
+        along=read_along(along, samples, sources, None),
     )
 
     ranks = layout.read_ranks(nodes)

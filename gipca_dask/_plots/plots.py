@@ -22,6 +22,7 @@ from gipca_dask._model.conclusions.importance import closest_links, ranked_links
 from gipca_dask._model.conclusions.survival import read_survival
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
 from gipca_dask._model.model import Model
+from gipca_dask._model.neighbourhood import fitted_axis
 from gipca_dask._model.rank_evidence import rank_evidence
 from gipca_dask._plots import (
     feature_plots,
@@ -249,7 +250,8 @@ class Plots:
     ) -> "Figure":
         """Scores along an ordered axis, one panel per component; by default the first four.
 
-        Without `along`, the axis is the samples' labels if they are numbers or dates, else their order.
+        Without `along`, the axis is the fit's, else the samples' labels if they are numbers or dates, else
+        their order. If the fit had `subject`, a line draws each subject's course.
         Samples are joined if neighbours are alike, and the sharpest excursions from that trend are labelled.
         Otherwise a line follows the medians along `along`.
         """
@@ -261,7 +263,14 @@ class Plots:
         axis, colour = self._axis(along, metadata), self._column(color, metadata)
         drawn = new_figure(figure, 8, 0.7 + 2 * max(len(chosen), 1))
         if chosen:
-            score_plots.draw_series(drawn, self._model, chosen, axis, colour, has_trend=along is not None)
+            score_plots.draw_series(
+                drawn,
+                self._model,
+                chosen,
+                axis,
+                colour,
+                has_trend=along is not None or "along" in self._model._root,
+            )
         else:
             say_instead(drawn.subplots(), "Scores", _NO_COMPONENTS)
         return drawn
@@ -489,6 +498,8 @@ class Plots:
         return None if wanted is None else shown_column(self._series(wanted, metadata))
 
     def _axis(self, along: str | pd.Series | None, metadata: Metadata | None) -> Column:
+        if along is None and (fitted := fitted_axis(self._model._nodes, self._samples)) is not None:
+            along = fitted
         if along is None:
             positions = numeric_labels(self._samples)
             if positions is None:

@@ -90,12 +90,17 @@ def draw_series(
     placed = np.flatnonzero(np.isfinite(axis.values))
     order = placed[np.argsort(axis.values[placed], kind="stable")]
     x = axis.values[order]
-    is_joined = np.all(np.diff(x) > 0) and any(
-        is_series(axis.values, one.scores(model)) for one in components
+    subjects = model._root["subject"].values if has_trend and "subject" in model._root else None
+    is_joined = (
+        subjects is None
+        and np.all(np.diff(x) > 0)
+        and any(is_series(axis.values, one.scores(model)) for one in components)
     )
     for axes, component in zip(panels, components, strict=True):
         scores = component.scores(model)
         shade = JOINT if component.owner is None else INDIVIDUAL
+        if subjects is not None:
+            _draw_courses(axes, subjects[order], x, scores[order])
         if is_joined:
             axes.plot(x, scores[order], color=shade if colour is None else MUTED, linewidth=1, zorder=0)
             for sample in excursions(axis.values, scores):
@@ -111,6 +116,15 @@ def draw_series(
         dress(axes, axis_label(model, component), axis.name if axes is panels[-1] else "", "score")
         axes.margins(y=0.1)
         axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def _draw_courses(axes: "Axes", subjects: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """A line through each subject's samples, which come in the order of `x`."""
+    courses = (
+        pd.DataFrame({"subject": subjects, "x": x, "y": y}).dropna().groupby(["subject", "x"])["y"].mean()
+    )
+    for _, course in courses.groupby("subject"):
+        axes.plot(course.index.get_level_values("x"), course, color=MUTED, linewidth=0.7, alpha=0.6, zorder=0)
 
 
 def draw_points(

@@ -15,6 +15,8 @@ Stability: TypeAlias = xr.DataArray | pd.Series | str | PathLike[str]
 
 _LEAST_STABLE = 0.7  # below this, a refit recovers less than half of a component's variance
 MEANINGS = {
+    "marginal": "The sources share it beyond chance only narrowly, or it was asked for by a given rank. "
+    "Another cohort may not have it.",
     "unstable": "Fits to half of the samples do not find it again: their closest component correlates with "
     f"it by less than {_LEAST_STABLE}.",
 }
@@ -24,6 +26,8 @@ def component_marks(model: Model, stability: pd.Series | None) -> dict[Component
     """Each mark is a key of `MEANINGS`."""
     marks: dict[Component, list[str]] = {one: [] for one in components_of(model)}
     for one, own in marks.items():
+        if one.owner is None and model.firm is not None and not model.firm.sel(component=one.key):
+            own.append("marginal")
         if stability is not None and stability[one.key] < _LEAST_STABLE:
             own.append("unstable")
     return marks

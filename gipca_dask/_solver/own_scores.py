@@ -35,6 +35,11 @@ class OwnScores:
         """The source of each column of `side_by_side`."""
         return np.repeat(np.arange(len(self.scores)), [part.shape[1] for part in self.scores])
 
+    def samples_of(self, k: int) -> np.ndarray:
+        """In the order of source k's rows."""
+        samples = np.flatnonzero(self.present[:, k])
+        return samples[np.argsort(self.rows[samples, k])]
+
     def side_by_side(self, samples: np.ndarray | slice) -> np.ndarray:
         """(samples, all axes), with 0 where a sample lacks a source."""
         rows = self.rows[samples]

@@ -87,6 +87,7 @@ class Problem:
     profiles: list[Profile]
     shrinkage: bool
     subjects: np.ndarray | None = None  # per sample: those with one number are not independent
+    positions: np.ndarray | None = None  # sample, axis: in time or space, in standard deviations
 
     @property
     def entries(self) -> float:
@@ -146,9 +147,16 @@ class Problem:
         return self.of_samples(kept), kept
 
     def of_samples(self, kept: np.ndarray) -> "Problem":
-        subjects = None if self.subjects is None else self.subjects[kept]
+        subjects, positions = (
+            None if known is None else known[kept] for known in (self.subjects, self.positions)
+        )
         return replace(
-            self, data=self.data.subset(kept), fixed=self.fixed[kept], keys=self.keys[kept], subjects=subjects
+            self,
+            data=self.data.subset(kept),
+            fixed=self.fixed[kept],
+            keys=self.keys[kept],
+            subjects=subjects,
+            positions=positions,
         )
 
     def alone(self, source: int) -> "Problem":

@@ -7,8 +7,10 @@ import numpy as np
 
 from gipca_dask._solver.imputation.completion import Completed
 from gipca_dask._solver.imputation.covariance import ScoreCovariance
+from gipca_dask._solver.imputation.neighbours import NeighbourModel
 from gipca_dask._solver.imputation.regression import LeftOut, ScoreRegression, Training, learn_regression
 from gipca_dask._solver.imputation.support import Support
+from gipca_dask._solver.kriging import Places
 from gipca_dask._solver.own_fits.own_fit import OwnFit
 from gipca_dask._solver.own_scores import OwnScores
 from gipca_dask._solver.problem import Problem
@@ -27,6 +29,7 @@ class Relation:
     part: Problem  # the subsample `kept` of the samples
     kept: np.ndarray
     left_out: list[LeftOut]  # for each source, by its rows in `part`
+    neighbours: tuple[NeighbourModel, ...] = ()  # likewise, where samples have subjects or positions
 
     @classmethod
     def of(cls, problem: Problem, fits: list[OwnFit]) -> "Relation":
@@ -39,18 +42,41 @@ class Relation:
         regressions, left_out = [], []
         for k, view in enumerate(part.data.sources):
             regression, found = learn_regression(training, k, [fit.above_noise for fit in fits])
-            rows = places[view.samples]
             regressions.append(regression)
-            left_out.append(
-                replace(
-                    found,
-                    predictions=found.predictions[rows].astype(view.dtype),
-                    included=found.included[rows],
-                )
-            )
+            left_out.append(found.of_rows(places[view.samples], view.dtype))
         supports = [Support.of(training, k, problem.fixed) for k in problem.sources]
         completed = Completed.of(observed, regressions, supports, problem.fixed)
-        return cls(fits, training, regressions, supports, completed, part, kept, left_out)
+        relation = cls(fits, training, regressions, supports, completed, part, kept, left_out)
+        return (
+            relation
+            if problem.subjects is None and problem.positions is None
+            else relation._with_neighbours(problem)
+        )
+
+    def _with_neighbours(self, problem: Problem) -> "Relation":
+        """Each source gains two patterns to calibrate: with neighbours of one's own subject, and without."""
+        count, observed = problem.data.samples, self.completed.observed
+        subjects = np.full(count, -1) if problem.subjects is None else problem.subjects
+        places = Places(
+            problem.keys, subjects, np.zeros((count, 0)) if problem.positions is None else problem.positions
+        )
+        units, models, left_out = np.arange(count) if problem.subjects is None else subjects, [], []
+        for k, (view, found) in enumerate(zip(self.part.data.sources, self.left_out, strict=True)):
+            samples, guesses = self.kept[view.samples], self.completed.from_others(k)
+            rows, gains = observed.rows[samples, k], []
+            guessed = guesses[rows].any(axis=1, keepdims=True)
+            guesses[rows] = found.singly * guessed
+            model = NeighbourModel.learn(places[observed.samples_of(k)], observed.scores[k], guesses)
+            without_subject = found.predictions[:, :1].sum(axis=1) * guessed
+            for kind, theirs in enumerate([guesses[rows], without_subject]):
+                kriged = model.predict(places[samples], theirs, other_subjects=bool(kind))
+                included = (kriged.kinds == kind) & (kriged.gains > 0)
+                found = found.extended(observed.scores[k][rows], kriged.scores, included, units[samples])
+                gains.append(kriged.gains[included].mean() if included.any() else np.inf)
+            models.append(replace(model, usual_gains=np.array(gains)))
+            left_out.append(found)
+        completed = self.completed.with_neighbours(models, places)
+        return replace(self, completed=completed, left_out=left_out, neighbours=tuple(models))
 
     @property
     def covariance(self) -> ScoreCovariance:

@@ -23,9 +23,10 @@ from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
+from gipca_dask._sources.samples.along import read_along
 from gipca_dask._sources.samples.batches import check_batches, read_batches
 from gipca_dask._sources.samples.covariates import Covariates, code_covariates
-from gipca_dask._sources.samples.sample_columns import SampleGroups
+from gipca_dask._sources.samples.sample_columns import SampleAxes, SampleGroups
 from gipca_dask._sources.samples.subjects import Subjects, read_subjects
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class Study:
     rules: int = RULES  # of reading: a checkpoint goes on under those that it began with
     subjects: Subjects | None = None
     batches: dict[str, SampleGroups] = field(default_factory=dict)  # of the sources that have any
+    along: SampleAxes | None = None
 
     @classmethod
     def open(
@@ -55,6 +57,7 @@ class Study:
         rules: int = RULES,
         subject: Any = None,
         batch: Any = None,
+        along: Any = None,
     ) -> "Study":
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
@@ -73,6 +76,7 @@ class Study:
             rules,
             read_subjects(subject, samples, sources, storage_options),
             read_batches(batch, samples, sources, by_name, storage_options),
+            read_along(along, samples, sources, storage_options),
         )
 
     @property
@@ -162,6 +166,8 @@ class Study:
             "the sample ids' digest": digest(_hashes(self.samples), *self.positions),
             "the covariates' digest": digest(self.covariates.values),
         }
+        if self.along is not None:
+            identity["the digest of along"] = digest(self.along.values)
         if self.subjects is not None:
             identity["the subjects' digest"] = digest(self.subjects.numbers)
         for name, batches in self.batches.items():

@@ -29,8 +29,9 @@ def about_fit(
     if selection:
         messages += about_selection(study, request, selection)
     if (empty := study.samples[~found.relation.completed.observed.present.any(axis=1)]).size:
+        basis = "their neighbours' values or the means" if found.relation.neighbours else "the means"
         messages.append(
-            f"{len(empty):,} samples have no data in any source, and get the means: {examples(empty)}."
+            f"{len(empty):,} samples have no data in any source, and get {basis}: {examples(empty)}."
         )
     # Own fits discount overdispersed features. A search does not, nor does a lone source at a given rank.
     discounted = request.shrinkage and (

@@ -15,7 +15,8 @@ _FEWEST_FAR, _LEAST_FAR_SHARE = 3, 0.02
 def about_imputation(nodes: Nodes, samples: pd.Index) -> list[str]:
     present, messages = layout.presence(nodes), []
     for has, (name, node) in zip(present.T, layout.source_nodes(nodes, "imputation").items(), strict=True):
-        count, trust = int((~has & present.any(axis=1)).sum()), float(node["trust"])
+        imputed = present[~has].any(axis=1) | (node["absent_rule"].values > 0)
+        count, trust = int(imputed.sum()), float(node["trust"])
         far = (
             samples[~has][node["absent_likeness"].values < FAR] if "absent_likeness" in node else samples[:0]
         )

@@ -20,6 +20,7 @@ def about_labels(study: Study) -> list[str]:
         *study.covariates.cautions,
         *(study.subjects.cautions if study.subjects else ()),
         *dict.fromkeys(text for batches in study.batches.values() for text in batches.cautions),
+        *(study.along.cautions if study.along else ()),
     ]
 
 

@@ -12,6 +12,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.recalibration import recalibration_sums
 from gipca_dask._passes.tiled_data import Job
 from gipca_dask._solver.factors import Factors
+from gipca_dask._solver.imputation.neighbours import Kriged
 from gipca_dask._solver.imputation.regression import LeftOut
 from gipca_dask._solver.problem import Problem, Profile, model_job
 
@@ -36,6 +37,24 @@ class Calibration:
     def expected(self, chosen: np.ndarray, reliability: np.ndarray) -> np.ndarray:
         """The share of deviance expected to be explained, for samples with these patterns."""
         return self.explained[self.worthwhile(chosen)] * reliability
+
+    def with_neighbours(
+        self, chosen: np.ndarray, reliability: np.ndarray, kriged: Kriged
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The patterns and reliabilities of samples once their neighbours count too.
+
+        The last two patterns are for them. On left-out samples, neighbours removed the share G of what the
+        other sources left. A sample whose neighbours are further off gets that much less of it.
+        """
+        patterns = len(self.explained) - 2 + kriged.kinds
+        usual = max(self.explained[1], 0) if len(self.explained) > 3 else 0
+        removed = (self.explained[patterns] - usual) / (1 - usual + 1e-300) * np.minimum(kriged.gains, 1)
+        expected, helps = (
+            1 - (1 - self.expected(chosen, reliability)) * (1 - removed),
+            removed > LEAST_EXPLAINED,
+        )
+        shares = np.minimum(expected / np.where(helps, self.explained[patterns], 1), 1)
+        return np.where(helps, patterns, chosen), np.where(helps, shares, reliability)
 
     def worthwhile(self, chosen: np.ndarray) -> np.ndarray:
         return np.where(self.explained[chosen] > LEAST_EXPLAINED, chosen, 0)

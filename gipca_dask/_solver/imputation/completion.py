@@ -1,14 +1,16 @@
 """Every source's scores for every sample: its own where it has the source, and else predicted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._solver.factors import BAND
+from gipca_dask._solver.imputation.neighbours import Kriged, NeighbourModel
 from gipca_dask._solver.imputation.support import Support
+from gipca_dask._solver.kriging import Places
 from gipca_dask._solver.own_scores import OwnScores
 
 
@@ -31,6 +33,7 @@ class Completed:
     predictors: Sequence[Predictor]
     predicted: OwnScores  # of the sources that samples lack
     likeness: list[np.ndarray]  # for each source, of the samples that lack it: see `Support`
+    kriged: tuple[Kriged, ...] = ()  # likewise, where samples have subjects or positions
 
     @classmethod
     def of(
@@ -50,6 +53,28 @@ class Completed:
                         values, has, fixed[samples[band]], observed.owners
                     )
         return cls(observed, predictors, OwnScores.of(predicted, absent, len(present)), likeness)
+
+    def with_neighbours(self, models: list[NeighbourModel], places: Places) -> "Completed":
+        kriged = tuple(
+            model.predict(places[~has], guesses)
+            for model, has, guesses in zip(
+                models, self.observed.present.T, self.predicted.scores, strict=True
+            )
+        )
+        return replace(
+            self, predicted=replace(self.predicted, scores=[one.scores for one in kriged]), kriged=kriged
+        )
+
+    def from_others(self, k: int) -> np.ndarray:
+        """(row of source k, axis): what its samples' other sources predict of it."""
+        observed, samples = self.observed, self.observed.samples_of(k)
+        guesses, others = np.empty_like(observed.scores[k]), np.arange(len(self.predictors)) != k
+        for band in spans(len(samples), BAND):
+            rows = samples[band]
+            guesses[band] = self.predictors[k].predict(
+                observed.side_by_side(rows), observed.present[rows] & others
+            )
+        return guesses
 
     def filled(self, samples: np.ndarray | slice) -> np.ndarray:
         """(samples, all axes)"""

@@ -5,7 +5,7 @@ scores fills in the other sources that a sample lacks. One regression for each s
 ridge on their scores, and on their closeness to landmark samples, through which it can bend.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,6 +76,29 @@ class LeftOut:
     included: np.ndarray  # row, pattern
     is_clear: np.ndarray  # pattern: the predictions beat the mean by over a standard error
     design_effect: np.ndarray  # pattern: how many samples tell as much as one independent sample
+    singly: np.ndarray  # row, axis: as the samples came, each left out alone
+
+    def of_rows(self, rows: np.ndarray, dtype: np.dtype) -> "LeftOut":
+        by_row = {"predictions": self.predictions[rows].astype(dtype), "included": self.included[rows]}
+        return replace(self, **by_row, singly=self.singly[rows])
+
+    def extended(
+        self, responses: np.ndarray, guesses: np.ndarray, included: np.ndarray, units: np.ndarray
+    ) -> "LeftOut":
+        """With one more pattern, whose `guesses` (row, axis) hold for the rows `included`."""
+        enough = included.sum() >= _FEWEST_SAMPLES
+        _, deviates, effect = (
+            _judged(responses[included], guesses[included], units[included]) if enough else (0, 0, 1)
+        )
+        return replace(
+            self,
+            predictions=np.concatenate(
+                [self.predictions, guesses[:, None]], axis=1, dtype=self.predictions.dtype
+            ),
+            included=np.column_stack([self.included, included & enough]),
+            is_clear=np.append(self.is_clear, deviates > 1),
+            design_effect=np.append(self.design_effect, effect),
+        )
 
 
 class Training:
@@ -153,6 +176,8 @@ def learn_regression(
         predictions[rows[tried], index - 1] = guesses = ridge.left_out(predictors, tried)
         included[rows[tried], index], figures[index] = True, _judged(responses[tried], guesses, units[tried])
 
+    singly = np.zeros((len(present), width))
+    singly[rows] = ridge.left_out_singly()
     straight, bent = np.split(ridge.coefficients, [1 + len(strong)])
     usual = float(training.covariance.predictable(present[rows] & others, k).mean())
     weights = np.vstack([straight, whitening @ bent])
@@ -160,7 +185,7 @@ def learn_regression(
         ScoreRegression(
             training.covariance, k, weights, landmarks, bandwidth, patterns, figures[:, 0], usual
         ),
-        LeftOut(predictions, included, figures[:, 1] > 1, figures[:, 2]),
+        LeftOut(predictions, included, figures[:, 1] > 1, figures[:, 2], singly),
     )
 
 
@@ -169,7 +194,13 @@ def _no_regression(training: Training, k: int, width: int) -> tuple[ScoreRegress
     arrays = np.zeros((1 + inputs, width)), np.zeros((0, inputs))
     return (
         ScoreRegression(training.covariance, k, *arrays, 1.0, np.zeros((1, sources), bool), np.zeros(1), 0.0),
-        LeftOut(np.zeros((count, 0, width)), np.ones((count, 1), bool), np.zeros(1, bool), np.ones(1)),
+        LeftOut(
+            np.zeros((count, 0, width)),
+            np.ones((count, 1), bool),
+            np.zeros(1, bool),
+            np.ones(1),
+            np.zeros((count, width)),
+        ),
     )
 
 
@@ -188,7 +219,7 @@ def _patterns(present: np.ndarray, training: np.ndarray, k: int) -> np.ndarray:
 
 def _judged(responses: np.ndarray, guesses: np.ndarray, units: np.ndarray) -> tuple[float, float, float]:
     """R², the gain over 0 in its standard errors, and the design effect; subjects are the `units`."""
-    errors = responses - guesses
+    errors, units = responses - guesses, units if np.ptp(units) else np.arange(len(units))
     gains = np.bincount(units, np.sum(responses**2 - errors**2, axis=1))[np.unique(units)]
     products, totals = (guesses - guesses.mean(axis=0)) * errors, np.zeros((units.max() + 1, errors.shape[1]))
     np.add.at(totals, units, products)

@@ -9,13 +9,13 @@ _SAMPLES_TO_TUNE_ALONE = 200
 _EXACT_UP_TO = 300  # samples; with more, their leverages are about equal
 
 
-def model_weights(errors: np.ndarray, count: float) -> np.ndarray:
+def model_weights(errors: np.ndarray, count: float, freedom: float = 1.0) -> np.ndarray:
     """Weights (model, response) for averaging models with these left-out squared errors, on `count` samples.
 
     They are e^(−n/2), where e blends the response's error with that of all of them: few samples can choose
-    only one model for all.
+    only one model for all, and so can responses with little `freedom`.
     """
-    errors, alone = errors + 1e-300, count / (count + _SAMPLES_TO_TUNE_ALONE)
+    errors, alone = errors + 1e-300, freedom * count / (count + _SAMPLES_TO_TUNE_ALONE)
     scores = (
         -count
         / 2
@@ -57,12 +57,13 @@ class TunedRidge:
         self._weights = np.split(model_weights(errors, len(responses)), len(subsets))
         self._width = predictors.shape[1]
         self.coefficients = self._coefficients(self._paths)  # 1 + predictors, responses
-        if folds is None:
-            residuals = responses - _applied(self.coefficients, predictors)
-            leverage = sum(
-                path.basis**2 @ (path.shares.T @ part) for path, part in self._weighted(self._paths)
-            )
-            self._errors = residuals / np.maximum(1 - 1 / len(responses) - leverage, 1e-9)
+        residuals = responses - _applied(self.coefficients, predictors)
+        leverage = sum(path.basis**2 @ (path.shares.T @ part) for path, part in self._weighted(self._paths))
+        self._errors = residuals / np.maximum(1 - 1 / len(responses) - leverage, 1e-9)
+
+    def left_out_singly(self) -> np.ndarray:
+        """Each sample's prediction without it, but with the rest of its fold."""
+        return np.asarray(self._responses - self._errors)
 
     def left_out(self, predictors: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Predictions of the samples `rows` without them, from these `predictors` in place of their own.

@@ -27,25 +27,26 @@ def first_of_equal_rows(sketch: np.ndarray, features: int) -> np.ndarray:
     return alone if np.mean(sizes[sets] > _MOST_REPEATS) > _CHANCE_SHARE else first[sets]
 
 
-def count_copies(sketch: np.ndarray) -> np.ndarray | None:
+def count_copies(sketch: np.ndarray, noise_shares: np.ndarray) -> np.ndarray | None:
     """For each feature, the size of its set of copies; None if there are no copies.
 
     `sketch` (features, m) has the centred columns' products with random vectors, which keep their
     correlations. Features are compared only where the signs of random projections agree, so the cost is
-    linear in their number.
+    linear in their number. Copies must also agree more closely than their own noise would let them: it makes
+    up at least `noise_shares` of their variance.
     """
     count, width = sketch.shape
     lengths = np.linalg.norm(sketch, axis=1)
     varying = np.flatnonzero(lengths > 1e-9 * lengths.max(initial=0))
     unit, leaders = sketch / np.maximum(lengths, 1e-300)[:, None], np.arange(count)
-    random = np.random.default_rng(0)
+    random, least = np.random.default_rng(0), np.clip(1 - noise_shares / 4, _CORRELATION, 1 - 1e-6)
     for _ in range(_HASHES):
         free = varying[leaders[varying] == varying]
         signs = unit[free] @ random.standard_normal((width, _BITS + int(np.log2(count)) // 2)) > 0
         keys = (signs ^ signs[:, :1]) @ (1 << np.arange(signs.shape[1]))
         _, first, bucket = np.unique(keys, return_index=True, return_inverse=True)
         candidates = free[first[bucket]]
-        alike = np.abs(np.einsum("ij,ij->i", unit[free], unit[candidates])) > _CORRELATION
+        alike = np.abs(np.einsum("ij,ij->i", unit[free], unit[candidates])) > least[free]
         leaders[free[alike]] = candidates[alike]
         leaders = leaders[leaders]
     distinct = int(np.sum(leaders[varying] == varying))

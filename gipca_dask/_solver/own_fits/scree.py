@@ -55,7 +55,8 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     del first, probes
     varies = (profile.null_loss - profile.constants[:, 1] > 1e-3) & (squares > 1e-9)
     scale = np.where(varies, np.sqrt(rows / np.maximum(squares, 1e-9)), 0)[:, None]
-    multiples = copies.count_copies(sketch[:, axes:] * scale) if rows > _SKETCH else None
+    sampling = profile.counts / np.maximum(2 * (profile.null_loss - profile.constants[:, 1]), 1e-9)
+    multiples = copies.count_copies(sketch[:, axes:] * scale, sampling) if rows > _SKETCH else None
     shares = varies / (1 if multiples is None else multiples)
     roots = np.sqrt(shares)[:, None]
     if rough and profile.family.is_count:
