@@ -23,7 +23,7 @@ def read_new_batches(
     nodes: Nodes, batch: Any, samples: pd.Index, sources: Any, positions: dict[str, np.ndarray]
 ) -> dict[str, SampleGroups]:
     """For every source that was fitted in batches. `positions` are those of the sources that are given."""
-    batched, named = batch_nodes(nodes), as_sources(sources)
+    batched, named = batch_nodes(nodes), as_sources(sources) if sources else {}
     if batch is not None and not batched:
         raise InputError("the model was fitted without batch=, so it cannot use any")
     for name, source in named.items():

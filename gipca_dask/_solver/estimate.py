@@ -142,7 +142,8 @@ def _own_fits(
     all_bounds = []
     for k, view in enumerate(problem.data.sources):
         least = min(len(space.least.components(k)), view.features, len(view.rows))
-        all_bounds.append(RankBounds(least, max(least, space.cap)))
+        repeated = 0 if problem.subjects is None else np.sum(np.bincount(problem.subjects[view.samples]) > 1)
+        all_bounds.append(RankBounds(least, max(least, space.cap), subjects=int(repeated)))
     alone = fit_alone(problem, all_bounds, settings, journal, slot)
     history, converged = summed_history(alone), all(fit.state.converged for fit in alone)
     fits: list[OwnFit] = []

@@ -26,6 +26,7 @@ class RankBounds:
     least: int  # components
     most: int
     final: bool = False  # the fit is the user's model itself, so the family's likelihood stays as it is
+    subjects: int = 0  # with several samples: each one's level is an axis that its other samples can predict
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ def _subsample_control(problem: Problem, bounds: RankBounds, began: Start) -> St
 
 def _rank(problem: Problem, bounds: RankBounds, began: Start) -> int:
     rows, distinct = problem.data.samples, round(float(np.sum(1 / began.copies)))
-    spare = _SPARE_AXES if min(rows, distinct) <= _SHARP_FROM else _FEW_SPARE_AXES
+    spare = _SPARE_AXES + bounds.subjects if min(rows, distinct) <= _SHARP_FROM else _FEW_SPARE_AXES
     return max(
         bounds.least, min(began.above_noise + spare, bounds.most, distinct, rows - problem.fixed.shape[1])
     )
