@@ -237,7 +237,7 @@ class Model(Decomposition):
         for name in given:
             check_name(name, self.sources)
         values: dict[int, np.ndarray] = {}
-        if not self._has_fitted_samples or self[target]["observed"].all():
+        if not self._has_fitted_samples or self[target]["observed"].all() or "level" in self[target]:
             return values
         for k, (name, node) in enumerate(layout.source_nodes(self._nodes).items()):
             if name == target or node.sizes["feature"] > _NARROW:
