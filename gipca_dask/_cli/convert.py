@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_storage_option, storage_options
-from gipca_dask._cli.sources import parse_source
+from gipca_dask._cli.sources import Specification, add_part, add_part_option, flagged_parts, parse_source
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
 
@@ -19,11 +19,13 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument(
         "input",
+        nargs="?",
         metavar="PATH[,KEY=VALUE...]",
         help="the input, with options as in --source; none is required",
     )
     parser.add_argument("store", nargs="?", metavar="STORE", help="the Zarr store to write")
     parser.add_argument("--out", metavar="STORE", help="the same, as a flag")
+    add_part_option(parser, "in place of the input, its parts, with options as in --source")
     add_overwrite_option(parser)
     add_storage_option(parser)
     add_json_option(parser)
@@ -34,9 +36,13 @@ def run(arguments: argparse.Namespace) -> None:
     from gipca_dask._sources.conversion import convert, describe_store
     from gipca_dask._sources.source import Source
 
+    if (arguments.input is None) == (arguments.part is None):
+        raise InputError("Give an input, or else its parts: gipca convert --part PART=PATH ... --out STORE.")
     if (arguments.store is None) == (arguments.out is None):
         raise InputError("Name the store to write, once: gipca convert INPUT --out STORE.")
-    _, options = parse_source(f"input={arguments.input}")
+    options: Specification = {"path": {}} if arguments.part else parse_source(f"input={arguments.input}")[1]
+    for part, specification in flagged_parts(arguments):
+        add_part(options, part, specification)
     source = convert(
         Source(options.pop("path"), **options),
         arguments.out or arguments.store,

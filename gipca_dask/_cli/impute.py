@@ -15,7 +15,14 @@ from gipca_dask._cli.flags import (
     unknown,
 )
 from gipca_dask._cli.results import Results, add_level_option
-from gipca_dask._cli.sources import build_sources, input_paths, number_or_text, parse_source
+from gipca_dask._cli.sources import (
+    add_part_option,
+    build_sources,
+    flagged_parts,
+    input_paths,
+    number_or_text,
+    parse_source,
+)
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
 
@@ -33,6 +40,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="NAME[=PATH,...]",
         help="the source to impute; add its path and options, as for `gipca fit`, if its file has moved",
     )
+    add_part_option(parser, "a part of the source whose file has moved, with any options that have changed")
     parser.add_argument("--out", required=True, metavar="PATH", help=".zarr, .csv, .tsv, .csv.gz or .tsv.gz")
     parser.add_argument(
         "--missing",
@@ -72,6 +80,13 @@ def run(arguments: argparse.Namespace) -> None:
         inputs += input_paths({name: moved})
     if name not in model.sources:
         raise unknown(name, model.sources, "a source of this model")
+    for part, moved in flagged_parts(arguments):
+        if not isinstance(parts := files.setdefault(name, {"path": {}})["path"], dict):
+            raise InputError(f"Source {name!r} is not in parts. Give its file as --source {name}=PATH.")
+        if "part" in model[name] and part not in (known := sorted(set(model[name]["part"].values) - {""})):
+            raise unknown(part, known, f"a part of {name!r}")
+        files[name] = files[name] | {"path": parts | {part: parts.get(part, {}) | moved}}
+        inputs += input_paths({part: moved})
 
     source = build_sources({name: files[name]}, arguments)[name] if name in files else None
     companions |= given(arguments, "corrected")

@@ -175,7 +175,15 @@ def _converted(value: Any, kind: str, folder: str) -> Any:
 
 def _source(name: str, specification: Specification, folder: str) -> Specification:
     _check_kind(f"sources.{name}", specification, "a table")
-    if isinstance(specification.get("path"), list):
+    if "parts" in specification and "path" in specification:
+        raise InputError(f"[sources.{name}] takes a path or parts, not both.")
+    if (parts := specification.pop("parts", None)) is not None:
+        _check_kind(f"sources.{name}.parts", parts, "a table")
+        specification["path"] = {
+            part: _source(f"{name}.parts.{part}", one if isinstance(one, dict) else {"path": one}, folder)
+            for part, one in parts.items()
+        }
+    elif isinstance(specification.get("path"), list):
         _check_kind(f"sources.{name}.path", specification["path"], "a list of names")
         specification["path"] = [_resolved(path, folder) for path in specification["path"]]
     elif not isinstance(specification.get("path"), str):

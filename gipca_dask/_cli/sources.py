@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from gipca_dask._sources.tables.sample_table import SampleTable
 
 SOURCE_FORM = "NAME=PATH,family=FAMILY[,KEY=VALUE...]"
+_OF_THE_WHOLE = ("family", "batch", "top_features", "select_by", "keep_features", "keep_var")
 
-Specification = dict[str, Any]  # `path`, and the keywords of `Source`
+Specification = dict[str, Any]  # `path`, and the keywords of `Source`. The path may be a dict of parts.
 Splitter = Callable[..., Mapping[str, "Source"]]  # takes the path of a collection, and options
 
 
@@ -25,8 +26,29 @@ def add_source_option(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="NAME=PATH,...",
         help=f"{SOURCE_FORM}, once per source. FAMILY is gaussian, poisson, negative_binomial, binomial, "
-        "bernoulli or categorical. KEY is any option of Source, such as trials, offset, censored or columns",
+        "bernoulli or categorical. KEY is any option of Source, such as trials, offset, censored or columns. "
+        "For a source in parts, repeat its NAME with each file, and add part=PART",
     )
+
+
+def add_part_option(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--part", action="append", metavar="PART=PATH,...", help=f"{meaning}; once per part")
+
+
+def flagged_parts(arguments: argparse.Namespace) -> list[tuple[str, Specification]]:
+    pairs = (named(text, "--part", "PART=PATH[,KEY=VALUE...]") for text in arguments.part or [])
+    return [(part, _specification(rest)) for part, rest in pairs]
+
+
+def add_part(whole: Specification, part: str, specification: Specification) -> None:
+    """What can only be the whole source's may be given with any of its parts."""
+    if part in whole["path"]:
+        raise InputError(f"Two parts are named {part!r}.")
+    whole["path"][part] = own = dict(specification)
+    for key, value in specification.items():
+        of_the_whole = key in _OF_THE_WHOLE or (key, value) == ("offset", "library_size")
+        if of_the_whole and whole.setdefault(key, own.pop(key)) != value:
+            raise InputError(f"A source has one {key}, and its parts have {whole[key]!r} and {value!r}.")
 
 
 def parse_source(text: str) -> tuple[str, Specification]:
@@ -78,13 +100,14 @@ def _named_sources(
 
     options = {"storage_options": storage_options(arguments), **_specification(text)}
     try:
+        part = {"part": options.pop("part")} if "part" in options else {}
         path, family = options.pop("path"), options.pop("family", None)
         sources = split(path, **options) if split else sources_from(path, family, **options)
     except InputError as error:
         raise InputError(f"--source takes {SOURCE_FORM}, or a file of several sources: {error}") from error
     scratch = {"scratch": options["scratch"]} if "scratch" in options else {}
     keywords = {name: source.keywords() for name, source in sources.items()}
-    return {name: {"path": one.pop("data"), **one, **scratch} for name, one in keywords.items()}
+    return {name: {"path": one.pop("data"), **one, **scratch, **part} for name, one in keywords.items()}
 
 
 def number_or_text(text: str) -> float | str:
@@ -99,9 +122,15 @@ def specifications(arguments: argparse.Namespace, split: Splitter | None = None)
     given: dict[str, Specification] = {}
     for text in arguments.source or []:
         for name, specification in _named_sources(text, arguments, split).items():
-            if name in given:
-                raise InputError(f"Two sources are named {name!r}.")
-            given[name] = specification
+            part = specification.pop("part", None)
+            if name in given and (part is None or not isinstance(given[name]["path"], dict)):
+                raise InputError(
+                    f"Two sources are named {name!r}. If they are its parts, give each part=PART."
+                )
+            if part is None:
+                given[name] = specification
+            else:
+                add_part(given.setdefault(name, {"path": {}}), part, specification)
     found = {**(getattr(arguments, "job_sources", None) or {}), **given}
     if not found:
         raise InputError(f"There are no sources. Give each as --source {SOURCE_FORM}.")
@@ -124,6 +153,9 @@ def path_keys(specification: Specification) -> list[str]:
 def input_paths(sources: Mapping[str, Specification]) -> list[str]:
     single = [source[key] for source in sources.values() for key in path_keys(source)]
     lists = [source["path"] for source in sources.values() if isinstance(source.get("path"), list)]
+    lists += [
+        input_paths(source["path"]) for source in sources.values() if isinstance(source.get("path"), dict)
+    ]
     return single + [path for paths in lists for path in paths]
 
 

@@ -11,7 +11,8 @@ from gipca_dask._errors import GipcaWarning, InputError
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.scverse import is_mudata
 from gipca_dask._model.decomposition import Decomposition
-from gipca_dask._sources.tables.labels import likely_mismatch, match_labels
+from gipca_dask._sources.source import Source
+from gipca_dask._sources.tables.labels import likely_mismatch, match_labels, spelled
 
 
 def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
@@ -22,11 +23,17 @@ def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
     are NaN for samples that have none. `varm["gipca"]` has the joint loadings of all features, and
     `varm["gipca_<source>"]` a source's individual loadings; they are 0 for features that were not fitted.
     Each modality of a MuData gets the joint scores and its own source's results.
+    A dict, like that of a source in parts, has each of its values annotated.
     """
+    for part, one in data.items() if isinstance(data, dict) else [(None, data)]:
+        _annotate(model, one.data if isinstance(one, Source) else one, key, part)
+
+
+def _annotate(model: Decomposition, data: Any, key: str, part: object) -> None:
     if not hasattr(data, "obsm"):
         raise InputError(f"results are written to an AnnData or a MuData, not to a {type(data).__name__}")
     samples, names = _labels(model.joint_scores), as_labels(data.obs_names)
-    rows = _sample_rows(model, data)
+    rows = _sample_rows(model, data, part)
     if (rows < 0).all():
         raise InputError(
             f"none of the samples is in the model. Its ids are {examples(samples)}, and obs_names are "
@@ -37,24 +44,24 @@ def write_back(model: Decomposition, data: Any, *, key: str = "gipca") -> None:
             f"{(rows < 0).sum():,} of the {len(rows):,} samples are not in the model, "
             f"and their scores are NaN: {examples(names[rows < 0])}",
             GipcaWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     sources = list(model.sources)
-    _write_scores(model, data, sources, key)
+    _write_scores(model, data, rows, sources, key)
     if is_mudata(data):
-        _write_modalities(model, data, key)
+        _write_modalities(model, data, key, part)
     else:
         _write_loadings(model, data, [name for name in sources if _has_features(model[name], data)], key)
 
 
-def _write_modalities(model: Decomposition, data: Any, key: str) -> None:
+def _write_modalities(model: Decomposition, data: Any, key: str, part_name: object) -> None:
     names = as_labels(data.var_names)
     stacked = np.zeros((len(names), model.joint_scores.shape[1]))
     for modality, part in data.mod.items():
         # A source named after another modality is that one's, even if the two share their features.
         candidates = [name for name in model.sources if name == modality or name not in data.mod]
         own = sorted((name for name in candidates if _has_features(model[name], part)), key=modality.__ne__)
-        _write_scores(model, part, own, key)
+        _write_scores(model, part, _sample_rows(model, part, part_name), own, key)
         _write_loadings(model, part, own, key)
         if own:
             # `varmap` is as old as the last update(): it still says whose a feature is, but not where.
@@ -73,8 +80,7 @@ def _rows_in_modality(own: pd.Index, wanted: pd.Index, modality: str) -> np.ndar
     return np.where(found >= 0, found, match_labels(as_labels(f"{modality}:" + own.astype(str)), wanted))
 
 
-def _write_scores(model: Decomposition, data: Any, sources: list[str], key: str) -> None:
-    rows = _sample_rows(model, data)
+def _write_scores(model: Decomposition, data: Any, rows: np.ndarray, sources: list[str], key: str) -> None:
     data.obsm[f"X_{key}"] = _take(model.joint_scores, rows, np.nan)
     if model.format_version > 1:
         data.obsm[f"{key}_embedding"] = _take(model.embedding, rows, np.nan)
@@ -112,12 +118,12 @@ def _find(own: pd.Index, wanted: pd.Index) -> np.ndarray:
     return match_labels(own, wanted)
 
 
-def _sample_rows(model: Decomposition, data: Any) -> np.ndarray:
+def _sample_rows(model: Decomposition, data: Any, part: object) -> np.ndarray:
     """By the model's ids, or by those that a source had before its options changed them."""
     names = as_labels(data.obs_names)
     # An id_map may exchange ids, so a tie goes to the source that was read from these data.
     found = [(0, _find(_labels(model.joint_scores), names))] + [
-        (1 if _has_features(source, data) else -1, match_labels(as_labels(source["given_id"].values), names))
+        (1 if _has_features(source, data) else -1, _by_given_id(source, names, part))
         for source in (model[name] for name in model.sources)
         if "given_id" in source
     ]
@@ -126,6 +132,25 @@ def _sample_rows(model: Decomposition, data: Any) -> np.ndarray:
     for _, others in found[1:] if is_mudata(data) else ():  # each modality may spell its ids in its own way
         rows = np.where(rows >= 0, rows, others)
     return rows
+
+
+def _by_given_id(source: xr.Dataset, names: pd.Index, part: object) -> np.ndarray:
+    """Parts may have had the same ids, as the barcodes of two runs are. Then the data are one part's."""
+    ids = as_labels(source["given_id"].values)
+    repeated = ids.duplicated(keep=False) & (ids != "")
+    if "part" not in source or not repeated.any():
+        return match_labels(ids, names)
+    parts = source["part"].values
+    found = {name: match_labels(ids.where(parts == name, ""), names) for name in sorted(set(parts) - {""})}
+    if part is not None and spelled(part) in found:
+        return found[spelled(part)]
+    best, second = sorted(found, key=lambda name: -(found[name] >= 0).sum())[:2]
+    if (found[best] >= 0).sum() == (found[second] >= 0).sum() > len(names) / 2:
+        raise InputError(
+            f"these ids are those of the parts {best!r} and {second!r} alike. Say which these data are: "
+            f"annotate({{{best!r}: data}})"
+        )
+    return max(found[best], match_labels(ids.where(~repeated, ""), names), key=lambda rows: (rows >= 0).sum())
 
 
 def _feature_rows(source: xr.Dataset, data: Any) -> np.ndarray:

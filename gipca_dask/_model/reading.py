@@ -34,6 +34,10 @@ def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) 
         ids = np.full(node.sizes["sample"], "", object)
         ids[positions] = text_labels(source.reading.given_ids)
         node = node.assign(given_id=("sample", ids))
+    if source.parts is not None:
+        parts = np.full(node.sizes["sample"], "", object)
+        parts[positions] = source.parts
+        node = node.assign(part=("sample", parts))
     return node.assign_attrs(reading=account)
 
 

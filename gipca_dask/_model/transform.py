@@ -23,6 +23,7 @@ from gipca_dask._passes.executor import open_executor
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.along import read_along, samples_in
+from gipca_dask._sources.samples.batches import with_parts_as_batches
 from gipca_dask._sources.samples.covariates import code_covariates
 from gipca_dask._sources.samples.subjects import read_subjects
 from gipca_dask._sources.study import Study, digest
@@ -47,6 +48,8 @@ def transform(
         (samples_in(along), []) if unmeasured else align_samples(list(given.values()), need_overlap=False)
     )
     positions = dict(zip(given, found, strict=True))
+    batched = [one for name, one in given.items() if name in stored_batches.batch_nodes(nodes)]
+    named = named and with_parts_as_batches(named, batched)
     study = Study(
         [given.get(name) or _absent(name, node) for name, node in fitted.items()],
         samples,

@@ -4,7 +4,7 @@ Tiles depend on the data's shape and chunks alone. Other workers then change onl
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.views import spans
@@ -16,6 +16,7 @@ _TILE_ENTRIES = (130_000, 4_000_000)
 _TILE_BYTES = 4_000_000
 _TILES_WANTED = 32
 _TILE_SIDES = (1024, 8192)  # the width that the kernels like, and the most that a tile is grown to
+_MOST_GROWTH = 4  # of a tile's height, to hold a chunk of one part of a source
 _LARGEST_BLOCK = 250_000_000
 _BLOCKS_WANTED = 64
 _ROOM_FOR_PACKED = 0.75  # of the cache; the rest is for subsamples
@@ -28,10 +29,12 @@ class Grid:
     row_bands: list[slice]
     column_bands: list[slice]
     tile: tuple[int, int]
+    heights: dict[int, int] = field(default_factory=dict)  # by a band's first row, where its tiles differ
 
     def tiles(self, rows: slice, columns: slice) -> tuple[list[slice], list[slice]]:
         """A block's tiles, counted from its corner."""
-        return spans(rows.stop - rows.start, self.tile[0]), spans(columns.stop - columns.start, self.tile[1])
+        height = self.heights.get(rows.start, self.tile[0])
+        return spans(rows.stop - rows.start, height), spans(columns.stop - columns.start, self.tile[1])
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,8 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
         shape = matrices[0].shape
         within_bytes = _TILE_BYTES // min(4, matrices[0].dtype.itemsize)
         tile = _tile_shape(shape, _common_chunks(matrices), min(tile_entries, within_bytes))
-        grids.append(Grid(*_cut(shape, tile, blocks, longest_side), tile))
+        grid = Grid(*_cut(shape, tile, blocks, longest_side), tile)
+        grids.append(_by_section(grid, matrices[0].sections()))
     share = 0.0 if cached else _ROOM_FOR_PACKED * resources.cache_bytes / stored_bytes
     return Plan(grids, stored_bytes, cached, share if share >= _BEST_COMPRESSION else 0.0)
 
@@ -108,6 +112,24 @@ def _cut(
 
     _, down, across = min(map(arrangement, range(least[1], max(least[1], min(most[1], pieces)) + 1)))
     return even_slices(shape[0], down, tile[0]), even_slices(shape[1], across, tile[1])
+
+
+def _by_section(grid: Grid, sections: list[tuple[int, int]]) -> Grid:
+    """Each tall part of a source starts a band, and has tiles of its own chunks, so none is decoded twice."""
+    height, end = grid.tile[0], grid.row_bands[-1].stop
+    stops = [*(top for top, _ in sections[1:]), end]
+    tall = {top: chunk for (top, chunk), stop in zip(sections, stops, strict=True) if stop - top > height}
+    if len(sections) == 1 or max(tall.values(), default=1) == 1:
+        return grid
+    tops, longest = sorted({0, *tall}), max(band.stop - band.start for band in grid.row_bands)
+    bands, heights = [], {}
+    for top, stop in zip(tops, [*tops[1:], end], strict=True):
+        chunk = tall.get(top, 1)
+        own = chunk * max(1, height // chunk) if chunk <= _MOST_GROWTH * height else height
+        for band in even_slices(stop - top, math.ceil((stop - top) / longest), own):
+            bands.append(slice(top + band.start, top + band.stop))
+            heights[top + band.start] = own
+    return Grid(bands, grid.column_bands, grid.tile, heights)
 
 
 def even_slices(length: int, count: int, unit: int = 1) -> list[slice]:

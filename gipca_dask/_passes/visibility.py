@@ -30,7 +30,7 @@ def places_of(matrices: Iterable[Matrix]) -> set[Place]:
     finder = _PlaceFinder()
     # Threads can read what cannot be pickled, and a cluster gives its own account of that.
     with suppress(Exception):
-        finder.dump([m.window(slice(0, 1), slice(0, 1)) for m in matrices if not m.in_memory])
+        finder.dump([matrix.corners() for matrix in matrices])
     return finder.found
 
 

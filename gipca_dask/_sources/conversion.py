@@ -18,7 +18,8 @@ from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._sources.opening.open_source import assemble
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource
 from gipca_dask._sources.opening.staging import Stager
-from gipca_dask._sources.source import CATEGORICAL, Source
+from gipca_dask._sources.samples.sample_columns import read_groups
+from gipca_dask._sources.source import CATEGORICAL, LIBRARY_SIZE, Source
 
 
 def convert(
@@ -47,7 +48,8 @@ def convert(
     check_source_output(out, storage_options)
     inputs = [
         value
-        for value in (source.data, source.trials, source.offset, source.keep_features, source.renaming.id_map)
+        for one in (source, *source.parts().values())
+        for value in (one.data, one.trials, one.offset, one.keep_features, one.renaming.id_map)
         if is_location(value)
     ]
     check_output(out, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
@@ -57,6 +59,8 @@ def convert(
         # The system's temporary folder may be small, or held in memory.
         scratch = Scratch(os.path.dirname(place.url))
     opened = assemble("", source, Stager(scratch, for_workers=False))
+    if source.in_parts and isinstance(opened.offset, Matrix):
+        raise InputError("a store keeps no matrix of offsets. Convert each part, and fit those as the parts")
     stored_family = None if opened.family == UNKNOWN else opened.family
     for caution in opened.reading.cautions:
         warnings.warn(f"The source {caution}", GipcaWarning, stacklevel=2)
@@ -70,8 +74,10 @@ def convert(
         opened.variants,
     )
     write_source(labelled, place, overwrite=overwrite)
-    offset = source.offset
-    if source.offset_obs is not None:
+    offset, batch = source.offset, source.batch
+    if source.in_parts:
+        offset, batch = _of_parts(source, opened)
+    elif source.offset_obs is not None:
         offset = opened.offset if opened.samples is None else pd.Series(opened.offset, opened.samples)
         message = f"The offset {source.offset_obs!r} is not stored. Give it again with the store's path."
         warnings.warn(message, GipcaWarning, stacklevel=2)
@@ -81,10 +87,27 @@ def convert(
         offset=offset,
         dispersion=source.dispersion,
         zero_samples=source.zero_samples,
-        batch=source.batch,
+        batch=batch,
         censored=source.censored,
         storage_options=storage_options,
     )
+
+
+def _of_parts(source: Source, opened: OpenedSource) -> tuple[Any, Any]:
+    """The offset and the batches that make the store the same source as its parts."""
+    offset: Any = LIBRARY_SIZE if opened.library_size else opened.offset
+    batch, lost = None if source.batch is False else source.batch, []
+    if isinstance(offset, np.ndarray):
+        offset, lost = pd.Series(offset, opened.samples), ["the parts' offsets"]
+    if source.batch is None:
+        batch, lost = pd.Series(opened.parts, opened.samples), [*lost, "the parts as batches"]
+    elif isinstance(batch, str):  # it may name a column of obs, which the store does not have
+        groups = read_groups("batch", batch, opened.samples, {"parts": source}, source.storage_options)
+        batch = pd.Series(np.array(groups.levels, object)[groups.codes], opened.samples)
+    if lost:
+        message = f"The store does not keep {', nor '.join(lost)}. Give them again with the store's path."
+        warnings.warn(message, GipcaWarning, stacklevel=3)
+    return offset, batch
 
 
 def _stored_trials(opened: OpenedSource) -> Matrix | float | None:

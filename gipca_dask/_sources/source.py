@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._errors import InputError, check_choice
+from gipca_dask._errors import InputError, about, check_choice
 from gipca_dask._io.locations import Location, StorageOptions, shown
-from gipca_dask._io.matrices.labelled import suggestion
+from gipca_dask._io.matrices.labelled import examples, suggestion
 from gipca_dask._io.read_options import ReadOptions, count, flag, names, parsed
+from gipca_dask._io.readers.bismark import is_coverage_file
 from gipca_dask._io.readers.formats import is_file_list, is_location
+from gipca_dask._sources.tables.labels import spelled
 from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
 CATEGORICAL = "categorical"
@@ -34,6 +36,9 @@ _OWN_OPTIONS = (
     "columns",
     "batch",
 )
+# Of a source in parts. All its parts have the same of the first, and none has its own of the second.
+_COMMON = ("family", "dispersion", "zero_samples", "censored", "columns")
+_OF_THE_WHOLE = ("top_features", "select_by", "batch")
 
 
 class Source:
@@ -44,6 +49,8 @@ class Source:
     data
         A path or URL, or a DataFrame, DataArray, AnnData, or NumPy, SciPy sparse, Dask or Zarr array.
         NaN is missing. Samples are matched by label between sources, and by position if they have none.
+        A dict is one source in parts with different samples, such as one file for each lab. Their features
+        are united by label. A part may be a `Source`, whose own options come before those given here.
     family
         "gaussian", "poisson", "binomial", "bernoulli", "negative_binomial", or "categorical" for a table of
         words or codes. Genotypes, Bismark files and stores that record a family need none.
@@ -63,7 +70,8 @@ class Source:
     columns
         For a categorical source: the columns of the table to fit; by default all.
     batch
-        This source's batches, in place of those that `fit` is given, and in the same forms.
+        This source's batches, in place of those that `fit` is given, and in the same forms. The parts of a
+        source are its batches, unless it has others, or batch=False.
     trials_layer, offset_obs
         Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
     storage_options
@@ -119,10 +127,60 @@ class Source:
         self.renaming = Renaming.take_from(options)
         others = ("family", *_OWN_OPTIONS, *RENAMING_OPTIONS, "storage_options", "scratch")
         self.options = ReadOptions.parse(options, others)
+        if self.in_parts:
+            self.data = _checked_parts(data)
+            self._take_from_parts()
         self._check()
 
+    @property
+    def in_parts(self) -> bool:
+        if not isinstance(self.data, dict):
+            return False
+        return self.family not in (None, CATEGORICAL) or not any(map(_is_column, self.data.values()))
+
+    def _take_from_parts(self) -> None:
+        if isinstance(self.batch, str) and self.batch.lower() == "false":
+            self.batch = False
+        shared = self.keywords()
+        for key, part in self.data.items():
+            own = part.keywords()
+            for name in own.keys() & _OF_THE_WHOLE:
+                raise InputError(f"part {key!r}: give {name}= to the whole source, and not to a part")
+            for name in own.keys() & _COMMON:
+                if shared.setdefault(name, own[name]) != own[name]:
+                    raise InputError(
+                        f"a source has one {name}: part {key!r} has {own[name]!r}, and not {shared[name]!r}"
+                    )
+                setattr(self, name, own[name])
+            self.scratch = self.scratch or part.scratch
+        for name in ("trials", "offset"):
+            if isinstance(getattr(self, name), list | tuple | np.ndarray):
+                raise InputError(
+                    f"{name} for several parts must be labelled by sample, or given to each part"
+                )
+
+    def parts(self) -> dict[str, "Source"]:
+        """Each with the options that it has from the whole. A source that is not in parts has none."""
+        if not self.in_parts:
+            return {}
+        choosing = ("data", "keep_features", "keep_var", *_OF_THE_WHOLE)
+        shared = {name: value for name, value in self.keywords().items() if name not in choosing}
+        parts = {}
+        for key, part in self.data.items():
+            own = part.keywords()
+            for rivals in (("trials", "trials_layer"), ("offset", "offset_obs"), ("layer", "obsm")):
+                if own.keys() & rivals:
+                    own = dict.fromkeys(rivals) | own
+            with about(f"part {key!r}"):
+                parts[key] = Source(
+                    **shared | own, storage_options=part.storage_options or self.storage_options
+                )
+        return parts
+
     def _check(self) -> None:
-        if self.batch is not None and self.family == CATEGORICAL:
+        if self.batch is False and not self.in_parts:
+            raise InputError("batch=False says that a source's parts are not batches, and this one has none")
+        if self.batch is not None and self.batch is not False and self.family == CATEGORICAL:
             raise InputError("a categorical source has no batch effects, so it takes no batch")
         if isinstance(self.trials, float) and self.trials <= 0:
             raise InputError(f"trials must be above 0, not {self.trials:g}")
@@ -168,6 +226,10 @@ class Source:
         keywords.pop("batch", None)  # a model keeps the batches themselves
         held = [keywords.get(name, 0.0) for name in ("trials", "offset")]
         on_disk = is_location(self.data) or is_file_list(self.data)
+        if self.in_parts:
+            recipes = {key: recipe for key, part in self.data.items() if (recipe := part.recipe())}
+            keywords["data"] = {key: {"path": one.pop("data"), **one} for key, one in recipes.items()}
+            on_disk = len(recipes) == len(self.data)
         return keywords if on_disk and all(isinstance(value, str | float) for value in held) else None
 
     def _printable(self) -> dict[str, Any]:
@@ -191,7 +253,35 @@ class Source:
         return f"Source({', '.join(f'{name}={_brief(value)}' for name, value in self._printable().items())})"
 
 
+def _is_column(value: Any) -> bool:
+    """A table of categories may be a dict of its columns, which are not parts."""
+    if is_file_list(value):
+        return not all(is_coverage_file(str(item)) for item in value)
+    return isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
+
+
+def _checked_parts(given: dict[Any, Any]) -> dict[str, Source]:
+    """A part is data, a `Source`, or its keywords with the data as "path", as in a job file."""
+    parts: dict[str, Source] = {}
+    for key, part in given.items():
+        if not (name := spelled(key)) or name in parts:
+            raise InputError(f"each part needs a name of its own, and one is called {key!r}")
+        with about(f"part {name!r}"):
+            if isinstance(part, dict) and "path" in part:
+                part = Source(part["path"], **{k: v for k, v in part.items() if k not in ("path", "data")})
+            elif part is None or isinstance(part, int | float):
+                raise InputError(f"a dict holds the parts of a source, and {part!r} is not data")
+            if isinstance(part.data if isinstance(part, Source) else part, dict):
+                raise InputError("a part cannot be in parts itself")
+            parts[name] = part if isinstance(part, Source) else Source(part)
+    if not parts:
+        raise InputError("the dict of parts is empty")
+    return parts
+
+
 def _brief(value: object) -> str:
+    if isinstance(value, dict) and all(isinstance(part, Source) for part in value.values()):
+        return f"<parts {examples(value, 6)}>"
     if hasattr(value, "shape"):
         return f"<{type(value).__name__} {' × '.join(map(str, value.shape))}>"
     small = isinstance(value, str | int | float) or (isinstance(value, list) and len(str(value[:6])) < 200)

@@ -24,7 +24,7 @@ from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.along import read_along
-from gipca_dask._sources.samples.batches import check_batches, read_batches
+from gipca_dask._sources.samples.batches import check_batches, read_batches, with_parts_as_batches
 from gipca_dask._sources.samples.covariates import Covariates, code_covariates
 from gipca_dask._sources.samples.sample_columns import SampleAxes, SampleGroups
 from gipca_dask._sources.samples.subjects import Subjects, read_subjects
@@ -63,6 +63,7 @@ class Study:
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, rules=rules)
         # What is recorded in words has no technical effects.
+        batched = with_parts_as_batches(sources, opened)
         by_name = {
             source.name: rows
             for source, rows in zip(opened, positions, strict=True)
@@ -75,7 +76,7 @@ class Study:
             coded,
             rules,
             read_subjects(subject, samples, sources, storage_options),
-            read_batches(batch, samples, sources, by_name, storage_options),
+            read_batches(batch, samples, batched, by_name, storage_options),
             read_along(along, samples, sources, storage_options),
         )
 

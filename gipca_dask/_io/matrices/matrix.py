@@ -28,6 +28,14 @@ class Matrix(ABC):
         """The part that one task reads, indexed from 0. It pickles without the values outside it."""
         return _Window(self, rows, columns)
 
+    def sections(self) -> list[tuple[int, int]]:
+        """Of each run of rows that is stored on its own: the first row, and the height of its chunks."""
+        return [(0, self.chunks[0])]
+
+    def corners(self) -> list["Matrix"]:
+        """Tiny windows that between them refer to every file that it reads."""
+        return [] if self.in_memory else [self.window(slice(0, 1), slice(0, 1))]
+
 
 class ArrayMatrix(Matrix):
     """A NumPy or CSR array that the caller already holds."""

@@ -63,6 +63,12 @@ class View(Matrix):
     densifies = False
     whole: Matrix
 
+    def sections(self) -> list[tuple[int, int]]:
+        return self.whole.sections()
+
+    def corners(self) -> list[Matrix]:
+        return self.whole.corners()
+
 
 class _Transposed(View):
     def __init__(self, whole: Matrix) -> None:
@@ -74,6 +80,9 @@ class _Transposed(View):
 
     def read(self, rows: slice, columns: slice) -> Values:
         return flip(self.whole.read(columns, rows))
+
+    def sections(self) -> list[tuple[int, int]]:
+        return [(0, self.chunks[0])]
 
     def window(self, rows: slice, columns: slice) -> Matrix:
         return _Transposed(self.whole.window(columns, rows))

@@ -63,7 +63,13 @@ def changed_lines(values: Lookup, observed: np.ndarray, imputation: xr.Dataset) 
     for axis in axes if shape[0] * shape[1] <= _ENTRIES_COMPARED else axes[:1]:
         if bands[axis] > _MOST_ENTRIES_READ:
             break
-        lines = _some(present[axis], places[axis], len(present[1 - axis]), bands[axis])
+        # Each part of a source is a file of its own, which may change alone.
+        starts = [top for top, _ in values.matrix.sections()] if axis == 0 else [0]
+        section = np.searchsorted(starts, places[axis][present[axis]], side="right")
+        length, band = len(present[1 - axis]) * len(starts), bands[axis] * len(starts)
+        lines = np.concatenate(
+            [_some(present[axis][section == k + 1], places[axis], length, band) for k in range(len(starts))]
+        )
         rows, columns = (present[0], lines) if axis else (lines, present[1])
         try:
             tile = replace(values, rows=places[0][rows], columns=places[1][columns]).read()

@@ -1,13 +1,15 @@
 """Opening a table of categories as a source."""
 
 import copy
+from dataclasses import replace
 
 import pandas as pd
 
-from gipca_dask._errors import InputError
-from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._errors import InputError, about
+from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._io.readers.formats import is_location
 from gipca_dask._sources.opening.opened import OpenedSource, Reading
+from gipca_dask._sources.opening.parts import stack_samples
 from gipca_dask._sources.source import CATEGORICAL, Source
 from gipca_dask._sources.tables.categories import Categories, Column, check_categories
 from gipca_dask._sources.tables.sample_table import SampleTable, read_sample_table
@@ -21,7 +23,7 @@ def open_categorical(name: str, source: Source, fitted: list[Column] | None = No
     for option in (option for option in (*_FOR_NUMBERS, *_CHOOSING) if option in source.keywords()):
         advice = ". Name the columns to fit in columns=" * (option in _CHOOSING)
         raise InputError(f"{option}= does not apply to categories{advice}")
-    table, left_out = _read(source), []
+    (table, parts), left_out = _read_parts(source) if source.in_parts else (_read(source), None), []
     if fitted is None:
         cautions, whole = check_categories(table), Categories.of(table)
         categories = whole.without_empty_columns()
@@ -38,7 +40,8 @@ def open_categorical(name: str, source: Source, fitted: list[Column] | None = No
         source.data, pd.DataFrame | pd.Series
     )
     reading = Reading(left_out=tuple(left_out), cautions=tuple(cautions), from_file=is_location(source.data))
-    return as_opened(name, categories, table.index if labelled else None, source.recipe(), reading)
+    samples = table.index if labelled or source.in_parts else None
+    return replace(as_opened(name, categories, samples, source.recipe(), reading), parts=parts)
 
 
 def as_opened(
@@ -58,6 +61,16 @@ def as_opened(
         reading=reading,
         categories=categories,
     )
+
+
+def _read_parts(source: Source) -> tuple[pd.DataFrame, pd.Categorical]:
+    tables = {}
+    for key, part in source.parts().items():
+        with about(f"part {key!r}"):
+            tables[key] = _read(part)
+    samples, parts = stack_samples({key: as_labels(table.index) for key, table in tables.items()})
+    table = pd.concat([table.astype(object) for table in tables.values()], ignore_index=True, sort=True)
+    return table.set_axis(samples), parts
 
 
 def _read(source: Source) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError, about
@@ -24,7 +25,8 @@ from gipca_dask._sources.opening.companions import (
 )
 from gipca_dask._sources.opening.likely_family import family_advice
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, Reading, take_samples
-from gipca_dask._sources.opening.selection import select_features
+from gipca_dask._sources.opening.parts import unite
+from gipca_dask._sources.opening.selection import keep_marked, marked_features, select_features
 from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import CATEGORICAL, FAMILIES, Source, checked_family
 
@@ -66,6 +68,8 @@ def open_source(name: str, source: Source, client: "Client | None" = None) -> Op
 def assemble(name: str, source: Source, stager: Stager, client: "Client | None" = None) -> OpenedSource:
     if source.family == CATEGORICAL:
         return open_categorical(name, source)
+    if source.in_parts:
+        return _assemble_parts(name, source, stager, client)
     given = Input.of(source.data, source.options.format, source.storage_options)
     if source.family is not None:
         _check_family_options(source, source.family)  # before a long conversion
@@ -99,10 +103,30 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
     )
     if source.renaming.given():
         opened = _renamed(opened, source, stager)
-    opened = select_features(opened, given, source, stager, client)
+    if source.keep_var is not None:
+        opened = keep_marked(opened, marked_features(opened, source), stager)
+    opened = select_features(opened, source, stager, client)
     if opened.data is data.values and not opened.data.in_memory and isinstance(given.data, Place):
         return _with_origin(opened, given, source)
     return opened
+
+
+def _assemble_parts(name: str, source: Source, stager: Stager, client: "Client | None") -> OpenedSource:
+    parts, marked, stager = {}, {}, stager.for_parts()
+    for key, part in source.parts().items():
+        with about(f"part {key!r}"):
+            parts[key] = assemble(name, part, stager, client)
+            if source.keep_var is not None:
+                marked[key] = marked_features(parts[key], part.replace(keep_var=source.keep_var))
+    whole, targets = unite(parts, source, stager)
+    opened = whole
+    if marked:  # what one part marks is kept in all
+        places = np.concatenate([targets[key][columns] for key, columns in marked.items()])
+        opened = keep_marked(opened, np.unique(places), stager)
+    opened = select_features(opened, source, stager, client)
+    return (
+        opened if opened.data is whole.data else replace(opened, reading=replace(opened.reading, origin=None))
+    )
 
 
 def _with_origin(opened: OpenedSource, given: Input, source: Source) -> OpenedSource:

@@ -56,6 +56,7 @@ class OpenedSource:
     reading: Reading = field(default_factory=Reading)
     censored: Censored | None = None  # its likelihood, if a gap means "too low to detect"
     categories: Categories | None = None  # of a categorical source, whose data are their indicators
+    parts: pd.Categorical | None = None  # of a source in parts: each row's
 
     @property
     def zero_samples_are_missing(self) -> bool:

@@ -21,11 +21,8 @@ if TYPE_CHECKING:
 
 
 def select_features(
-    opened: OpenedSource, given: Input, source: Source, stager: Stager, client: "Client | None"
+    opened: OpenedSource, source: Source, stager: Stager, client: "Client | None"
 ) -> OpenedSource:
-    if source.keep_var is not None:
-        with about("keep_var"):
-            opened = _keep(opened, _marked(opened, given, source), "keep_var", stager)
     if source.keep_features is not None:
         with about("keep_features"):
             opened = _keep_listed(opened, source, stager)
@@ -43,8 +40,14 @@ def _keep(opened: OpenedSource, positions: np.ndarray, option: str, stager: Stag
     return replace(take_features(opened, positions, stager), reading=reading)
 
 
-def _marked(opened: OpenedSource, given: Input, source: Source) -> np.ndarray:
-    var = feature_table(given, source.options)
+def keep_marked(opened: OpenedSource, positions: np.ndarray, stager: Stager) -> OpenedSource:
+    with about("keep_var"):
+        return _keep(opened, positions, "keep_var", stager)
+
+
+@about("keep_var")
+def marked_features(opened: OpenedSource, source: Source) -> np.ndarray:
+    var = feature_table(Input.of(source.data, source.options.format, source.storage_options), source.options)
     column = var[choose(source.keep_var, var.columns, "column", "var")]
     marks = column.astype(object).map(lambda mark: _MARKS.get(str(mark).lower()), na_action="ignore")
     if (wrong := column[marks.isna() & column.notna()]).size:

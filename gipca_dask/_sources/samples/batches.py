@@ -1,5 +1,6 @@
 """Which batch each sample was measured in, source by source."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +11,23 @@ from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._sources.opening.collections import as_sources
+from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.sample_columns import SampleGroups, read_groups
-from gipca_dask._sources.source import CATEGORICAL
+from gipca_dask._sources.source import CATEGORICAL, Source
 from gipca_dask._sources.tables.column_types import MOST_LEVELS_PER_SAMPLE
 from gipca_dask._sources.tables.labels import spelled
+
+
+def with_parts_as_batches(sources: Any, opened: Iterable[OpenedSource]) -> dict[str, Source]:
+    """The sources by name. Those `opened` in parts have these as batches, unless they say otherwise."""
+    named = as_sources(sources)
+    keys = {one.name: pd.Series(one.parts, one.samples) for one in opened if one.parts is not None}
+    for name, source in named.items():
+        if source.batch is False:
+            named[name] = source.replace(batch=None)
+        elif source.batch is None and name in keys and source.family != CATEGORICAL:
+            named[name] = source.replace(batch=keys[name])
+    return named
 
 
 def read_batches(
@@ -41,9 +55,21 @@ def read_batches(
                 found[name] = read_groups(
                     "batch", own, samples, {name: named[name]}, options, allow_gaps=True
                 )
+            if shared is not None and named[name].in_parts and _splits(shared, found[name], rows):
+                caution = (
+                    f"Source {name!r} is in parts, and has batches of its own, so it does not use the finer "
+                    "ones of batch=. To use those, give the source batch=False."
+                )
+                found[name] = replace(found[name], cautions=(*found[name].cautions, caution))
         elif shared is not None and not (name in named and named[name].family == CATEGORICAL):
             found[name] = shared
     return found
+
+
+def _splits(finer: SampleGroups, groups: SampleGroups, rows: np.ndarray) -> bool:
+    pairs = np.unique([groups.codes[rows], finer.codes[rows]], axis=1)
+    split = pairs[0, pairs[1] >= 0]
+    return len(split) > len(set(split))
 
 
 def check_batches(

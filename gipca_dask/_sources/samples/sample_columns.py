@@ -139,15 +139,20 @@ def _named_columns(
 
 def _obs_tables(sources: Any) -> Iterator[tuple[str, pd.DataFrame]]:
     """Under the ids that the fit uses. A modality is also described by the `obs` of its MuData."""
-    for name, source in as_sources(sources).items():
+    named = {
+        f"{name!r}{f', part {key!r}' * bool(key)}": part
+        for name, whole in as_sources(sources).items()
+        for key, part in (whole.parts() or {"": whole}).items()
+    }
+    for name, source in named.items():
         given = Input.of(source.data, source.options.format, source.storage_options)
         if "obsm" not in given.format.options:
             continue
         modality = source.options.modality or next(iter(given.parts()), None)
-        tables = {f"source {name!r}": given.sample_table(ReadOptions(modality=modality))}
-        stored = ids = as_labels(tables[f"source {name!r}"].index)
+        tables = {f"source {name}": given.sample_table(ReadOptions(modality=modality))}
+        stored = ids = as_labels(tables[f"source {name}"].index)
         if modality is not None:
-            tables[f"the MuData of {name!r}"] = given.sample_table(ReadOptions())
+            tables[f"the MuData of {name}"] = given.sample_table(ReadOptions())
         if source.renaming.given():
             kept, ids = source.renaming.apply(stored, source.storage_options, source.options.rules)
             stored = stored[kept]
