@@ -11,6 +11,7 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.stored_imputation import read_covariance, read_regression, regression_variables
 from gipca_dask._solver.factors import BAND
 from gipca_dask._solver.imputation.classifier import Classifier, ColumnGroup, learn_classifier
+from gipca_dask._solver.imputation.subject_levels import blend, learn_weight
 from gipca_dask._solver.own_scores import OwnScores
 from gipca_dask._solver.relation import Relation
 from gipca_dask._sources.study import Study
@@ -43,10 +44,10 @@ def with_classifiers(nodes: Nodes, study: Study, relation: Relation) -> Nodes:
                 }
                 | regression_variables(group.regression)
             )
-    return with_levels(nodes, study, relation.completed.observed)
+    return with_levels(nodes, study, relation.completed.observed, fitting=True)
 
 
-def with_levels(nodes: Nodes, study: Study, observed: OwnScores) -> Nodes:
+def with_levels(nodes: Nodes, study: Study, observed: OwnScores, *, fitting: bool = False) -> Nodes:
     """With the samples' observed levels, and the probabilities of all levels."""
     nodes = dict(nodes)
     for k, node in enumerate(layout.node_names(study.names).values()):
@@ -59,10 +60,26 @@ def with_levels(nodes: Nodes, study: Study, observed: OwnScores) -> Nodes:
         for band in spans(len(others), BAND):
             inputs = known.indicators_of(band), fixed[band], observed.side_by_side(band), others[band]
             chances[band] = classifier.probabilities(*inputs)
+        if study.subjects is not None:
+            path = f"/classifiers/{node}"
+            nodes[path] = _blended_by_subject(nodes[path], chances, known, study.subjects.numbers, fitting)
         nodes[f"/sources/{node}"] = source.assign(
             level=(("sample", "column"), known.codes), probability=(("sample", "feature"), chances)
         )
     return nodes
+
+
+def _blended_by_subject(
+    node: xr.Dataset, chances: np.ndarray, known: Categories, subjects: np.ndarray, fitting: bool
+) -> xr.Dataset:
+    """Changes the `chances`. A fit first learns the weights, which the classifier's `node` then keeps."""
+    parts = np.split(chances, np.flatnonzero(np.diff(known.owners)) + 1, axis=1)
+    columns = list(zip(parts, known.codes.T, strict=True))
+    if fitting:
+        node = node.assign(subject_weight=("column", [learn_weight(*one, subjects) for one in columns]))
+    for one, weight in zip(columns, node.get("subject_weight", ()), strict=False):
+        blend(*one, subjects, float(weight))
+    return node
 
 
 def read_columns(source: xr.Dataset) -> list[Column]:

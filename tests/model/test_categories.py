@@ -132,6 +132,18 @@ def test_labels_are_carried_to_another_batch_and_have_no_batch_effects():
     assert (new.classify("labels")["stage"] == table["stage"][100:]).mean() > 0.75
 
 
+def test_what_belongs_to_a_subject_is_carried_to_its_other_samples():
+    assays, table, _ = study(7, 120)
+    subject = pd.Series(np.arange(120) // 3, table.index)
+    table = table[["stage"]].assign(arm=np.random.default_rng(0).choice(["x", "y"], 40).repeat(3))
+    shown = table[np.arange(120) % 3 > 0]
+    model = gd.fit(assays | {"labels": categorical(shown)}, subject=subject)
+    for one in (model, model.transform(assays | {"labels": shown}, subject=subject)):
+        right = (one.classify("labels") == table)[::3].mean()
+        assert right["arm"] == 1 and right["stage"] > 0.7
+        np.testing.assert_allclose(one.predict("labels").sum("feature"), 2)
+
+
 def test_a_covariate_helps_to_classify():
     assays, table, _ = study(2, 150)
     model = gd.fit(
