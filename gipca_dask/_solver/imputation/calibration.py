@@ -158,7 +158,8 @@ def _step(current: Calibration, sums: Sums, quadratic: bool) -> tuple[np.ndarray
     g0, h00, h01 = sums["g0"] - prior * current.intercept, sums["h00"] + prior, sums["h01"]
     information = np.maximum(sums["h11"] - h01**2 / h00, 0)
     evidence = sums["g1"] - h01 * g0 / h00 + information * current.slope
-    precision = _SLOPE_DEVIATION**-2
+    # Where the predictions leave little unexplained, they leave little room for wrong slopes.
+    precision = _SLOPE_DEVIATION**-2 / np.clip(1 - current.explained, 1e-3, 1)
     reliance = precision / (precision + information)
     shared = ((reliance * evidence).sum(axis=0) + precision) / (
         (reliance * information).sum(axis=0) + precision
