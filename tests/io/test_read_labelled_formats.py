@@ -74,6 +74,21 @@ def test_label_files_with_headers_and_those_that_do_not_fit(tmp_path, counts):
     assert_read(as_read(path, features_in_rows=False), counts.iloc[:11])
 
 
+@pytest.mark.parametrize("top", [["Run 7, exported on 3 May"], ["Lung study", "", "Second run", "{}"]])
+def test_a_title_above_the_labels_is_left_out(tmp_path, counts, top):
+    write_mtx(tmp_path / "matrix.mtx", counts.T)
+    write_lines(tmp_path / "barcodes.tsv", [*(line.format("barcode") for line in top), *counts.index])
+    features = [f"E{g}\t{g}\tAntibody Capture" for g in counts]
+    write_lines(tmp_path / "features.tsv", [*(line.format("id\tname\ttype") for line in top), *features])
+    assert_read(as_read(tmp_path), counts)
+    assert list(sources_from(tmp_path)) == ["Antibody Capture"]
+    write_lines(tmp_path / "barcodes.tsv", ["a first", *counts.index[1:]])
+    assert as_read(tmp_path).samples[0] == "a first"
+    write_lines(tmp_path / "barcodes.tsv", ["s99", *counts.index])
+    with pytest.raises(InputError, match="do not belong together"):
+        as_read(tmp_path)
+
+
 @pytest.mark.parametrize("name", ["peaks.bed", "features.tsv"])
 def test_atac_peaks_are_one_source(tmp_path, counts, name):
     write_mtx(tmp_path / "matrix.mtx", counts.T)

@@ -6,7 +6,7 @@ from itertools import islice
 
 from gipca_dask._io.locations import Place
 from gipca_dask._io.read_options import RULES, WHITESPACE
-from gipca_dask._io.readers.side_tables import as_columns, is_numbering, read_rows
+from gipca_dask._io.readers.side_tables import Rows, as_columns, is_numbering, read_rows
 from gipca_dask._io.text.lines import open_lines
 
 # The words in the name of each kind of file, the likeliest first.
@@ -17,6 +17,7 @@ _ROLES = {
     "columns": ("cols", "columns", "colnames", "col"),
 }
 _FILLERS = {"names", "ids", "id", "list", "all", "metadata", "mtx"}
+_MOST_TITLE_LINES = 4
 _ENDING = re.compile(r"(\.(tsv|txt|csv|bed)|(?<=_rows)|(?<=_cols))(\.gz)?$")
 
 
@@ -61,8 +62,11 @@ def label_files(matrix: Place) -> dict[str, Place]:
     return {role: file for role, file in found.items() if (role in ("rows", "columns")) == by_axis}
 
 
-def fields(file: Place, rules: int = RULES) -> list[list[str]]:
-    """The cells of each line. Since the first release, without quotes, comments, padding and row numbers."""
+def fields(file: Place, rules: int = RULES, *, titled: bool = False) -> list[list[str]]:
+    """The cells of each line. Since the first release, without quotes, comments, padding and row numbers.
+
+    With `titled`, also without the lines at its top that look like a title.
+    """
     with open_lines(file) as lines:
         if rules == 1:
             return [line.text.split("\t") for line in lines if line.text]
@@ -70,8 +74,19 @@ def fields(file: Place, rules: int = RULES) -> list[list[str]]:
     # A name may hold spaces, and a cell's name commas.
     marked = ".csv" in file.name or (rules > 2 and bool(set(_words(file.name)) & set(_ROLES["features"])))
     rows = read_rows(file, ("\t", *[";", ","] * marked, *[WHITESPACE] * quoted), trim=rules > 2)
-    columns = as_columns(rows)
+    columns = as_columns(_below_title(rows) if titled else rows)
     # Beside a name and a type, or two coordinates, a number is an id or a chromosome.
     if len(columns) > 1 and is_numbering(columns[0]) and (len(columns) == 2 or not columns[0][0]):
         del columns[0]
     return [list(row if row[-1] else row[:-1]) or [""] for row in zip(*columns, strict=True)]
+
+
+def _below_title(rows: Rows) -> Rows:
+    """A title has several words where the labels have one, or one cell where they have several."""
+    labels = rows[-100:][min(_MOST_TITLE_LINES, len(rows) // 2) :]
+    spaced = any(" " in row[0] for row in labels)
+    wide = all(sum(map(bool, row)) > 1 for row in labels)
+    for at, row in enumerate(rows[: _MOST_TITLE_LINES + 1]):
+        if not ((" " in row[0] and not spaced) or (wide and not any(row[1:]))):
+            return rows[at:]
+    return rows

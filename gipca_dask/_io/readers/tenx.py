@@ -85,6 +85,10 @@ def read_folder(place: Place, options: ReadOptions, folder: str | None) -> Label
         )
     labels = {role: fields(file, options.rules) for role, file in files.items()}
     shape = stored_shape(matrix)
+    for role, file in files.items() if options.rules > 2 else ():
+        if len(labels[role]) not in shape:
+            untitled = fields(file, options.rules, titled=True)
+            labels[role] = untitled if {len(untitled), len(untitled) - 1} & set(shape) else labels[role]
     if "rows" in files:
         order = ("columns", "rows") if _rows_are_features(labels, options) else ("rows", "columns")
         roles = dict(zip(("samples", "features"), order, strict=True))
@@ -202,7 +206,7 @@ def folder_parts(place: Place) -> Parts:
     file = label_files(_matrix_file(place)).get("features")
     if file is None:
         return {}
-    rows = fields(file)
+    rows = fields(file, titled=True)
     return _parts(_features(rows[1:] if _HEADER.fullmatch(rows[0][0]) else rows, file, ReadOptions()))
 
 
