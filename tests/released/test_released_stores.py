@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from oracles import scipy_log_likelihood
+from scipy import io, sparse
 
 import gipca_dask as gd
 
@@ -103,3 +105,37 @@ def test_a_checkpoint_of_version_2_resumes(stage, tmp_path, caplog):
     # An unfinished one begins its sweeps again, and ends at today's estimate.
     expected = gd.load(tmp_path / "model") if stage == "finished" else gd.fit(sources, 1, covariates=batch)
     np.testing.assert_allclose(model.joint_scores, expected.joint_scores, atol=1e-3)
+
+
+def files_that_version_2_read_otherwise(folder):
+    """It kept the space behind a barcode, and took a long table's total for a sample and a feature."""
+    rna, protein = (pd.read_csv(FIXTURES / f"{name}.csv", index_col=0) for name in ("rna", "protein"))
+    rna = rna.dropna().astype(int)
+    io.mmwrite(folder / "matrix.mtx", sparse.coo_array(rna.T.to_numpy()))
+    (folder / "barcodes.tsv").write_text("\n".join([f"{rna.index[0]} ", *rna.index[1:]]))
+    (folder / "features.tsv").write_text("\n".join(rna.columns))
+    long = protein.rename_axis("sample").reset_index().melt("sample", var_name="feature").dropna()
+    (folder / "long.csv").write_text(long.to_csv(index=False) + "Total,,12.5\n")
+    return {
+        "protein": gd.Source(folder / "long.csv", "gaussian"),
+        "rna": gd.Source(folder / "matrix.mtx", "poisson", offset="library_size"),
+    }
+
+
+def test_a_checkpoint_of_version_2_goes_on_reading_its_files_as_it_did(tmp_path, caplog):
+    shutil.unpack_archive(FIXTURES / "checkpoint-files-v2.zip", tmp_path / "state")
+    sources = files_that_version_2_read_otherwise(tmp_path)
+    with caplog.at_level("INFO", "gipca_dask"):
+        model = gd.fit(sources, 1, 0, checkpoint=tmp_path / "state")
+    assert "Resuming from" in caplog.text
+    as_then = gd.fit({name: source.replace(layouts=2) for name, source in sources.items()}, 1, 0)
+    xr.testing.assert_allclose(model.joint_scores, as_then.joint_scores, atol=1e-3)
+    padded = (tmp_path / "barcodes.tsv").read_text().split("\n")[0]
+    now = gd.fit(sources, 1, 0)
+    assert set(model.joint_scores["sample"].values) - set(now.joint_scores["sample"].values) == {
+        padded,
+        "Total",
+    }
+    model.save(tmp_path / "model.zarr")
+    for name in sources:
+        xr.testing.assert_allclose(gd.load(tmp_path / "model.zarr").impute(name), model.impute(name))
