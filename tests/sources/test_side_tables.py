@@ -1,6 +1,7 @@
 """Side tables give the clean result as R, pandas and spreadsheets save them, or a message says why not."""
 
 import warnings
+from contextlib import nullcontext
 
 import dask.dataframe as dd
 import numpy as np
@@ -126,6 +127,26 @@ def test_gene_sets(model, tmp_path):
     (tmp_path / "dates.gmt").write_text("\t".join(["a", "", "2-Sep", *GENES[:20]]))
     with pytest.warns(gd.GipcaWarning, match="'2-Sep'"):
         model.enrichment(tmp_path / "dates.gmt")
+
+
+@pytest.mark.parametrize(
+    ("row", "warned"),
+    [
+        (lambda k, name, url, genes: [str(k), name, url, *genes], True),
+        (lambda k, name, url, genes: [url, name, *genes], True),
+        (lambda k, name, url, genes: [*genes, url, name], True),
+        (lambda k, name, url, genes: [name, f"GO:{k}", url, *genes], True),
+        (lambda k, name, url, genes: [name, url, "human", *genes], False),
+        (lambda k, name, url, genes: [name, url, *genes, f"note {k}", "", ""], False),
+        (lambda k, name, url, genes: ["", "", name, url, *genes], False),
+    ],
+    ids=["numbered", "swapped", "reversed", "with ids", "with a species", "with notes", "indented"],
+)
+def test_a_gmt_file_with_other_columns(model, tmp_path, row, warned):
+    rows = (row(k, name, f"http://x.org/{k}", genes) for k, (name, genes) in enumerate(SETS.items()))
+    (tmp_path / "sets.gmt").write_text("\n".join(map("\t".join, rows)))
+    with pytest.warns(gd.GipcaWarning, match="taken to be 'first'") if warned else nullcontext():
+        assert sizes(model, tmp_path / "sets.gmt") == {name: [len(genes)] * 2 for name, genes in SETS.items()}
 
 
 def test_names_that_a_table_nearly_has_are_pointed_out(model):

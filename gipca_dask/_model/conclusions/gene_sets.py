@@ -13,6 +13,7 @@ from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._io.text.known_layouts import matcher
+from gipca_dask._model.conclusions.set_rows import names_and_members
 from gipca_dask._sources.tables.labels import ENSEMBL, plain_name
 from gipca_dask._sources.tables.name_tables import GAPS, NameTable, count_known, read_name_table
 
@@ -69,14 +70,10 @@ def _sets_in(table: NameTable, known: set[str]) -> Sets:
 
 
 def _from_rows(rows: list[list[str]], known: set[str]) -> Sets:
-    """The second cells are descriptions, unless they are features about as often as the third are."""
-    seconds = [row[1] for row in rows if len(row) > 1 and row[1] not in row[0]]
-    thirds = [row[2] for row in rows if len(row) > 2]
-    start = 1 if 4 * count_known(seconds, known) > count_known(thirds, known) else 2
     sets: Sets = {}
-    for row in rows:
-        if (members := _members(row[start:])) and sets.setdefault(row[0], members) != members:
-            raise InputError(f"there is a second set called {row[0]!r}")
+    for name, cells in names_and_members(rows, known):
+        if (members := _members(cells)) and sets.setdefault(name, members) != members:
+            raise InputError(f"there is a second set called {name!r}")
     if not sets:
         raise InputError(
             "there is no set with members. A line of a GMT file is a set's name, a description and the "
