@@ -4,7 +4,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false
 exclude_docs: tools/
-hooks: [docs/tools/site_pages.py]
+hooks: [docs/tools/site_pages.py, docs/tools/formulas.py]
 watch: [README.md, CONTRIBUTING.md, examples, gipca_dask]
 
 validation:
@@ -20,6 +20,7 @@ theme:
 extra_css: [manual.css]
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
