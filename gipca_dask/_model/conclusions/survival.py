@@ -111,7 +111,9 @@ def cox_test(scores: np.ndarray, survival: Survival, subjects: np.ndarray | None
 
     best = optimize.minimize_scalar(cost, bounds=(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO), method="bounded")
     statistic = max(2 * (cost(0) - best.fun), 0)
-    gain, chance = statistic, 1.0
+    gain, chance, null = statistic, 1.0, stats.chi2(1)
+    if len(table) < rows.sum():  # subjects are often so few that χ² would reject too often
+        null = stats.f(1, len(table) - 1)
     if not pd.Index(units).is_unique:
         terms = np.bincount(units, np.nan_to_num(regression.score_residuals(np.zeros(1))[:, 0]))
         statistic = terms.sum() ** 2 / (terms @ terms + 1e-300)
@@ -120,6 +122,6 @@ def cox_test(scores: np.ndarray, survival: Survival, subjects: np.ndarray | None
         "samples": rows.sum(),
         "effect": np.sign(best.x) * np.sqrt(-np.expm1(-gain / events.sum())),
         "explained": -np.expm1(-max(gain - chance, 0) / events.sum()),
-        "p_value": stats.chi2.sf(statistic, 1),
+        "p_value": null.sf(statistic),
         "hazard_ratio": np.exp(best.x),
     }
