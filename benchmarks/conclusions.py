@@ -165,6 +165,24 @@ def donors_rejected(random: np.random.Generator, sizes: np.ndarray) -> dict[str,
     return found
 
 
+def donors_sets_rejected(random: np.random.Generator) -> dict[str, np.ndarray]:
+    """40 modules of 10 genes vary together between 12 donors, beyond a component that is the donors'."""
+    donors = np.repeat(np.arange(12), 50)
+    joint = random.normal(random.normal(size=(12, 1))[donors], 0.3)
+    rna = random.normal(0.3 * random.normal(size=(12, 40))[donors].repeat(10, axis=1))
+    rna += joint * random.normal(size=400) * (random.random(400) < 0.1)
+    tables = {"rna": rna, "other": random.normal(joint * random.normal(size=40))}
+    sources, modules = (
+        {n: gd.Source(x, "gaussian") for n, x in tables.items()},
+        np.arange(400).reshape(40, 10),
+    )
+    return {
+        title: gd.fit(sources, 1, 0, subject=subject).enrichment(dict(enumerate(modules)), "rna")["p_value"]
+        < 0.05
+        for title, subject in (("with subject=", pd.Series(donors)), ("without", None))
+    }
+
+
 def donors_mean_covers(random: np.random.Generator, draws: int = 20) -> dict[str, np.ndarray]:
     """Of 30 donors with 10 cells, 10 lack a source, which has two components that belong to the donors."""
     tables, _, donors = nested(random, np.full(30, 10))
@@ -309,6 +327,7 @@ def main() -> None:
     if "donors" in wanted:
         for title, sizes in DONORS.items():
             report_means(f"Rejected at 5%, {title}", repeated(donors_rejected, 20, sizes))
+        report_means("Gene sets rejected at 5%, 12 donors of 50 cells", repeated(donors_sets_rejected, 10))
         report_means("Coverage of a mean's 90% interval from draws", repeated(donors_mean_covers, 30))
     for kind in KINDS if "entries" in wanted else ():
         report_means(f"Coverage of single entries at 90%, {kind}", repeated(entries_cover, 10, kind))

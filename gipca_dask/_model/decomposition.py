@@ -179,6 +179,7 @@ class Decomposition:
         """(source, component): the share of each source's deviance that each component explains.
 
         The components are named as in `score_table`. An individual one explains 0 of the other sources.
+        Where given ranks make a component fit only a source's noise, its share there is 0 too.
 
         Examples
         --------

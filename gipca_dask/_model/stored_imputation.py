@@ -47,6 +47,7 @@ _DONORS_DIMS = {
 _EVIDENCE_DIMS = {
     "information": ("feature",),
     "sketch": ("feature", "probe"),
+    "subject_sketch": ("feature", "subject_probe"),
     "to_joint": ("axis", "joint"),
     "kept_share": (),
     "worth": ("feature", "term"),

@@ -22,6 +22,7 @@ from gipca_dask._solver.problem import Problem, Settings
 from gipca_dask._solver.ranks.space import Selection, Space
 from gipca_dask._solver.relation import Relation
 from gipca_dask._solver.splitting import canonical, finish
+from gipca_dask._solver.splitting.chance import beyond_chance
 from gipca_dask._solver.splitting.overlap import Overlap
 from gipca_dask._solver.splitting.split import JOINT_TEST, ScoreQR, Split, split
 from gipca_dask._solver.uncertainty import Evidence, gather
@@ -253,11 +254,16 @@ def _described(
             True if sharing is None else sharing
         )
     subsample = replace(factors, scores=scores)
+    explained = quality.explained(problem, fitted.state, factors)
+    if fitted.sharing is not None:  # the paper's estimator and a lone source's PCA report all that they fit
+        explained = [
+            part * beyond_chance(relation, subsample, k, sharing[k]) for k, part in enumerate(explained)
+        ]
     return Estimate(
         fitted,
         selection,
         ascent.log_likelihood(problem, fitted.state),
-        quality.explained(problem, fitted.state, factors),
+        explained,
         quality.poisson_variance_ratios(relation.part, subsample),
         sharing,
         firm,

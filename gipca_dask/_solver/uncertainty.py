@@ -40,6 +40,9 @@ class Evidence:
     donors: Donors
     information: np.ndarray  # feature: the Fisher information in a typical entry
     sketch: np.ndarray  # feature, probe: unit rows, whose products estimate the residuals' correlations
+    subject_sketch: (
+        np.ndarray
+    )  # on the same scale, of each subject's summed residuals; empty with no subjects
     to_joint: np.ndarray  # axis, joint component: the source's term in the joint scores
     entry_spread: np.ndarray  # feature: an unseen entry's variance on the link scale, beyond its family's
     kept_share: float  # of a new sample's noise, that its residuals keep
@@ -85,7 +88,7 @@ def gather(
             Evidence(
                 donors,
                 information,
-                sketches[k],
+                *np.hsplit(sketches[k], [_SKETCH_WIDTH]),
                 joint,
                 spread,
                 float(np.mean((1 - leverage) / (1 - of_rows))),
@@ -157,18 +160,27 @@ def _extremes(part: Problem, factors: Factors, k: int) -> tuple[np.ndarray, np.n
 
 
 def _sketches(part: Problem, factors: Factors) -> dict[int, np.ndarray]:
-    """Rᵀ G with its rows scaled to length 1, for standardised residuals R and Gaussian G (sample, probe)."""
+    """Rᵀ G with its rows scaled to length 1, for standardised residuals R and Gaussian G (sample, probe).
+
+    With subjects, as many probes follow that are the same for all of a subject's samples.
+    """
     (part, kept), jobs = part.subsample(_SKETCH_ROWS), {}
     factors = replace(factors, scores=factors.scores[kept])
     for k, view in enumerate(part.data.sources):
         probes = np.random.default_rng(0).standard_normal((len(view.rows), _SKETCH_WIDTH), view.dtype)
-        probes = probes[np.argsort(np.argsort(part.keys[view.samples]))]  # whatever the order of the rows
+        order = np.argsort(part.keys[view.samples])
+        if part.subjects is not None:
+            _, first, which = np.unique(
+                part.subjects[view.samples[order]], return_index=True, return_inverse=True
+            )
+            probes = np.hstack([probes, probes[first[which]]])
+        probes = probes[np.argsort(order)]  # whatever the order of the rows
         job = model_job(
             project, view.dtype, part.design(factors, k), factors, k, standardised=True, by_row=False
         )
         jobs[k] = replace(job, by_row={**job.by_row, "onto": probes})
     sketches = {}
     for k, sums in part.data.by_feature(jobs).items():
-        lengths = np.linalg.norm(sums["product"], axis=1, keepdims=True)
+        lengths = np.linalg.norm(sums["product"][:, :_SKETCH_WIDTH], axis=1, keepdims=True)
         sketches[k] = (sums["product"] / np.where(lengths > 0, lengths, 1)).astype(np.float32)
     return sketches

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -67,9 +68,9 @@ def enrich(
 def _table(
     model: Decomposition, name: str, members: sparse.csr_array, sizes: pd.Series, labels: np.ndarray
 ) -> pd.DataFrame:
-    weights, kept = model.weights(name), layout.source_nodes(model._nodes, "uncertainty")[name]
+    weights = model.weights(name)
     values, count = weights.values, weights.shape[1]
-    effect, shift, p_values = _compare(values, kept["sketch"].values, members, kept.attrs["samples"])
+    effect, shift, p_values = _compare(values, _levels(model, name), members)
     leading = []
     for own, signs in zip(np.split(members.indices, members.indptr[1:-1]), np.sign(shift), strict=True):
         order = np.argsort(-values[own] * signs, axis=0, kind="stable")[:_LEADING]
@@ -89,15 +90,40 @@ def _table(
     )
 
 
+@dataclass(frozen=True)
+class _Level:
+    """How the features vary between samples, or between subjects."""
+
+    share: np.ndarray  # component: how far its weights rest on this level
+    variances: np.ndarray  # component: of its sums over a unit, where independent samples give 1
+    sketch: np.ndarray  # feature, probe: the same for the residuals, as a square root
+    freedom: int
+
+
+def _levels(model: Decomposition, name: str) -> list[_Level]:
+    kept = layout.source_nodes(model._nodes, "uncertainty")[name]
+    ones = np.ones(kept.sizes["factor"])
+    samples = _Level(ones, ones, kept["sketch"].values, max(kept.attrs["samples"] - len(ones) - 1, 1))
+    if "subject" not in kept or not 1 < len(np.unique(kept["subject"])) < kept.sizes["donor"]:
+        return [samples]
+    scores = kept["scores"].values @ layout.source_nodes(model._nodes, "imputation")[name]["to_scores"].values
+    groups = pd.DataFrame(scores := scores - scores.mean(axis=0)).groupby(kept["subject"].values)
+    sizes = groups.size().to_numpy()
+    variances = np.sum(groups.sum().to_numpy() ** 2, axis=0) / (np.sum(scores**2, axis=0) + 1e-300)
+    share = np.clip((variances - 1) / (sizes @ sizes / sizes.sum() - 1), 0, 1)  # the intraclass correlation
+    subjects = _Level(share, variances, kept["subject_sketch"].values, max(len(sizes) - 2, 1))
+    return [replace(samples, share=1 - share), subjects]
+
+
 def _compare(
-    weights: np.ndarray, sketch: np.ndarray, members: sparse.csr_array, samples: int
+    weights: np.ndarray, levels: list[_Level], members: sparse.csr_array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each set's mean weight and mean rank less the other features', and a p-value: (set, component).
 
     The test is a t test of the weights' ranks, whose variance is inflated as in CAMERA (Wu and Smyth, 2012).
     For the contrast a of a set with the rest, the factor is aᵀ C a / Σ a²ⱼ Cⱼⱼ, and at least 1. C is the
     features' correlation matrix less the tested component: the other `weights` (feature, component), and the
-    residuals' `sketch` (feature, probe).
+    residuals' sketch. With subjects it is a mean over the two `levels`, by their shares.
     """
     total, inside = len(weights), np.diff(members.indptr)[:, None]
 
@@ -112,15 +138,25 @@ def _compare(
         return within / inside + beyond / (total - inside)
 
     effect, unexplained = contrast(weights), np.maximum(1 - np.sum(weights**2, axis=1, keepdims=True), 0)
-    together = np.sum(effect**2, axis=1, keepdims=True) - effect**2
-    together += np.sum(contrast(sketch * np.sqrt(unexplained)) ** 2, axis=1, keepdims=True)
-    inflation = np.maximum(together / (if_independent(*means(1 - weights**2)) + 1e-300), 1)
+    together, apart = [], []
+    for level in levels:
+        residuals = level.sketch * np.sqrt(unexplained)
+        together.append(level.share * _others(effect**2 * level.variances, contrast(residuals)))
+        apart.append(level.share * if_independent(*means(_others(weights**2 * level.variances, residuals))))
+    whole = np.sum(apart, axis=0) + 1e-300
+    inflation = np.maximum(np.sum(together, axis=0) / whole, 1)
+    scatter = sum((part / whole) ** 2 / level.freedom for part, level in zip(apart, levels, strict=True))
 
     ranks = stats.rankdata(weights, axis=0) / total
     within, beyond = (square - mean**2 for square, mean in zip(means(ranks**2), means(ranks), strict=True))
     pooled = (inside * within + (total - inside) * beyond) / (total - 2)
     # Well-measured features reach further both ways, so a set of them varies more than the rest.
     variance = inflation * if_independent(np.maximum(within, pooled), pooled)
-    freedom = 1 / (1 / sketch.shape[1] + 1 / max(samples - weights.shape[1] - 1, 1) + 1 / (total - 2))
+    freedom = 1 / (1 / levels[0].sketch.shape[1] + scatter + 1 / (total - 2))
     shift = contrast(ranks)
     return effect, shift, 2 * stats.t.sf(np.abs(shift) / np.sqrt(np.maximum(variance, 1e-12)), freedom)
+
+
+def _others(squares: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """For each column of `squares`, the sum of the other columns and of the squared `residuals`."""
+    return (squares.sum(axis=1) + np.sum(residuals**2, axis=1))[:, None] - squares

@@ -121,7 +121,7 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
             if pattern[k] and narrow[k].shape[1] <= max(2 * room, len(rows) > 5):
                 columns.append(narrow[k])
                 room -= narrow[k].shape[1]
-        axes = _leading_axes(guess, room)
+        axes = _leading_axes(guess, min(room, len(np.unique(their_subjects[rows])) // _DONORS_PER_PREDICTOR))
         mine = np.hstack([fixed[places], *(part[places] for part in columns), predicted[target] @ axes])
         others = np.hstack([their_fixed, *(part[theirs] for part in columns), guess @ axes])
         centre = np.append(0, others[:, 1:].mean(axis=0))
