@@ -88,7 +88,8 @@ def gather(
             Evidence(
                 donors,
                 information,
-                *np.hsplit(sketches[k], [_SKETCH_WIDTH]),
+                sketches[k][:, :_SKETCH_WIDTH],
+                sketches[k][:, _SKETCH_WIDTH:],
                 joint,
                 spread,
                 float(np.mean((1 - leverage) / (1 - of_rows))),

@@ -39,7 +39,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
     noises = [_Noise(*three) for three in zip(sources, imputations, kept, strict=True) if "depth" in three[2]]
     for k, part in enumerate(maps):
         if noises:
-            everywhere += noises[k].variances(part).mean(axis=0)
+            everywhere += noises[k].variances(part).sum(axis=0).mean(axis=0)
         else:
             everywhere += np.sum(part * (_covariance(sources[k], imputations[k], kept[k]) @ part), axis=0)
         if len(maps) > 1:
@@ -109,7 +109,7 @@ class _Noise:
         self._parts = np.array(parts)  # step, the data's and the prior's, axis, axis
 
     def variances(self, mapping: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
-        """diag(Mᵀ E M) as (sample, component), for some of the model's samples or else for the donors."""
+        """The two parts of diag(Mᵀ E M) as (2, sample, component), for some samples or for the donors."""
         node, rows = (self._kept, slice(None)) if samples is None else (self._source, samples)
         logs = np.log(np.maximum(np.sum(self._parts @ mapping * mapping, axis=2), 1e-300))
         steps = _steps(node["depth"].values[rows])
@@ -119,7 +119,7 @@ class _Noise:
         )
         if self._source.attrs["family"] == "gaussian":  # its own fit's variances are the geometric mean's
             data /= np.exp(np.log(self._kept["noise"].values).mean())
-        return data * node["noise"].values[rows, None] + prior
+        return np.stack([data * node["noise"].values[rows, None], prior])
 
 
 def _steps(depths: np.ndarray) -> np.ndarray:
@@ -136,7 +136,9 @@ def _by_depth(nodes: Nodes, typical: np.ndarray, noises: list[_Noise], maps: lis
         seen, whole = pattern[model.owners], np.vstack(maps)
         whole[seen] += model.slopes(seen, ~seen) @ whole[~seen]
         used = [(noises[k], whole[model.owners == k]) for k in np.flatnonzero(pattern)]
-        usual = sum(noise.variances(mapping).mean(axis=0) for noise, mapping in used)
-        own = sum(noise.variances(mapping, samples) for noise, mapping in used)
+        usual = sum(noise.variances(mapping).sum(axis=0).mean(axis=0) for noise, mapping in used)
+        parts = np.array([noise.variances(mapping, samples) for noise, mapping in used])
+        # The sources' noise is independent, but their priors all pull a joint score the same way.
+        own = parts[:, 0].sum(axis=0) + np.sqrt(parts[:, 1]).sum(axis=0) ** 2 if used else 0
         typical[samples] = np.maximum(typical[samples] - usual, 0) + own
     return typical
