@@ -97,11 +97,22 @@ def run(step: str, *words: object) -> bool:
     return peak < MEMORY_LIMIT
 
 
+def stored_last_row(store: Path) -> np.ndarray:
+    """By Zarr alone, as docs/source-store.md describes the two layouts."""
+    group = zarr.open_group(store, mode="r")
+    if (layout := group.attrs["gipca_source"].get("sparse")) is None:
+        return group["values"][-1]
+    (rows, columns), (height, width) = layout["shape"], layout["chunks"]
+    parts = [group[f"sparse_{name}"][-columns // width :] for name in ("data", "indices", "indptr")]
+    chunks = [sparse.csr_array(chunk, (height, width)) for chunk in zip(*parts, strict=True)]
+    return sparse.hstack(chunks, "csr")[[(rows - 1) % height], :columns].toarray()[0]
+
+
 def converts(path: Path, family: str, last_row: np.ndarray) -> bool:
     store = path.with_name(f"{path.stem}.zarr")
     step = f"convert {path.name} ({path.stat().st_size / 1e9:.2f} GB)"
     within_limit = run(step, "convert", f"{path},family={family}", "--out", store)
-    same = np.array_equal(zarr.open_array(store / "values", mode="r")[-1], last_row, equal_nan=True)
+    same = np.array_equal(stored_last_row(store), last_row, equal_nan=True)
     if not same:
         print(f"the last row of {store.name} differs from the input")
     return within_limit and same

@@ -9,7 +9,7 @@ from gipca_dask._model.request import Request
 from gipca_dask._passes.executor import WORKER_OVERHEAD, Resources
 from gipca_dask._passes.grid import plan_grids
 from gipca_dask._passes.output_tiles import output_task_bytes
-from gipca_dask._passes.reading import tiles_ahead
+from gipca_dask._passes.reading import bytes_per_entry, tiles_ahead
 from gipca_dask._sources.samples.alignment import overlap
 from gipca_dask._sources.study import Study
 
@@ -29,8 +29,7 @@ def describe_plan(
         tiles = [grid.tiles(rows, columns) for rows in grid.row_bands for columns in grid.column_bands]
         tile = [max(band.stop - band.start for pair in tiles for band in pair[axis]) for axis in (0, 1)]
         sides = sum(max(pair[axis][-1].stop for pair in tiles) for axis in (0, 1))
-        entry_bytes = sum(matrix.dtype.itemsize for matrix in source.matrices.values())
-        tile_bytes = tile[0] * tile[1] * entry_bytes
+        tile_bytes = 1 + int(tile[0] * tile[1] * bytes_per_entry(source.matrices.values()))
         reading = (1 + tiles_ahead(tile_bytes, remote=source.remote)) * tile_bytes
         task_bytes = max(task_bytes, reading + 12 * sides * coefficients * (coefficients + 3))
         sources[source.name] = {

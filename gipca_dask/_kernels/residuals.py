@@ -7,6 +7,7 @@ from gipca_dask._kernels.cells import Cell, Cells, linked
 from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums, observed
+from gipca_dask._kernels.sparse import glm as sparse
 
 
 def row_information(
@@ -20,6 +21,11 @@ def row_information(
 ) -> Sums:
     """Σ_j a_j w_ij and Σ_j (b_j w_ij + c_j w_ij²), for the information w and the `worth` (a, b, c)."""
     total, worth = np.zeros((cells.shape[0], 2)), worth.astype(cells.dtype)
+    if sparse.applies(cells) and (family.name == "poisson" or not worth[:, 2].any()):
+        total = sparse.row_weights(
+            cells, sparse.Model.of(cells, family, design, coefficients, dispersion), worth
+        )
+        return {"information": total[:, 0], "variance": total[:, 1]}
     for cell in linked(cells, design, coefficients):
         columns = cell.columns
         if family.differentiate(cell, dispersion[columns]):

@@ -7,8 +7,9 @@ import math
 from dataclasses import dataclass, field
 
 from gipca_dask._io.matrices.matrix import Matrix
-from gipca_dask._io.matrices.views import spans
+from gipca_dask._io.matrices.views import density_of, spans
 from gipca_dask._passes.executor import Resources
+from gipca_dask._passes.reading import bytes_per_entry
 
 # Below this many entries in all, threads cost more than they save.
 TINY = 400_000
@@ -22,6 +23,11 @@ _BLOCKS_WANTED = 64
 _ROOM_FOR_PACKED = 0.75  # of the cache; the rest is for subsamples
 _BEST_COMPRESSION = 0.02
 _SMALLEST_REMOTE_BLOCK = 40_000_000
+# An entry of a sparse matrix takes about a fifth of the time, so its tiles and blocks are larger.
+_SPARSE_GROWTH = 5
+_SPARSE_TILE_ENTRIES = 2_000_000  # the most non-zeros
+# Across a tile and a block of long strips. In thinner ones, the sums along them would cost the most.
+_SPARSE_SIDES = (512, 4096)
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Grid:
 @dataclass(frozen=True)
 class Plan:
     grids: list[Grid]
-    stored_bytes: int  # of the sources that are not in memory already, sparse ones counted as dense
+    stored_bytes: int  # of the sources that are not in memory already
     cached: bool
     packed_share: float  # else tiles are kept compressed where they shrink to this share; 0 for no attempt
 
@@ -48,8 +54,8 @@ class Plan:
 def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: int) -> Plan:
     """Each source is its data, then any matrices of trials and offsets. `coefficients` is per GLM."""
     entries = [math.prod(matrices[0].shape) for matrices in sources]
-    entry_bytes = [sum(m.dtype.itemsize for m in matrices if not m.in_memory) for matrices in sources]
-    stored_bytes = sum(count * size for count, size in zip(entries, entry_bytes, strict=True))
+    entry_bytes = [bytes_per_entry(m for m in matrices if not m.in_memory) for matrices in sources]
+    stored_bytes = int(sum(count * size for count, size in zip(entries, entry_bytes, strict=True)))
     cached = stored_bytes <= resources.cache_bytes
     memory = resources.memory * resources.workers // resources.threads
     # A task holds Hessians along one side of its block and outer products along the other.
@@ -67,13 +73,19 @@ def plan_grids(sources: list[list[Matrix]], resources: Resources, coefficients: 
         if not count:
             grids.append(Grid([], [], (1, 1)))
             continue
-        largest = min(block_entries, memory / 16 / size) if cached and size else block_entries
+        shape, chunks = matrices[0].shape, _common_chunks(matrices)
+        in_tile = min(tile_entries, _TILE_BYTES // min(4, matrices[0].dtype.itemsize))
+        largest, density = block_entries, density_of(matrices[0]) if len(matrices) == 1 else None
+        if density is not None:
+            wanted = max(_SPARSE_GROWTH * in_tile, _SPARSE_SIDES[0] * max(chunks))
+            in_tile = int(max(in_tile, min(wanted, _SPARSE_TILE_ENTRIES / density, count / _TILES_WANTED)))
+            larger = max(_SPARSE_GROWTH * block_entries, _SPARSE_SIDES[1] * max(chunks))
+            largest = max(block_entries, min(larger, count / resources.threads))
+        largest = min(largest, memory / 16 / size) if cached and size else largest
         blocks = max(1, math.ceil(count / largest - 0.05))
         if count > TINY and 2 * blocks >= resources.threads:
             blocks += -blocks % resources.threads  # sources differ in cost per entry, so share each evenly
-        shape = matrices[0].shape
-        within_bytes = _TILE_BYTES // min(4, matrices[0].dtype.itemsize)
-        tile = _tile_shape(shape, _common_chunks(matrices), min(tile_entries, within_bytes))
+        tile = _tile_shape(shape, chunks, in_tile)
         grid = Grid(*_cut(shape, tile, blocks, longest_side), tile)
         grids.append(_by_section(grid, matrices[0].sections()))
     share = 0.0 if cached else _ROOM_FOR_PACKED * resources.cache_bytes / stored_bytes

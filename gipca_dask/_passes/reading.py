@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,8 +12,9 @@ from scipy import sparse
 
 from gipca_dask._errors import InputError, Stopped, TransportError
 from gipca_dask._io.matrices.dask_arrays import OutsideTaskThread
-from gipca_dask._io.matrices.matrix import Matrix, Values
+from gipca_dask._io.matrices.matrix import Matrix, Values, canonical
 from gipca_dask._io.matrices.narrowing import smallest_dtype
+from gipca_dask._io.matrices.views import density_of
 from gipca_dask._io.transport import Attempts, is_transport_failure
 from gipca_dask._passes.packing import Packed
 from gipca_dask._secrets import without_secrets
@@ -25,6 +26,12 @@ _READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}
 SPARSE_SHARE = 0.25
 
 Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
+
+
+def bytes_per_entry(matrices: Iterable[Matrix]) -> float:
+    """Of their tiles as they are read. A sparse one costs its non-zeros, and an index for each."""
+    found = [(matrix.dtype.itemsize, density_of(matrix)) for matrix in matrices]
+    return sum(size if density is None else density * (size + 4) for size, density in found)
 
 
 def tiles_ahead(tile_bytes: int, *, remote: bool) -> int:
@@ -53,6 +60,7 @@ class Block:
     loaded: Mapping[tuple[int, int], Mapping[str, Values | Packed]] = field(default_factory=dict)
     remote: bool = False
     counts: bool = False  # so that the sparse kernels may serve it
+    entry_bytes: float = 8.0
 
     def tile(self, down: int, across: int) -> Tile:
         if self.loaded:
@@ -75,8 +83,8 @@ class Block:
 
     def _read_ahead(self, places: list[tuple[int, int]]) -> Iterator[Tile]:
         entries = self.row_tiles[0].stop * self.column_tiles[0].stop
-        tile_bytes = entries * sum(matrix.dtype.itemsize for matrix in self.matrices.values())
-        depth = tiles_ahead(tile_bytes, remote=self.remote)
+        tile_bytes = entries * self.entry_bytes
+        depth = tiles_ahead(math.ceil(tile_bytes), remote=self.remote)
         readers = ThreadPoolExecutor(depth, thread_name_prefix="gipca-read")
         try:
             ahead: deque[Future[Tile]] = deque()
@@ -91,19 +99,12 @@ class Block:
 
     def _read(self, matrix: Matrix, rows: slice, columns: slice) -> Values:
         if matrix.in_memory:
-            return _canonical(matrix.read(rows, columns))
-        return _canonical(read_tile(matrix, rows, columns, f"source {self.source!r}"))
+            return canonical(matrix.read(rows, columns))
+        return canonical(read_tile(matrix, rows, columns, f"source {self.source!r}"))
 
     def __sizeof__(self) -> int:
         """Dask places tasks, and spills, by this size."""
         return 1000 + sum(_bytes(values) for tile in self.loaded.values() for values in tile.values())
-
-
-def _canonical(values: Values) -> Values:
-    if sparse.issparse(values) and not values.has_canonical_format:  # type: ignore[union-attr]
-        values = values.copy()
-        values.sum_duplicates()  # type: ignore[union-attr]
-    return values
 
 
 def _bytes(values: Values | Packed) -> int:
@@ -132,13 +133,14 @@ def load_packed(request: tuple[Block, float]) -> Block:
     """
     block, share = request
     tiles, places, room = {}, tile_places(block.row_tiles, len(block.column_tiles)), 0.0
-    entry_bytes = sum(matrix.dtype.itemsize for matrix in block.matrices.values())
     for place, tile in zip(places, block.tiles(places), strict=True):
         tiles[place] = {
             role: Packed.of(_narrowed(values)) if isinstance(values, np.ndarray) else _narrowed(values)
             for role, values in tile.items()
         }
-        room += share * entry_bytes * math.prod(tile["x"].shape) - sum(map(_bytes, tiles[place].values()))
+        room += share * block.entry_bytes * math.prod(tile["x"].shape) - sum(
+            map(_bytes, tiles[place].values())
+        )
         if room < 0:
             return block
     return replace(block, matrices={}, loaded=tiles)

@@ -21,7 +21,7 @@ from gipca_dask._passes.blocks import BlockCells, Mask, Selection
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
 from gipca_dask._passes.keeping import keep_tiles
-from gipca_dask._passes.reading import Block, load
+from gipca_dask._passes.reading import Block, bytes_per_entry, load
 from gipca_dask._passes.visibility import places_of
 
 _FAN_IN = 8
@@ -187,9 +187,9 @@ class TiledData:
             kept = numbers[view.samples] >= 0
             view = replace(view, rows=view.rows[kept], samples=numbers[view.samples[kept]])
             matrices = view.stored.matrices.values()
-            size = len(view.rows) * view.features * sum(matrix.dtype.itemsize for matrix in matrices)
+            size = len(view.rows) * view.features * bytes_per_entry(matrices)
             if size <= spare and not any(matrix.in_memory for matrix in matrices):
-                view, spare = self._compacted(view), spare - size
+                view, spare = self._compacted(view), spare - int(size)
             views.append(view)
         return replace(self, sources=views, samples=len(samples), spare_cache=-1)
 
@@ -295,6 +295,7 @@ def _blocks(source: StoredSource, grid: Grid) -> dict[tuple[int, int], Any]:
             *grid.tiles(rows, columns),
             {role: matrix.window(rows, columns) for role, matrix in source.matrices.items()},
             remote=source.remote,
+            entry_bytes=bytes_per_entry(source.matrices.values()),
             counts=not source.family.quadratic and len(source.matrices) == 1,
         )
         for down, rows in enumerate(grid.row_bands)

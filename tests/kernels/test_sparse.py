@@ -15,6 +15,7 @@ from gipca_dask._kernels.by_batch import batch_statistics
 from gipca_dask._kernels.cells import BatchOffsets
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.projection import project
+from gipca_dask._kernels.residuals import row_information
 from gipca_dask._kernels.sparse import all_zeros
 from gipca_dask._kernels.survey import BadEntry, survey
 from gipca_dask._passes.blocks import BlockCells, Selection
@@ -114,6 +115,9 @@ def test_every_sum_matches_the_dense_cells(name, rank, groups, batches):
         assert_alike(*case.both(batch_statistics, weights=random.random(len(case.x))))
     if name == "poisson":
         assert_alike(*case.both(glm.column_moments))
+    worth = random.random((203, 3))
+    worth[:, 2] *= (name == "poisson") & (random.random(203) < 0.5)
+    assert_alike(*case.both(row_information, worth=worth))
 
 
 @pytest.mark.parametrize("name", TRIALS)

@@ -1,5 +1,6 @@
 import json
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import xarray as xr
 import zarr
 from input_checks import assert_holds, count_table, cut_short, opened, values_of
@@ -90,7 +92,51 @@ def test_a_sparse_file_is_converted_without_becoming_dense(tmp_path, monkeypatch
     assert peak < np.prod(matrix.shape) / 4
     assert sum(path.stat().st_size for path in (tmp_path / "s").rglob("*")) < np.prod(matrix.shape) / 20
     tile = open_source("x", source).data.read(slice(3000, 4000), slice(500, 9000))
-    np.testing.assert_array_equal(tile, matrix[3000:, 500:9000].toarray())
+    np.testing.assert_array_equal(tile.toarray(), matrix[3000:, 500:9000].toarray())
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "mtx", "memory"])
+def test_sparse_data_stay_sparse_in_any_rectangle(tmp_path, monkeypatch, form, everything_is_large):
+    monkeypatch.setattr(limits, "CHUNK_ENTRIES", 500)
+    random = np.random.default_rng(0)
+    values = random.poisson(0.05, (157, 211)) * 300.0
+    values[:70, :70], values[100, 200] = 0, np.nan if form == "memory" else 1
+    data = sparse.csc_matrix(values) if form == "csc" else sparse.csr_matrix(values)
+    if form == "mtx":
+        scipy.io.mmwrite(tmp_path / "t.mtx", data)
+        data = Source(tmp_path / "t.mtx", features_in_rows=False)
+    elif form != "memory":
+        pytest.importorskip("anndata").AnnData(data).write_h5ad(data := tmp_path / "t.h5ad")
+    stored = open_source("x", convert(data, tmp_path / "s", "poisson")).data
+    assert stored.dtype == ("f4" if form == "memory" else "u2") and stored.layout.count > 4
+    for _ in range(30):
+        rows, columns = (slice(*np.sort(random.integers(length + 1, size=2))) for length in values.shape)
+        np.testing.assert_array_equal(stored.read(rows, columns).toarray(), values[rows, columns])
+    np.testing.assert_array_equal(values_of(stored), values)
+
+
+def test_repeated_entries_and_an_empty_matrix_are_stored(tmp_path):
+    twice = sparse.csr_array((np.array([200, 100]), np.array([1, 1]), np.array([0, 2, 2, 2])), (3, 4))
+    assert values_of(opened(convert(twice, tmp_path / "a").data).data)[0, 1] == 300
+    assert not values_of(opened(convert(sparse.csr_array((3, 4)), tmp_path / "b").data).data).any()
+
+
+@pytest.mark.parametrize(("name", "value"), [("sparse_indices", 9), ("sparse_indptr", 7), (None, None)])
+def test_a_damaged_sparse_store_is_refused(tmp_path, name, value):
+    convert(sparse.eye_array(5, format="csr"), tmp_path / "s", "poisson")
+    if name:
+        zarr.open_array(tmp_path / "s" / name, mode="r+")[0, 2] = value
+    else:
+        (tmp_path / "s" / "sparse_data" / "c" / "0" / "0").unlink()
+    with pytest.raises(InputError, match="damaged|incomplete"):
+        values_of(opened(tmp_path / "s").data)
+
+
+def test_a_sparse_store_of_version_3_opens(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "released" / "source-v3.zip", tmp_path / "s")
+    source = opened(tmp_path / "s", None)
+    assert source.family == "poisson" and list(source.samples) == list("abcde")
+    np.testing.assert_array_equal(values_of(source.data), np.eye(5, 7, 1) * np.arange(0, 700, 100))
 
 
 def test_nothing_is_replaced_unasked(tmp_path, counts):
@@ -176,10 +222,10 @@ def test_version_1_is_still_read_and_a_later_one_is_refused(tmp_path, counts):
     assert values_of(source.trials).tolist() == [[0, 1.5, 2], [4, 5, 301]]
     convert(counts, tmp_path / "s")
     zarr.open_group(tmp_path / "s", use_consolidated=False).attrs["gipca_source"] = {
-        "version": 3,
+        "version": 4,
         "complete": True,
     }
-    with pytest.raises(InputError, match="version 3.*Upgrade"):
+    with pytest.raises(InputError, match="version 4.*Upgrade"):
         opened(tmp_path / "s")
 
 

@@ -71,3 +71,11 @@ class _Window(Matrix):
 
 def dense(values: Values) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.toarray()
+
+
+def canonical(values: Values) -> Values:
+    """With a sparse tile's indices in order, and its repeated entries added up."""
+    if not isinstance(values, np.ndarray) and not values.has_canonical_format:
+        values = values.copy()
+        values.sum_duplicates()
+    return values

@@ -59,6 +59,15 @@ def with_columns(matrix: Matrix, positions: np.ndarray) -> Matrix:
     return _Columns(matrix, positions)
 
 
+def density_of(matrix: Matrix) -> float | None:
+    """The share of the entries that a sparse matrix stores, or the whole of which it is a view. Else None."""
+    while isinstance(matrix, View) and not matrix.densifies:
+        matrix = matrix.whole
+    if isinstance(matrix, ArrayMatrix) and not isinstance(matrix.values, np.ndarray):
+        return max(1, matrix.values.nnz) / max(1, matrix.shape[0] * matrix.shape[1])
+    return getattr(matrix, "density", None)
+
+
 class View(Matrix):
     densifies = False
     whole: Matrix

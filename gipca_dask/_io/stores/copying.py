@@ -8,20 +8,23 @@ from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from gipca_dask._io import limits
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.labelled import Labelled
-from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, Values, dense
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, Values, canonical, dense
 from gipca_dask._io.matrices.narrowing import ValueRange
 from gipca_dask._io.matrices.spool import RowSpool, spool_under
-from gipca_dask._io.matrices.views import View, spans, tiles, with_columns
+from gipca_dask._io.matrices.views import density_of, spans, tiles, with_columns
 from gipca_dask._io.stores.source_store import SourceWriter, choose_chunks
 from gipca_dask._progress import Progress
 
 T = TypeVar("T")
 _log = logging.getLogger("gipca_dask")
 _THINNEST_CHUNK = 128
+_DENSEST_SPARSE = 0.5
+_MOST_SPARSE_GROWTH = 8  # of a chunk's entries
 
 
 class OccasionalLog:
@@ -50,8 +53,13 @@ def tracked(items: Sequence[T], task: str) -> Iterator[T]:
 def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> None:
     values = source.values
     trials = source.trials if isinstance(source.trials, Matrix) else None
-    chunks, (height, width) = _plan(values)
-    dtype, trials_dtype = _exact_dtype(values), None if trials is None else _exact_dtype(trials)
+    density = density_of(values) or 1.0
+    stays_sparse = density < _DENSEST_SPARSE and trials is None
+    growth = min(max(1, 0.25 / density), _MOST_SPARSE_GROWTH) if stays_sparse else 1
+    chunks, (height, width) = _plan(values, int(growth * limits.CHUNK_ENTRIES))
+    corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
+    dtype, non_zeros = _scan_sparse(values, corners, chunks) if stays_sparse else (_exact_dtype(values), None)
+    trials_dtype = None if trials is None else _exact_dtype(trials)
     writer = SourceWriter(
         place.url,
         values.shape,
@@ -64,13 +72,13 @@ def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> 
         trials=None if isinstance(source.trials, Matrix) else source.trials,
         trials_dtype=trials_dtype,
         chunks=chunks,
+        non_zeros=non_zeros,
         overwrite=overwrite,
         storage_options=place.storage_options,
     )
-    corners = [(r, c) for r in spans(values.shape[0], height) for c in spans(values.shape[1], width)]
     try:
         for rows, columns in tracked(corners, f"Writing {place}"):
-            tile = values.read(rows, columns).astype(dtype, copy=False)
+            tile = canonical(values.read(rows, columns)).astype(dtype, copy=False)
             trials_tile = None if trials is None else trials.read(rows, columns)
             _write_by_chunk(writer, rows.start, columns.start, tile, trials_tile)
     except BaseException:
@@ -81,7 +89,7 @@ def write_source(source: Labelled, place: Place, *, overwrite: bool = False) -> 
 
 
 def _write_by_chunk(writer: SourceWriter, top: int, left: int, tile: Values, trials: Values | None) -> None:
-    """A sparse tile is dense only one chunk at a time."""
+    """A sparse tile is at most dense one chunk at a time."""
     for down in spans(tile.shape[0], writer.chunks[0]):
         band = tile[down] if tile.shape[0] > writer.chunks[0] else tile
         for across in spans(tile.shape[1], writer.chunks[1]):
@@ -95,24 +103,36 @@ def _write_by_chunk(writer: SourceWriter, top: int, left: int, tile: Values, tri
 
 def _tile_budget(matrix: Matrix) -> int:
     """The entries of a tile that fits in memory, which are more where it stays sparse."""
-    while isinstance(matrix, View) and not matrix.densifies:
-        matrix = matrix.whole
-    return int(limits.TILE_ENTRIES / min(1.0, 2 * getattr(matrix, "density", 1.0)))
+    return int(limits.TILE_ENTRIES / min(1.0, 2 * (density_of(matrix) or 1.0)))
 
 
-def _plan(matrix: Matrix) -> tuple[tuple[int, int], tuple[int, int]]:
+def _plan(matrix: Matrix, entries: int) -> tuple[tuple[int, int], tuple[int, int]]:
     """The store's chunks, and a tile of them that covers the input's own chunks where memory allows."""
     budget = _tile_budget(matrix)
-    chunks = list(choose_chunks(matrix.shape))
+    chunks = list(choose_chunks(matrix.shape, entries))
     long = int(np.argmax(matrix.chunks))
     thin = max(_THINNEST_CHUNK, budget // matrix.chunks[long])
     if thin < chunks[1 - long]:
-        chunks[1 - long], chunks[long] = thin, min(matrix.shape[long], limits.CHUNK_ENTRIES // thin)
+        chunks[1 - long], chunks[long] = thin, min(matrix.shape[long], entries // thin)
     multiples = [math.ceil(stored / ours) for stored, ours in zip(matrix.chunks, chunks, strict=True)]
     allowed = max(1, 2 * budget // (chunks[0] * chunks[1]))
     multiples[1 - long] = min(multiples[1 - long], allowed)
     multiples[long] = min(multiples[long], allowed // multiples[1 - long])
     return (chunks[0], chunks[1]), (chunks[0] * multiples[0], chunks[1] * multiples[1])
+
+
+def _scan_sparse(
+    matrix: Matrix, corners: list[tuple[slice, slice]], chunks: tuple[int, int]
+) -> tuple[np.dtype, np.ndarray]:
+    """The smallest exact type, and the number of entries in each chunk."""
+    found, counts = ValueRange(), []
+    for rows, columns in corners:
+        tile = sparse.csr_array(canonical(matrix.read(rows, columns)))
+        found |= ValueRange.of(tile)
+        for down in spans(tile.shape[0], chunks[0]):
+            indices = tile.indices[tile.indptr[down.start] : tile.indptr[down.stop]]
+            counts.append(np.bincount(indices // chunks[1], minlength=1))
+    return found.dtype, np.concatenate(counts)
 
 
 def _exact_dtype(matrix: Matrix) -> np.dtype:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,25 @@ from zarr.storage import MemoryStore
 from gipca_dask._errors import InputError
 from gipca_dask._io import limits
 from gipca_dask._io.locations import Location, Place, StorageOptions, reading
+from gipca_dask._io.matrices.arrays import matrix_shape
 from gipca_dask._io.matrices.labelled import VARIANT_COLUMNS, Labelled, as_labels, variant_table
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
 from gipca_dask._io.matrices.views import bounds, spans
 from gipca_dask._io.stores.model_store import consolidating, write_all_but_root
 from gipca_dask._io.stores.outputs import SOURCE_MARKER, StoreDraft
+from gipca_dask._io.stores.sparse_chunks import PARTS, SparseLayout, StoredSparse, encoded
 
 MARKER = SOURCE_MARKER
-VERSION = 2
+VERSION = 3
 
 
-def choose_chunks(shape: tuple[int, int]) -> tuple[int, int]:
+def choose_chunks(shape: tuple[int, int], entries: int | None = None) -> tuple[int, int]:
     """Nearly square chunks of even size, so that passes by row and by column cost the same."""
-    side = math.isqrt(limits.CHUNK_ENTRIES)
+    entries = entries or limits.CHUNK_ENTRIES
+    side = math.isqrt(entries)
     short, long = sorted(shape)
     across_short = _even_step(short, side)
-    across_long = _even_step(long, limits.CHUNK_ENTRIES // across_short)
+    across_long = _even_step(long, entries // across_short)
     return (across_short, across_long) if shape[0] <= shape[1] else (across_long, across_short)
 
 
@@ -42,6 +46,7 @@ class SourceWriter:
     """Begin a draft, write its tiles from any process, then `finish` it. It pickles without its labels.
 
     `trials` is the number of trials of every entry; `trials_dtype` makes room for a matrix of them instead.
+    With `non_zeros`, the number of entries in each chunk, the values are stored sparse, one chunk at a time.
     """
 
     def __init__(
@@ -58,6 +63,7 @@ class SourceWriter:
         trials: float | None = None,
         trials_dtype: npt.DTypeLike | None = None,
         chunks: tuple[int, int] | None = None,
+        non_zeros: np.ndarray | None = None,
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
@@ -65,13 +71,23 @@ class SourceWriter:
         height, width = chunks or choose_chunks(self.shape)
         self.chunks = (int(height), int(width))
         marker = {"version": VERSION, "complete": True, "family": family, "trials": trials}
+        self._sparse = (
+            None if non_zeros is None else SparseLayout(self.shape, self.chunks, int(non_zeros.sum()))
+        )
+        if self._sparse:
+            marker["sparse"] = asdict(self._sparse)
         files: dict[str, Any] = {}
         group = zarr.create_group(
             MemoryStore(files), zarr_format=3, attributes={MARKER: {**marker, "left_out": list(left_out)}}
         )
-        self._create_matrix(group, "values", dtype)
+        if self._sparse and non_zeros is not None:
+            parts = self._sparse.arrays(int(non_zeros.max()), np.dtype(dtype))
+            for name, (length, kind, axis) in zip(PARTS, parts, strict=True):
+                _create_matrix(group, name, kind, (self._sparse.count, length), (1, length), ("chunk", axis))
+        else:
+            _create_matrix(group, "values", dtype, self.shape, self.chunks)
         if trials_dtype is not None:
-            self._create_matrix(group, "trials", trials_dtype)
+            _create_matrix(group, "trials", trials_dtype, self.shape, self.chunks)
         for axis, labels in (("sample", samples), ("feature", features)):
             if labels is not None:
                 _write_labels(group, axis, axis, as_labels(labels))
@@ -82,20 +98,8 @@ class SourceWriter:
             zarr.consolidate_metadata(group.store)
         self.draft = StoreDraft(location, overwrite=overwrite, storage_options=storage_options)
         self._root = write_all_but_root(files, self.draft.folder)
-        self._values = self.draft.array("values")
+        self._values = [self.draft.array(name) for name in (PARTS if self._sparse else ["values"])]
         self._trials = None if trials_dtype is None else self.draft.array("trials")
-
-    def _create_matrix(self, group: zarr.Group, name: str, dtype: npt.DTypeLike) -> None:
-        stored = np.dtype(dtype)
-        group.create_array(
-            name,
-            shape=self.shape,
-            chunks=self.chunks,
-            dtype=stored,
-            fill_value=np.nan if stored.kind == "f" else 0,
-            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
-            dimension_names=("sample", "feature"),
-        )
 
     def write(self, rows: slice, columns: slice, values: Values, trials: Values | None = None) -> None:
         """Write a tile of whole chunks. Two writers to one chunk would lose data silently."""
@@ -105,16 +109,41 @@ class SourceWriter:
             start, stop = bounds(span, length)
             if start % step or (stop % step and stop != length):
                 raise ValueError(f"the tile {start}:{stop} does not consist of whole chunks of {step}")
-        for array, tile in ((self._values, values), (self._trials, trials)):
-            if array is not None:
-                array[rows, columns] = _exactly(dense(tile), array.dtype)
+        if self._sparse:
+            parts = encoded(values, [array.shape[1] for array in self._values])
+            for array, part in zip(self._values, parts, strict=True):
+                array[self._sparse.number(rows.start, columns.start)] = _exactly(part, array.dtype)
+        else:
+            self._values[0][rows, columns] = _exactly(dense(values), self._values[0].dtype)
+        if self._trials is not None and trials is not None:
+            self._trials[rows, columns] = _exactly(dense(trials), self._trials.dtype)
 
     def finish(self) -> None:
         """Publish the store, once every chunk is there."""
-        for array in (self._values, self._trials):
+        for array in (*self._values, self._trials):
             if array is not None:
                 _check_chunks(self.draft.folder.place, array)
         self.draft.publish(self._root)
+
+
+def _create_matrix(
+    group: zarr.Group,
+    name: str,
+    dtype: npt.DTypeLike,
+    shape: tuple[int, int],
+    chunks: tuple[int, int],
+    axes: tuple[str, str] = ("sample", "feature"),
+) -> None:
+    stored = np.dtype(dtype)
+    group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=stored,
+        fill_value=np.nan if stored.kind == "f" else 0,
+        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        dimension_names=axes,
+    )
 
 
 def _exactly(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -183,7 +212,9 @@ def read_source_store(place: Place) -> Labelled:
     trials = StoredMatrix(place, arrays["trials"]) if "trials" in arrays else marker.get("trials")
     has_variants = all(name in arrays for name in VARIANT_COLUMNS)
     return Labelled(
-        StoredMatrix(place, arrays["values"]),
+        _sparse_values(place, marker["sparse"], arrays)
+        if "sparse" in marker
+        else StoredMatrix(place, arrays["values"]),
         samples,
         features,
         trials,
@@ -191,6 +222,13 @@ def read_source_store(place: Place) -> Labelled:
         tuple(marker.get("left_out", ())),
         variant_table(*(arrays[name][:] for name in VARIANT_COLUMNS)) if has_variants else None,
     )
+
+
+def _sparse_values(place: Place, said: Mapping[str, Any], arrays: Mapping[str, zarr.Array]) -> Matrix:
+    if absent := [name for name in PARTS if name not in arrays]:
+        raise InputError(f"{place} is incomplete: it has no {absent[0]!r}")
+    layout = SparseLayout(matrix_shape(said["shape"]), matrix_shape(said["chunks"]), int(said["entries"]))
+    return StoredSparse(place, layout, [StoredMatrix(place, arrays[name]) for name in PARTS])
 
 
 class StoredMatrix(Matrix):

@@ -85,7 +85,9 @@ def statistics(
         logistic=sized or model.family.has_trials,
         groups=groups and groups._replace(lengths=groups.lengths * scale[:, 0]),
     )
-    mean, weight, loss, square, by_group = (part * own_trials[:, None] for part in zero)
+    if np.any(own_trials != 1):
+        zero = [part * own_trials[:, None] for part in zero]
+    mean, weight, loss, square, by_group = zero
     found = {
         "gradient": -mean[:, : onto.shape[1]],
         "hessian": by_group if groups else weight[:, : products.shape[1]],
@@ -101,12 +103,21 @@ def statistics(
         return found
     # The loss needs Σ x θ. The design, which `onto` is for columns, begins the other side.
     observed = SparseProduct(cells.shape, other if with_loss else onto, by_row)
-    for tile in cells.non_zeros():
+    for tile in cells.non_zeros() if observed.total.size else ():
         observed.add(tile, tile.values.astype(np.float32, copy=False))
     found["gradient"] += observed.total[:, : onto.shape[1]]
     if with_loss:
         found["loss"] -= np.einsum("ij,ij->i", observed.total, own)
     return found
+
+
+def row_weights(cells: Cells, model: Model, worth: np.ndarray) -> np.ndarray:
+    """−ℓ'' @ worth[:, :2]. For a Poisson, ℓ''² @ worth[:, 2] is added to the second column."""
+    total = statistics(cells, model, True, worth[:, :0], worth[:, :2])["hessian"]
+    if (used := np.flatnonzero(worth[:, 2])).size:
+        edges, onto = np.searchsorted(used, cells.tile_edges[1]), all_zeros.Onto(worth[used, 2:])
+        total[:, 1:] += all_zeros.sums(2 * model.left, model.right[used], edges, onto, logistic=False)[0]
+    return total
 
 
 def poisson_moments(cells: Cells, model: Model) -> np.ndarray:

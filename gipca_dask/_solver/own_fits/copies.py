@@ -42,10 +42,11 @@ def count_copies(sketch: np.ndarray, noise_shares: np.ndarray) -> np.ndarray | N
     random, least = np.random.default_rng(0), np.clip(1 - noise_shares / 4, _CORRELATION, 1 - 1e-6)
     for _ in range(_HASHES):
         free = varying[leaders[varying] == varying]
-        signs = unit[free] @ random.standard_normal((width, _BITS + int(np.log2(count)) // 2)) > 0
+        signs = (unit @ random.standard_normal((width, _BITS + int(np.log2(count)) // 2)) > 0)[free]
         keys = (signs ^ signs[:, :1]) @ (1 << np.arange(signs.shape[1]))
         _, first, bucket = np.unique(keys, return_index=True, return_inverse=True)
         candidates = free[first[bucket]]
+        free, candidates = free[free != candidates], candidates[free != candidates]
         alike = np.abs(np.einsum("ij,ij->i", unit[free], unit[candidates])) > least[free]
         leaders[free[alike]] = candidates[alike]
         leaders = leaders[leaders]
