@@ -133,6 +133,16 @@ class _Checkpoint(Journal):
         self._stop.made_progress = True
         self.stop_if_asked()
 
+    def forget(self, prefix: str) -> None:
+        def remove(before: Future[None] | None) -> None:
+            if before is not None:
+                before.result()
+            for name in self._files():
+                if name.startswith(prefix):
+                    (self._folder / name).remove()
+
+        self._writing = self._writer.submit(remove, self._writing)
+
     def poll(self) -> None:
         if self._writing is not None and self._writing.done():
             self.flush()

@@ -24,5 +24,8 @@ class Journal:
     def record(self, slot: str, record: Record) -> None:
         """Replace a slot's record. The caller leaves the arrays unchanged. May raise `Stopped`."""
 
+    def forget(self, prefix: str) -> None:
+        """Drop the slots whose names begin so, once the record in hand is whole."""
+
     def poll(self) -> None:
         """Called about once a second while a pass waits for its tasks. May raise `Stopped`."""

@@ -29,6 +29,7 @@ from gipca_dask._model.model import Model
 from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._model.request import IndividualRanks, Request
 from gipca_dask._passes.executor import open_executor
+from gipca_dask._passes.pass_log import PassLog
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver import estimate
 from gipca_dask._solver.likelihood import null_model
@@ -150,6 +151,7 @@ def fit(
             nodes["/"].attrs["provenance"] = run.provenance()
             if checkpoint is not None:
                 run.journal.record("result", layout.to_record(nodes))
+                run.data.log.forget()
     features = [study.features(k) for k in range(len(study.sources))]
     nodes = stored_batches.labelled(layout.labelled(nodes, study, features))
     model = Model(nodes, dict(zip(study.names, study.sources, strict=True)))
@@ -277,15 +279,16 @@ class _Run:
     shape: Shape
 
     def pose(self) -> Problem:
-        problem = null_model.pose(
-            self.data,
-            self.totals,
-            fixed=self.study.covariates.fixed,
-            keys=self.study.keys(self.request.seed),
-            rules=[source.dispersion for source in self.study.sources],
-            shrinkage=bool(self.request.shrinkage),
-            tol=self.request.tol,
-        )
+        with self.data.log.stage("null"):
+            problem = null_model.pose(
+                self.data,
+                self.totals,
+                fixed=self.study.covariates.fixed,
+                keys=self.study.keys(self.request.seed),
+                rules=[source.dispersion for source in self.study.sources],
+                shrinkage=bool(self.request.shrinkage),
+                tol=self.request.tol,
+            )
         subjects, along = self.study.subjects, self.study.along
         return replace(
             problem,
@@ -339,4 +342,7 @@ def _running(
         study.check_batches(data, fitting=True)
         shape = _checked_shape(study, request, [len(view.rows) for view in data.sources])
         journal.confirm(study.checksums(totals))
+        if checkpoint is not None:
+            entries = sum(len(view.rows) * view.features for view in data.sources)
+            data = replace(data, log=PassLog(journal, entries))
         yield _Run(study, request, journal, data, totals, shape)

@@ -21,6 +21,7 @@ from gipca_dask._passes.blocks import BlockCells, Mask, Selection
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
 from gipca_dask._passes.keeping import keep_tiles
+from gipca_dask._passes.pass_log import Pass, PassLog, Results
 from gipca_dask._passes.reading import Block, bytes_per_entry, load
 from gipca_dask._passes.visibility import places_of
 
@@ -140,6 +141,7 @@ class TiledData:
     sources: list[SourceView]
     samples: int
     spare_cache: int  # bytes left for subsamples; negative when the tiles are all held already
+    log: PassLog = field(default_factory=PassLog)
 
     @classmethod
     def open(
@@ -213,6 +215,25 @@ class TiledData:
 
     def by_sample(self, jobs: Mapping[int, Job], finish: Job) -> Sums:
         """`finish` gets a band of samples' sums from all the sources; its `by_row` follows the samples."""
+        return self._logged(jobs, {0: finish}, lambda: [{0: self._by_sample(jobs, finish)}])[0][0]
+
+    def _logged(
+        self, jobs: Mapping[int, Job], finish: Mapping[int, Job], run: Callable[[], Results]
+    ) -> Results:
+        def described() -> Pass:
+            every, views = [*jobs.values(), *finish.values()], [self.sources[k] for k in jobs]
+            arguments = [
+                values for job in every for values in (*job.by_row.values(), *job.by_column.values())
+            ]
+            return Pass(
+                f"{[job.function.__name__ for job in every]} {[view.stored.name for view in views]}",
+                arguments + [view.rows for view in views],
+                max(len(view.rows) / len(view.stored.positions) for view in views),
+            )
+
+        return self.log.result(described, run) if jobs else run()
+
+    def _by_sample(self, jobs: Mapping[int, Job], finish: Job) -> Sums:
         graph = Graph()
         most = min(max(len(self.sources[k].row_bands) for k in jobs), self.samples // _SHORTEST_BAND)
         bands = even_slices(self.samples, max(most, 1 if self._tiny else self.executor.resources.threads))
@@ -258,9 +279,10 @@ class TiledData:
                     graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),
                 )
 
-    def _reduce(
-        self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]
-    ) -> list[dict[int, Sums]]:
+    def _reduce(self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]) -> Results:
+        return self._logged(jobs, finish, lambda: self._reduced(jobs, axes, finish))
+
+    def _reduced(self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]) -> Results:
         graph, outputs, owners = Graph(), [], []
         for k, job in jobs.items():
             view = self.sources[k]

@@ -88,7 +88,10 @@ def estimate(problem: Problem, space: Space, settings: Settings, journal: Journa
     qr = ScoreQR.of(relation.completed, problem.fixed)
     found = split(qr, _overlap(problem, relation), fits, space, settings.seed)
     if problem.shrinkage:
-        fitted = _finished(problem, relation, corrections, qr, found, space, history, converged, settings.tol)
+        with problem.data.log.stage("split"):
+            fitted = _finished(
+                problem, relation, corrections, qr, found, space, history, converged, settings.tol
+            )
     else:
         fitted = _most_likely(problem, found.selection.ranks, settings, journal)
     firm = found.is_firm(qr, _joint_mapping(problem, fitted, relation))

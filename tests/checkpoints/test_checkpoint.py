@@ -54,8 +54,8 @@ def test_version_1_is_still_read(tmp_path):
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    (tmp_path / "gipca-checkpoint.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(InputError, match="format version 3"):
+    (tmp_path / "gipca-checkpoint.json").write_text(json.dumps({"format_version": 4}))
+    with pytest.raises(InputError, match="format version 4"):
         last_sweep(tmp_path)
 
 

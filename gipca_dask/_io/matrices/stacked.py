@@ -8,7 +8,7 @@ from scipy import sparse
 from gipca_dask._io import limits
 from gipca_dask._io.matrices.arrays import with_room_for_nan
 from gipca_dask._io.matrices.matrix import Matrix, Values, dense
-from gipca_dask._io.matrices.views import as_index, bounds, with_columns
+from gipca_dask._io.matrices.views import as_index, bounds, density_of, with_columns
 
 _MOST_SPARSE_GAPS = 0.25  # of a tile: a sparse entry takes two or three times the room of a dense one
 
@@ -53,6 +53,9 @@ class Stacked(Matrix):
         # Gaps take room that the caller does not hold yet, so they count as data to be read.
         self.in_memory = whole and all(layer.matrix.in_memory for layer in layers)
         self.chunks = _chunks(layers, width)
+        shares = [density_of(layer.matrix) or np.nan for layer in layers]
+        if whole and self.shape[0] and np.isfinite(shares).all():
+            self.density = float(np.average(shares, weights=np.diff(self._edges)))
 
     def sections(self) -> list[tuple[int, int]]:
         return [

@@ -70,7 +70,7 @@ class SourceWriter:
         self.shape = (int(shape[0]), int(shape[1]))
         height, width = chunks or choose_chunks(self.shape)
         self.chunks = (int(height), int(width))
-        marker = {"version": VERSION, "complete": True, "family": family, "trials": trials}
+        marker: dict[str, Any] = {"version": VERSION, "complete": True, "family": family, "trials": trials}
         self._sparse = (
             None if non_zeros is None else SparseLayout(self.shape, self.chunks, int(non_zeros.sum()))
         )

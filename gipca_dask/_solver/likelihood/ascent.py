@@ -13,7 +13,7 @@ from gipca_dask._checkpoints.journal import Record
 from gipca_dask._solver.factors import Factors, pack, unpack
 from gipca_dask._solver.likelihood import batch_effects, dispersion, priors
 from gipca_dask._solver.likelihood.identify import centre
-from gipca_dask._solver.likelihood.initial_values import FIRST_STEPS, gentle_priors
+from gipca_dask._solver.likelihood.initial_values import first_loadings, pending_steps
 from gipca_dask._solver.likelihood.realign import movable_sources, realign
 from gipca_dask._solver.likelihood.step_control import StepControl, has_fallen, realigning_pays
 from gipca_dask._solver.likelihood.steps import step_features, step_samples
@@ -29,7 +29,6 @@ HISTORY = np.dtype(
         ("realigned", float),  # the promise of that step, or NaN if the sweep had none
     ]
 )
-_WHOLE_STEP = 1.5  # the largest change in θ that a typical feature's step may make
 _LISTS = ("steps", "losses", "moments", "constants")
 
 
@@ -74,18 +73,12 @@ def begin(problem: Problem, factors: Factors, control: StepControl, *, fitted: b
     `fitted` factors are near their optimum already, and so can bear the full prior. Others may have no
     loadings yet unless the steps are exact, and first take the steps that are too long to be taken whole.
     """
-    # Dispersions are fixed after a few sweeps, so those that are estimated need all of these steps.
-    hasty = all(p.family.quadratic or not (p.quasi or p.estimates_dispersion) for p in problem.profiles)
-    for left in reversed(range(1 if fitted or control.exact else 1 + FIRST_STEPS)):
-        precisions = priors.learn(problem, factors).on_loadings if fitted else gentle_priors(problem, factors)
-        results = step_features(
-            problem.data, problem.fixed, factors, precisions=precisions, with_loss=False, exact=control.exact
-        )
+    steps = None
+    if not fitted and not control.exact:
+        factors, steps = first_loadings(problem, factors, problem.sources, exact=False)
+    if steps is None:
+        results = pending_steps(problem, factors, problem.sources, exact=control.exact, fitted=fitted)
         steps = [results[k]["step"] for k in problem.sources]
-        short = all(np.median(found["change"]) < _WHOLE_STEP for found in results.values())
-        if not left or (hasty and short):
-            break
-        factors = factors.moved(steps)
     constants = [profile.constants for profile in problem.profiles]
     return State(factors, steps, [], [], constants, np.zeros(0, HISTORY))
 

@@ -1,9 +1,11 @@
 """Starting values: scores from the sources' spectra, and loadings from a few Newton steps on them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gipca_dask._kernels.glm import Sums
 from gipca_dask._solver.factors import Factors, Ranks
 from gipca_dask._solver.likelihood import priors
 from gipca_dask._solver.likelihood.identify import centre, regress
@@ -11,7 +13,8 @@ from gipca_dask._solver.likelihood.steps import step_features
 from gipca_dask._solver.problem import Problem
 
 # From zero, a count's first Newton steps are cut short, and would leave its source too light.
-FIRST_STEPS = 2
+_FIRST_STEPS = 2
+_WHOLE_STEP = 1.5  # the largest change in θ that a typical feature's step may make
 
 
 def from_directions(
@@ -24,17 +27,31 @@ def from_directions(
         for k, view in enumerate(problem.data.sources)
         if not view.family.quadratic and len(ranks.components(k)) and not len(earlier.ranks.components(k))
     ]
-    for _ in range(FIRST_STEPS if curved else 0):
-        precisions = gentle_priors(problem, factors)
-        results = step_features(
-            problem.data, problem.fixed, factors, precisions=precisions, sources=curved, with_loss=False
-        )
-        moved = [
-            values + results[k]["step"] if k in curved else values
-            for k, values in enumerate(factors.coefficients)
+    return first_loadings(problem, factors, curved, exact=True)[0] if curved else factors
+
+
+def first_loadings(
+    problem: Problem, factors: Factors, sources: Sequence[int], *, exact: bool
+) -> tuple[Factors, list[np.ndarray] | None]:
+    """The factors after the first Newton steps of these sources' coefficients.
+
+    Unless they are `exact`, the steps end at one that is short enough to be taken whole, which is returned.
+    """
+    # Dispersions are fixed after a few sweeps, so those that are estimated need all of these steps.
+    hasty = all(p.family.quadratic or not (p.quasi or p.estimates_dispersion) for p in problem.profiles)
+    for _ in range(_FIRST_STEPS):
+        results = pending_steps(problem, factors, sources, exact=exact)
+        steps = [
+            results[k]["step"] if k in results else 0 * old for k, old in enumerate(factors.coefficients)
         ]
-        factors = replace(factors, coefficients=moved)
-    return factors
+        if (
+            hasty
+            and not exact
+            and all(np.median(found["change"]) < _WHOLE_STEP for found in results.values())
+        ):
+            return factors, steps
+        factors = factors.moved(steps)
+    return factors, None
 
 
 def with_scores(
@@ -53,9 +70,21 @@ def with_scores(
     return _rebase(problem, earlier, ranks, _with_no_empty_column(scores, seed))
 
 
-def gentle_priors(problem: Problem, factors: Factors) -> list[np.ndarray]:
+def pending_steps(
+    problem: Problem, factors: Factors, sources: Sequence[int], *, exact: bool, fitted: bool = False
+) -> dict[int, Sums]:
     """Loadings that start at zero look like noise, and the full prior would hold them back."""
-    return [0.05 * precision for precision in priors.learn(problem, factors).on_loadings]
+    strength = 1.0 if fitted else 0.05
+    precisions = [strength * precision for precision in priors.learn(problem, factors).on_loadings]
+    return step_features(
+        problem.data,
+        problem.fixed,
+        factors,
+        precisions=precisions,
+        sources=sources,
+        with_loss=False,
+        exact=exact,
+    )
 
 
 def common_directions(problem: Problem, bases: list[np.ndarray], count: int) -> np.ndarray:

@@ -22,7 +22,8 @@ def maximise(problem: Problem, ranks: Ranks, settings: Settings, journal: Journa
     if (record := journal.recall("ascent")) and Factors.from_record(record).ranks == ranks:
         state = State.from_record(record)
     else:
-        state = ascent.begin(problem, _start(problem, ranks, settings.seed), control)
+        with problem.data.log.stage("start"):
+            state = ascent.begin(problem, _start(problem, ranks, settings.seed), control)
     with Progress("sweeps") as progress:
         for state in ascent.sweeps(problem, state, control):  # noqa: B020
             log.info("sweep %d: objective %.10g", len(state.history), state.history["objective"][-1])

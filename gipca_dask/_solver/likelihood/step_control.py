@@ -9,10 +9,9 @@ from gipca_dask._solver.problem import Problem
 PAPER_TOLERANCE = 1e-6
 # With no tolerance given, a sweep must add this share to what the components have gained so far.
 _SMALL_SHARE = 1e-3
-# Where the signal dwarfs the noise, that would leave errors above the noise: at most this per entry.
-_SMALL_GAIN = 2e-4
-# In large data even that may be a weak component on its way in: at most this share of the noise's edge.
-_SHARE_OF_EDGE = 0.1
+# Where the signal dwarfs the noise, that could be a weak component on its way in. So it is at most this share
+# of the noise's edge, and this much per entry unless the samples are many, however few entries each has.
+_SHARE_OF_EDGE, _SMALL_GAIN, _MANY_SAMPLES = 0.1, 2e-4, 15_000
 _ROUNDING = 1e-9
 
 
@@ -24,7 +23,6 @@ class StepControl:
     # Dispersions are fixed once they change by less than this share, or after so many sweeps.
     settled_change: float = 0.01
     settling_sweeps: int = 20
-    small_gain: float = _SMALL_GAIN
 
     def is_flat(self, problem: Problem, history: np.ndarray) -> bool:
         if len(history) < 2 or not history["settled"][-1]:
@@ -37,8 +35,8 @@ class StepControl:
             return self.tol * problem.entries
         edge = sum((len(view.rows) ** 0.5 + view.features**0.5) ** 2 for view in problem.data.sources)
         share = _SMALL_SHARE * (log_likelihood - problem.null_log_likelihood)
-        least = min(share, self.small_gain * problem.entries, _SHARE_OF_EDGE * edge)
-        return max(least, PAPER_TOLERANCE * problem.entries)
+        by_entry = _SMALL_GAIN * problem.entries if problem.data.samples < _MANY_SAMPLES else np.inf
+        return max(min(share, by_entry, _SHARE_OF_EDGE * edge), PAPER_TOLERANCE * problem.entries)
 
     def sweeps_left(self, problem: Problem, history: np.ndarray) -> int:
         """A guess, for a progress bar: until the gains, falling at their recent rate, are small enough."""

@@ -40,8 +40,6 @@ class Start:
 
     def control(self, problem: Problem, bounds: RankBounds, settings: Settings) -> StepControl:
         control = StepControl(settings.tol, settings.max_iter, exact=False)
-        if self.warm:  # with many rows the noise's edge is the measure, however few entries each row has
-            control = replace(control, small_gain=np.inf)
         if not bounds.final:  # the split estimates its dispersions again, so rough ones will do
             return replace(control, settled_change=0.05, settling_sweeps=1 if self.warm else 5)
         quick = settings.tol is None and problem.entries < _QUICK_ENTRIES

@@ -35,8 +35,10 @@ def fit_alone(
     if len(fits) < len(all_bounds):
         log.info("finding each source's principal components")
     for k in range(len(fits), len(all_bounds)):
-        fits.append(_begin(problem.alone(k), all_bounds[k], settings))
-        journal.record(slot, _to_record(fits))
+        with problem.data.log.stage(f"start{k}"):
+            fits.append(_begin(problem.alone(k), all_bounds[k], settings))
+            journal.record(slot, _to_record(fits))
+            problem.data.log.forget(f"start{k}")
     controls = [
         fit.start.control(fit.problem, bounds, settings) for fit, bounds in zip(fits, all_bounds, strict=True)
     ]
