@@ -9,7 +9,16 @@ from gipca_dask._secrets import without_secrets
 
 
 class InputError(ValueError):
-    """The data, an option or an output path cannot be used. The message says where and why."""
+    """The data, an option or an output path cannot be used. The message says where and why.
+
+    Examples
+    --------
+    >>> try:
+    ...     gd.fit(sources, joint_rank=-1)
+    ... except gd.InputError as error:
+    ...     print(error)
+    joint_rank must be a whole number of at least 0, not -1
+    """
 
     def __init__(self, *arguments: object) -> None:
         # Any message may quote what the user gave, and that may be a signed URL in the wrong place.
@@ -29,15 +38,41 @@ class TransportError(OSError):
 
 
 class Stopped(Exception):
-    """A signal or the time limit ended the work after its state was saved. Run it again to resume."""
+    """A signal or the time limit ended the work after its state was saved. Run it again to resume.
+
+    Examples
+    --------
+    >>> try:
+    ...     gd.fit(sources, 2, 2, checkpoint="state", time_limit=0)
+    ... except gd.Stopped:
+    ...     print(gd.fit(sources, 2, 2, checkpoint="state").converged)
+    True
+    """
 
 
 class GipcaWarning(UserWarning):
-    """The result stands, but something about it deserves a look."""
+    """The result stands, but something about it deserves a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=gd.GipcaWarning):
+    ...     mistaken = gd.fit({"rna": sources["rna"].replace(family="gaussian")})
+    >>> any("raw counts" in message for message in mistaken.warnings)
+    True
+    """
 
 
 class ConvergenceWarning(GipcaWarning):
-    """The fit used all its sweeps before the objective settled."""
+    """The fit used all its sweeps before the objective settled.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=gd.ConvergenceWarning):
+    ...     gd.fit(sources, 2, 2, max_iter=1).converged
+    False
+    """
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

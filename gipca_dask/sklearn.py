@@ -93,7 +93,21 @@ class GIPCA(TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "GIPCA":
-        """Fit the model to the samples in `X`. `y` is not used."""
+        """Fit the model to the samples in `X`.
+
+        Parameters
+        ----------
+        X
+            The samples' data, with columns that are (source, feature).
+        y
+            It is not used. Pipelines pass it to every step.
+
+        Examples
+        --------
+        >>> from gipca_dask.sklearn import GIPCA
+        >>> GIPCA(joint_rank=2).fit(sources["protein"].data.to_pandas().dropna()).model_.joint_rank
+        2
+        """
         check_choice("output", self.output, ("embedding", "joint", "scores"))
         values = self._values(X, reset=True)
         self._columns = self._columns_of(X, values.shape[1])
@@ -119,7 +133,20 @@ class GIPCA(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Place the samples of `X`, each from the sources that it has. The fit does not change."""
+        """Place the samples of `X`, each from the sources that it has. The fit does not change.
+
+        Parameters
+        ----------
+        X
+            The new samples' data, with the columns that were fitted. Whole sources may be left out.
+
+        Examples
+        --------
+        >>> from gipca_dask.sklearn import GIPCA
+        >>> X = sources["protein"].data.to_pandas().dropna()
+        >>> GIPCA(joint_rank=2, output="joint").fit(X[:80]).transform(X[80:]).shape
+        (15, 2)
+        """
         check_is_fitted(self, "model_")
         values = self._values(self._in_fitted_order(X), reset=False)
         if (blank := np.flatnonzero(np.isnan(values).all(axis=1))).size:
@@ -128,7 +155,20 @@ class GIPCA(TransformerMixin, BaseEstimator):
         return table.loc[_row_labels(np.arange(len(values)))].fillna(0).to_numpy(values.dtype)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the output's columns, such as "embedding_1" or "joint_1", whatever those of `X`."""
+        """The names of the output's columns, such as "embedding_1" or "joint_1".
+
+        Parameters
+        ----------
+        input_features
+            The names of the columns of `X`. They are only checked against the fitted ones.
+
+        Examples
+        --------
+        >>> from gipca_dask.sklearn import GIPCA
+        >>> X = sources["protein"].data.to_pandas().dropna()
+        >>> GIPCA(joint_rank=2, output="joint").fit(X).get_feature_names_out().tolist()
+        ['joint_1', 'joint_2']
+        """
         check_is_fitted(self, "model_")
         if input_features is not None:
             if not np.array_equal(input_features, getattr(self, "feature_names_in_", input_features)):

@@ -1,4 +1,4 @@
-"""MkDocs hook: turn `$...$` and `$$...$$` into MathML, which browsers typeset with no script and no download."""
+"""MkDocs hook: turn `$...$` and `$$...$$` into MathML, which browsers typeset with no script."""
 
 import html
 import re

@@ -1,4 +1,4 @@
-"""Telling a checkpoint of an earlier release, whose files must be read as they were then."""
+"""Telling a checkpoint of format 1 or 2, whose files must be read as they were then."""
 
 from io import BytesIO
 
@@ -12,7 +12,7 @@ _ENTRY = "the version of the rules of reading"
 
 
 def reading_rules(study: Study) -> dict[str, int]:
-    """What to add to a checkpoint's identity. The first release had no such entry."""
+    """What to add to a checkpoint's identity. Format 1 had no such entry."""
     return {} if study.earlier else {_ENTRY: study.rules}
 
 

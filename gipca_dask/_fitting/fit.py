@@ -48,7 +48,23 @@ _LIBRARIES = ("dask", "numba", "numpy", "scipy", "xarray", "zarr")
 
 @dataclass(frozen=True)
 class RankSelection:
-    """The chosen ranks, and in `path` every candidate in the order tried."""
+    """What `select_ranks` returns.
+
+    Attributes
+    ----------
+    joint_rank
+        The chosen number of joint components.
+    individual_ranks
+        The chosen number of each source's own components.
+    path
+        A table of every candidate, in the order tried.
+
+    Examples
+    --------
+    >>> chosen = gd.select_ranks(sources, criterion="auto")
+    >>> gd.fit(sources, chosen.joint_rank, chosen.individual_ranks).joint_rank
+    2
+    """
 
     joint_rank: int
     individual_ranks: dict[str, int]
@@ -76,44 +92,72 @@ def fit(
     max_rank: int | None = None,
     storage_options: StorageOptions = None,
 ) -> Model:
-    """Split the sources into joint and individual structure, and learn to impute what is missing.
+    """Find what the sources share and what each shows alone, and learn to impute what is missing.
 
     Parameters
     ----------
     sources
-        A dict from each name to its `Source`.
-    joint_rank, individual_ranks
-        The individual ranks are one number, or a dict by source. Ranks that are left out are selected.
+        A dict from each source's name to its `Source`.
+    joint_rank
+        The number of components that sources share. By default it is chosen from the data.
+    individual_ranks
+        The number of components that each source has to itself: one number for all, or a dict by source.
+        Those that you leave out are chosen from the data.
     shrinkage
-        Fit each source alone under learned priors, then split their scores. False maximises the joint
-        likelihood instead: with `dispersion=1`, that is the estimator of Zhu, Li and Lock.
+        True fits each source alone, with weak effects pulled towards zero, and then finds what their scores
+        share. False maximises the likelihood of all sources at once. With `dispersion=1`, that is the
+        estimator of Zhu, Li and Lock.
     covariates
-        A table of samples, its path, or a `SampleTable`. Each column gets an effect on every feature.
+        Things about each sample, such as age, whose effect on every feature is taken out before the
+        components are found. Give a DataFrame, a table's path or a `SampleTable`.
     subject
-        Whose sample each one is, where patients or donors gave several: a Series, a dict by sample id, a file
-        of one column, or the name of a column of `obs`. Tests and `trust` then count subjects, not samples,
-        and a missing source is predicted from the subject's other samples too.
+        Whose sample each one is, where patients or donors gave several. Give a Series, a dict by sample id, a
+        file of one column, or the name of a column of `obs`. Tests and `trust` then count subjects rather
+        than samples, and a missing source is predicted from the subject's other samples too.
+    batch
+        The technical group that each sample was measured in, given like `subject`. Its effect is removed from
+        the scores and the embedding. The batches may hold different kinds of sample.
     along
         When or where each sample was taken: numbers or dates, given like `subject`, or a table of up to three
         such columns. A missing source is then predicted from the sample's neighbours too.
-    batch
-        The technical group that each sample was measured in, in the same forms. Scores, the embedding and
-        what the sources share are freed of it, while the batches may hold different kinds of sample.
     client
-        By default the current Dask client, else local threads.
-    checkpoint, time_limit
-        A folder or URL where the state is saved after every sweep; the same call resumes from it. After
-        `time_limit` seconds, or on SIGTERM or SIGUSR1, the fit saves and raises `Stopped`.
-    tol, max_iter
-        Stop when a sweep gains less than `tol` per observed entry, or after `max_iter` sweeps. By default a
-        sweep must add a thousandth to what the components have gained; without shrinkage, 1e-6 per entry.
-        `tol=0` runs exactly `max_iter` sweeps. Otherwise reaching it gives a `ConvergenceWarning`.
+        The Dask client that does the work. By default it is the current one, or else local threads.
+    checkpoint
+        A folder or URL where the fit saves its state after every sweep. The same call then resumes from it.
+    time_limit
+        The seconds after which a fit with a checkpoint saves its state and raises `Stopped`. The signals
+        SIGTERM and SIGUSR1 do the same.
+    tol
+        The fit stops when a sweep gains less than this for each observed entry. By default it stops when a
+        sweep adds less than a thousandth to what the components have gained; without shrinkage the default is
+        1e-6. `tol=0` runs exactly `max_iter` sweeps.
+    max_iter
+        The most sweeps to run. Reaching it gives a `ConvergenceWarning`, unless `tol` is 0.
     seed
-        Of the randomised start, and of subsamples.
-    criterion, moves, max_rank
-        How ranks are selected: see `select_ranks`.
+        The seed of the random start and of any subsamples.
+    criterion
+        How ranks are chosen. "auto" keeps what stands above each source's noise, and calls joint what the
+        sources share beyond chance. "bic" and "cv" are the searches of `select_ranks`.
+    moves
+        Which candidates a search by "bic" or "cv" tries: "trades" or "paper", as in `select_ranks`.
+    max_rank
+        The largest rank that may be chosen: by default 50 with "auto", and else 20. Reaching it gives a
+        warning.
     storage_options
-        For fsspec, if `checkpoint` or `covariates` is a URL.
+        Options for fsspec, such as keys, where the checkpoint or a table of samples is a URL.
+
+    Returns
+    -------
+    Model
+        The scores and loadings, with methods to impute, test and plot.
+
+    Examples
+    --------
+    >>> import gipca_dask as gd
+    >>> sources = gd.simulate(2, samples=100, features=30).sources
+    >>> model = gd.fit(sources)
+    >>> model.joint_scores.shape
+    (100, 2)
     """
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank
@@ -181,24 +225,60 @@ def select_ranks(
     seed: int = 0,
     storage_options: StorageOptions = None,
 ) -> RankSelection:
-    """Search for the ranks that are not given. The other arguments are those of `fit`.
+    """Choose the numbers of components, and show the candidates. `fit` does not need this step.
 
     Parameters
     ----------
+    sources
+        A dict from each source's name to its `Source`.
+    joint_rank
+        The number of joint components, if you want it held fixed.
+    individual_ranks
+        The individual ranks to hold fixed: one number for all sources, or a dict by source.
     criterion
-        "auto", which `fit` uses, keeps what stands above each source's noise, and calls joint what the
-        sources share beyond chance. "bic" searches for the least BIC, and "cv" for the least deviance of a
-        hidden tenth of the entries.
+        "bic" searches for the model with the least BIC, and "cv" for the one that best predicts a hidden
+        tenth of the entries. "auto" is the rule of `fit`, which keeps what stands above the noise.
     moves
-        Of a search. "trades" screens its candidates, and also trades joint components for individual ones.
-        "paper" tries every neighbour that differs by one in one rank, and nothing else.
+        Which candidates a search tries. "trades" screens them first, and also swaps joint components for
+        individual ones. "paper" tries every model that differs by one in one rank, and nothing else.
     max_rank
-        The cap on each selected rank: 50 with "auto", and else 20. Reaching it gives a warning.
+        The largest rank that may be chosen: by default 50 with "auto", and else 20. Reaching it gives a
+        warning.
+    shrinkage
+        Whether the candidates are fitted with weak effects pulled towards zero, as `fit` does by default.
+    covariates
+        A table of things about each sample whose effects are taken out first, as in `fit`.
+    subject
+        Whose sample each one is, so that repeated samples do not count as independent evidence.
+    batch
+        The technical group that each sample was measured in. It needs `criterion="auto"`.
+    along
+        When or where each sample was taken, as in `fit`.
+    client
+        The Dask client that does the work. By default it is the current one, or else local threads.
+    checkpoint
+        A folder or URL where the search saves its state. The same call then resumes from it.
+    time_limit
+        The seconds after which a search with a checkpoint saves its state and raises `Stopped`.
+    tol
+        The gain for each observed entry below which a fit stops sweeping.
+    max_iter
+        The most sweeps that a fit may run.
+    seed
+        The seed of the random start and of any subsamples.
+    storage_options
+        Options for fsspec, such as keys, where the checkpoint or a table of samples is a URL.
 
     Returns
     -------
     RankSelection
         It has `joint_rank`, `individual_ranks`, and in `path` a table of every candidate.
+
+    Examples
+    --------
+    >>> chosen = gd.select_ranks(sources, criterion="auto")
+    >>> chosen.joint_rank, chosen.individual_ranks
+    (2, {'protein': 2, 'rna': 2})
     """
     request = Request(
         joint_rank, individual_ranks, shrinkage, tol, max_iter, seed, criterion, moves, max_rank

@@ -81,8 +81,8 @@ class ReadOptions:
     """None always means: work it out from the file."""
 
     format: str | None = _option(str)
-    # False reads a file as it stands, as the first release did: no layout or label file is recognised.
-    # 2 reads it as the second release did.
+    # False reads a file as it stands, as models of format 1 do: no layout or label file is recognised.
+    # 2 reads it as models of format 2 do.
     layouts: bool | int | None = _option(_layouts)
     features_in_rows: bool | None = _option(flag)
     missing: tuple[str, ...] | None = _option(names)

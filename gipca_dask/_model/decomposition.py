@@ -29,17 +29,35 @@ class Decomposition:
 
     @property
     def sources(self) -> list[str]:
-        """The sources' names, in order."""
+        """The sources' names, in order.
+
+        Examples
+        --------
+        >>> model.sources
+        ['protein', 'rna']
+        """
         return list(self._root.attrs["sources"])
 
     @property
     def joint_rank(self) -> int:
-        """The number of joint components."""
+        """The number of joint components.
+
+        Examples
+        --------
+        >>> model.joint_rank
+        2
+        """
         return self._root.sizes["component"]
 
     @property
     def individual_ranks(self) -> dict[str, int]:
-        """The number of each source's own components."""
+        """The number of each source's own components.
+
+        Examples
+        --------
+        >>> model.individual_ranks
+        {'protein': 2, 'rna': 2}
+        """
         return {name: int(selection.is_selected(self._nodes, name).sum()) for name in self.sources}
 
     @property
@@ -47,6 +65,11 @@ class Decomposition:
         """(sample, component): where each sample lies on the joint components.
 
         They count from 1, and ``sel(component="joint_1")`` finds one by its name too.
+
+        Examples
+        --------
+        >>> model.joint_scores.sel(component="joint_1").shape
+        (100,)
         """
         return self._root["joint_scores"]
 
@@ -58,6 +81,11 @@ class Decomposition:
         DataFrame
             A row for each sample, and the columns ``joint_1``, ``joint_2``, …, ``rna_individual_1``, ….
             Individual scores are NaN where a sample lacks their source.
+
+        Examples
+        --------
+        >>> list(model.score_table())[:3]
+        ['joint_1', 'joint_2', 'protein_individual_1']
         """
         parts = [self.joint_scores.values, *(self[name]["individual_scores"].values for name in self)]
         return pd.DataFrame(np.hstack(parts), self._root.indexes["sample"], self._component_index())
@@ -87,6 +115,12 @@ class Decomposition:
         DataArray
             (feature, component), between -1 and 1: the joint components, then the source's own, named as in
             `score_table`.
+
+        Examples
+        --------
+        >>> weights = model.weights("rna").to_pandas()
+        >>> len(weights["joint_1"].abs().nlargest(5))  # the five genes that follow it most closely
+        5
         """
         check_name(name, self.sources)
         labels = self._component_names() + self._component_names(name)
@@ -98,7 +132,13 @@ class Decomposition:
 
     @property
     def is_rotated(self) -> bool:
-        """Whether the components come from `rotate`."""
+        """Whether the components come from `rotate`.
+
+        Examples
+        --------
+        >>> model.is_rotated, model.rotate().is_rotated
+        (False, True)
+        """
         return bool(self._root.attrs.get("rotated", False))
 
     @property
@@ -107,13 +147,24 @@ class Decomposition:
 
         It holds what each source shows by itself, with absent sources predicted and shared structure counted
         double. The dimensions are principal axes, strongest first.
+
+        Examples
+        --------
+        >>> model.embedding.dims
+        ('sample', 'dimension')
         """
         self._needs_format_2("an embedding")
         return self._root["embedding"]
 
     @property
     def sharing(self) -> xr.DataArray:
-        """(source, component): whether the source takes part in the joint component."""
+        """(source, component): whether the source takes part in the joint component.
+
+        Examples
+        --------
+        >>> bool(model.sharing.sel(source="rna", component="joint_1"))
+        True
+        """
         self._needs_format_2("a record of which sources share each component")
         values = np.array([self[name]["sharing"].values for name in self])
         coords = {"source": np.array(self.sources, dtype=object), "component": self._root["component"]}
@@ -124,21 +175,38 @@ class Decomposition:
         """(component,): whether the joint component lies far beyond chance. The others are marginal.
 
         None where that was not tested: with `shrinkage=False` at given ranks, and in models before format 3.
+
+        Examples
+        --------
+        >>> bool(model.firm.sel(component="joint_1"))
+        True
         """
         return self._root.get("firm")
 
     @property
     def format_version(self) -> int:
-        """Of the model's store. A model of format 1 lacks `embedding`, `sharing` and what rests on them."""
+        """The version of the model's stored format. Format 1 lacks `embedding`, `sharing` and their uses.
+
+        Examples
+        --------
+        >>> model.format_version
+        3
+        """
         return layout.format_version(self._nodes)
 
     def _needs_format_2(self, what: str) -> None:
         if self.format_version < 2:
-            raise InputError(f"This model was fitted by an earlier release, without {what}. Fit it again.")
+            raise InputError(f"This model is of format 1, without {what}. Fit it again.")
 
     @property
     def covariates(self) -> xr.DataArray | None:
-        """(sample, covariate): the centred columns that `covariate_effects` multiply, or None."""
+        """(sample, covariate): the centred columns that `covariate_effects` multiply, or None.
+
+        Examples
+        --------
+        >>> gd.fit(sources, 1, 2, covariates=patients[["dose"]]).covariates.shape
+        (100, 1)
+        """
         return self._root.get("covariates")
 
     def __getitem__(self, name: str) -> xr.Dataset:
@@ -152,17 +220,35 @@ class Decomposition:
 
     @property
     def log_likelihood(self) -> float:
-        """Of the observed entries, with all constants and without any penalty."""
+        """The log-likelihood of the observed entries, with all constants and without any penalty.
+
+        Examples
+        --------
+        >>> model.log_likelihood < 0
+        True
+        """
         return self._root.attrs["log_likelihood"]
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion of Zhu, Li and Lock. Lower is better."""
+        """The Bayesian information criterion of Zhu, Li and Lock. Lower is better.
+
+        Examples
+        --------
+        >>> model.bic < gd.fit(sources, 0, 1).bic
+        True
+        """
         return self._root.attrs["bic"]
 
     @property
     def converged(self) -> bool:
-        """Whether the fit met its tolerance before the sweeps ran out."""
+        """Whether the fit met its tolerance before the sweeps ran out.
+
+        Examples
+        --------
+        >>> model.converged
+        True
+        """
         return self._root.attrs["converged"]
 
     @property
@@ -171,6 +257,11 @@ class Decomposition:
 
         With shrinkage they are sums over the sources' own fits. `objective` never falls once the dispersions
         have `settled`.
+
+        Examples
+        --------
+        >>> list(model.history)
+        ['log_likelihood', 'objective', 'settled']
         """
         return self._nodes["/history"].to_dataframe()[["log_likelihood", "objective", "settled"]]
 
@@ -221,6 +312,11 @@ class Decomposition:
         """Each sample's batch, with a column for each source that has batches; None if none has.
 
         It is NaN where the source has no data from the sample's batch, so that the batch's effect is unknown.
+
+        Examples
+        --------
+        >>> list(gd.fit(sources, 2, 2, batch=["first", "second"] * 50).batches)
+        ['protein', 'rna']
         """
         table = batch_findings.sample_batches(self._nodes)
         return table if table.shape[1] else None
@@ -231,6 +327,11 @@ class Decomposition:
 
         The coordinate `kind` says whether a component is "joint" or "individual". A share is 0 where a source
         has no such component.
+
+        Examples
+        --------
+        >>> model.explained.groupby("kind").sum().to_pandas().columns.tolist()
+        ['individual', 'joint']
         """
         nodes, joint = [self[name] for name in self], self._root["component"].values
         own = np.unique(np.concatenate([node["individual_component"].values for node in nodes]))
@@ -253,6 +354,11 @@ class Decomposition:
         """The share of each source's deviance that its imputation from the others is expected to explain.
 
         For a Gaussian source that is the mean R² of its features. It is NaN if too few samples can tell.
+
+        Examples
+        --------
+        >>> 0.1 < model.trust["rna"] < 1
+        True
         """
         return {
             name: float(node["trust"])
@@ -261,16 +367,34 @@ class Decomposition:
 
     @property
     def warnings(self) -> list[str]:
-        """What the fit warned of."""
+        """The text of each warning that the fit gave.
+
+        Examples
+        --------
+        >>> gd.fit(sources, 2, 2, max_iter=1).warnings[0].split(".")[0]
+        'The fit has not converged after 1 sweeps'
+        """
         return list(self._root.attrs["warnings"])
 
     @property
     def rank_path(self) -> pd.DataFrame | None:
-        """The evidence for each rank, or the candidates of a search; None if all ranks were given."""
+        """The evidence for each rank, or the candidates of a search; None if all ranks were given.
+
+        Examples
+        --------
+        >>> model.rank_path is None, gd.fit(sources).rank_path is None
+        (True, False)
+        """
         node = self._nodes.get("/rank_path")
         return None if node is None else layout.path_table(node, self.sources)
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """The options, the versions of the libraries, and a fingerprint of the data and options."""
+        """The options, the versions of the libraries, and a fingerprint of the data and options.
+
+        Examples
+        --------
+        >>> model.provenance["options"]["seed"]
+        0
+        """
         return copy.deepcopy(self._root.attrs["provenance"])

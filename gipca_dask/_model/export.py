@@ -68,6 +68,12 @@ def write(
         Seconds after which writing Zarr raises `Stopped`. A table is always written to its end.
     storage_options
         For fsspec, if `path` is a URL.
+
+    Examples
+    --------
+    >>> gd.write(model.impute("rna"), "rna-filled.csv")
+    >>> pd.read_csv("rna-filled.csv", index_col=0).shape
+    (100, 30)
     """
     if isinstance(result, pd.DataFrame):
         check_is_table(path)

@@ -46,7 +46,25 @@ _NARROW = 10
 
 
 class Model(Decomposition):
-    """Scores, loadings and the means to impute, as `fit`, `load` and `transform` return them."""
+    """A fitted model, as `fit`, `load` and `transform` return it.
+
+    `model[name]` is an xarray Dataset with one source's mean, loadings, individual scores and dispersion.
+
+    Examples
+    --------
+    The examples throughout this reference use these imports, and this small study of 100 patients.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import gipca_dask as gd
+    >>> study = gd.simulate(2, samples=100, features=30)
+    >>> sources = {"protein": study.sources["gaussian"], "rna": study.sources["poisson"]}
+    >>> truth = study.joint_scores.to_pandas()
+    >>> patients = pd.DataFrame({"group": np.where(truth[1] > 0, "case", "control"), "dose": truth[2]})
+    >>> model = gd.fit(sources, joint_rank=2, individual_ranks=2)
+    >>> model["rna"]["individual_scores"].shape
+    (100, 2)
+    """
 
     def __init__(
         self, nodes: Nodes, opened: dict[str, OpenedSource], storage_options: StorageOptions = None
@@ -57,7 +75,12 @@ class Model(Decomposition):
 
     @property
     def plot(self) -> "Plots":
-        """The figures, such as `model.plot.scores()`. They need matplotlib."""
+        """The figures, such as `model.plot.scores()`. They need matplotlib.
+
+        Examples
+        --------
+        >>> model.plot.explained().savefig("explained.png")
+        """
         from gipca_dask._plots.plots import Plots
 
         return Plots(self)
@@ -72,21 +95,36 @@ class Model(Decomposition):
         offset: Any = None,
         corrected: bool = False,
     ) -> xr.DataArray:
-        """The model's value for every sample and feature of a source, lazily.
+        """The model's value for every sample and feature of a source, even where one was measured.
 
         Parameters
         ----------
+        name
+            The name of the source.
         scale
-            "response" is the mean, and for a binomial the probability. "link" is Θ with offsets and
-            covariate effects.
+            "response" gives the mean in the data's units, and for a binomial source the probability. "link"
+            gives its logarithm for counts and its logit for proportions, with offsets and covariate effects.
         missing
-            For samples that lack the source: "calibrated", or "joint" for the mean plus the joint part.
-        trials, offset
-            A number, one value per sample, or a matrix, for wherever the source's own are unknown. With
-            trials a binomial comes as counts. With no offset a count comes as a rate, and the coordinate
-            `unit` says so.
+            How a sample that lacks the source is predicted. "calibrated" uses all that its other sources
+            show. "joint" is the paper's rule: the mean plus the joint part.
+        trials
+            For a binomial source, the trials wherever its own are unknown: a number, one value for each
+            sample, or a matrix. With them the result is in counts rather than proportions.
+        offset
+            The offset, such as the log of the sequencing depth, wherever the source's own is unknown. It has
+            the same forms as `trials`. Without it those samples get rates rather than counts.
         corrected
             Leave the batch effects out, as if every sample had been measured in the average batch.
+
+        Returns
+        -------
+        DataArray
+            (sample, feature). It is computed when you use it.
+
+        Examples
+        --------
+        >>> model.predict("protein").shape
+        (100, 30)
         """
         check_name(name, self.sources)
         nodes = selection.with_other_scores_zero(self._nodes, name)
@@ -102,16 +140,48 @@ class Model(Decomposition):
         offset: Any = None,
         corrected: bool = False,
     ) -> xr.DataArray:
-        """The observed values, with the rest filled in as `predict` would, lazily.
+        """A source with its gaps filled: the observed values stay, and the rest are predicted.
 
-        A binomial source is all proportions, unless `trials` is given. `source` is a `Source` or its data,
-        and defaults to the one that was fitted, or to its saved path. If `corrected`, the batch effects are
-        taken out of the observed values too, so counts are no longer whole.
+        Parameters
+        ----------
+        name
+            The name of the source.
+        source
+            The source's data, or a `Source`. By default it is the one that was fitted. A loaded model reads
+            that from its path, so give it if it has moved or was in memory.
+        missing
+            How a sample that lacks the source is predicted. "calibrated" uses all that its other sources
+            show. "joint" is the paper's rule: the mean plus the joint part.
+        trials
+            For a binomial source, the trials wherever its own are unknown: a number, one value for each
+            sample, or a matrix. With them the result is in counts rather than proportions.
+        offset
+            The offset, such as the log of the sequencing depth, wherever the source's own is unknown. It has
+            the same forms as `trials`. Without it those samples get rates rather than counts.
+        corrected
+            Take the batch effects out, of the observed values too. Counts are then no longer whole.
+
+        Returns
+        -------
+        DataArray
+            (sample, feature). It is computed when you use it. A binomial source is all proportions, unless
+            you give `trials`.
+
+        Examples
+        --------
+        >>> filled = model.impute("protein").to_pandas()
+        >>> int(sources["protein"].data.isnull().sum()), int(filled.isna().sum().sum())
+        (150, 0)
         """
         return self._filler(name, source, trials, offset).correcting(corrected).impute(missing)
 
     def classify(self, name: str) -> pd.DataFrame:
         """A categorical source's observed levels, and in its gaps the most probable ones.
+
+        Parameters
+        ----------
+        name
+            The name of a source of the family "categorical".
 
         Returns
         -------
@@ -120,12 +190,8 @@ class Model(Decomposition):
 
         Examples
         --------
-        >>> import gipca_dask as gd
-        >>> sources = gd.simulate(4, samples=100, features=30).sources
-        >>> first = gd.fit(sources, 2, 2).score_table()["joint_1"]
-        >>> labels = first.gt(0).map({True: "high", False: "low"}).to_frame("risk")[:60]
-        >>> model = gd.fit(sources | {"labels": gd.Source(labels, "categorical")})
-        >>> model.classify("labels").shape
+        >>> labels = gd.Source(patients[["group"]][:60], "categorical")
+        >>> gd.fit(sources | {"labels": labels}).classify("labels").shape
         (100, 1)
         """
         filler = self._filler(name, None, None, None)
@@ -145,9 +211,37 @@ class Model(Decomposition):
         offset: Any = None,
         corrected: bool = False,
     ) -> xr.Dataset:
-        """The `lower` and `upper` ends of prediction intervals, in the units of `predict`, lazily.
+        """For every sample and feature of a source, a range in which a measurement would probably lie.
 
-        A censored source's are lower in its gaps, so they need its data: `source` is as in `impute`.
+        Parameters
+        ----------
+        name
+            The name of the source.
+        level
+            The share of measurements that the ranges should hold.
+        source
+            The data of a censored source, whose ranges are lower in its gaps. Give them only if the model
+            cannot read them itself: see `impute`.
+        trials
+            For a binomial source, the trials wherever its own are unknown: a number, one value for each
+            sample, or a matrix. With them the result is in counts rather than proportions.
+        offset
+            The offset, such as the log of the sequencing depth, wherever the source's own is unknown. It has
+            the same forms as `trials`. Without it those samples get rates rather than counts.
+        corrected
+            Leave the batch effects out, as if every sample had been measured in the average batch.
+
+        Returns
+        -------
+        Dataset
+            `lower` and `upper`, each (sample, feature), in the units of `predict`. They are computed when you
+            use them.
+
+        Examples
+        --------
+        >>> bounds = model.interval("protein", 0.9)
+        >>> bool((bounds["lower"] < bounds["upper"]).all())
+        True
         """
         return self._filler(name, source, trials, offset).correcting(corrected).interval(level)
 
@@ -193,35 +287,51 @@ class Model(Decomposition):
         trials: Any = None,
         offset: Any = None,
     ) -> xr.DataArray:
-        """Multiple imputations of a source, lazily, for analyses that are pooled by Rubin's rules.
+        """Several plausible ways to fill a source's gaps, for multiple imputation.
+
+        Analyse each draw, and pool the results by Rubin's rules. The analysis's outcome must be a source of
+        up to ten features, or among the `predictors`. Otherwise the draws weaken its relation to the
+        features.
 
         Observed values stay. A sample that lacks the source gets its prediction plus the errors of a similar
-        fitted sample, so its features keep their correlations and the noise of their family. Draws of
-        different sources with the same `seed` belong together. An analysis's outcome must be a source
-        of up to ten features, or among the `predictors`. Else the draws weaken its relation to the features.
-        With `subject`, the samples of one subject share part of their errors, as the fitted ones do.
+        fitted sample, so its features keep their correlations and the noise of their family. With `subject`,
+        the samples of one subject share part of their errors, as the fitted ones do.
 
         Parameters
         ----------
         name
-            The source.
+            The name of the source.
         count
             The number of imputations.
-        source, trials, offset
-            As in `impute`. Where the trials or the offset are unknown, a draw is a probability or a rate.
+        source
+            The source's data, or a `Source`. By default it is the one that was fitted. A loaded model reads
+            that from its path, so give it if it has moved or was in memory.
         seed
-            The same seed gives the same values, on any cluster.
+            The same seed gives the same values, on any cluster. Draws of different sources with the same seed
+            belong together.
         predictors
-            A few more columns for the draws to agree with, such as an outcome, given as `fit` takes
+            A few more columns for the draws to agree with, such as an outcome. Give them as `fit` takes
             `covariates`.
         others
-            Sources of up to ten features are read too, as predictors. If the model was saved after a fit from
-            memory, give their data again here, by name.
+            By name, the data of other sources of up to ten features, which serve as predictors. They are
+            needed only if the model was saved after a fit from memory.
+        trials
+            For a binomial source, the trials wherever its own are unknown: a number, one value for each
+            sample, or a matrix. With them the result is in counts rather than proportions.
+        offset
+            The offset, such as the log of the sequencing depth, wherever the source's own is unknown. It has
+            the same forms as `trials`. Without it those samples get rates rather than counts.
 
         Returns
         -------
         DataArray
-            (draw, sample, feature), in the units of `impute`. `write` stores it out of core.
+            (draw, sample, feature), in the units of `impute`. It is computed when you use it, and `write`
+            stores it piece by piece.
+
+        Examples
+        --------
+        >>> model.draw("protein", 5, predictors=patients[["dose"]]).shape
+        (5, 100, 30)
         """
         self._needs_format_2("what multiple imputation needs")
         _check_whole(count=(count, 1), seed=(seed, 0))
@@ -260,6 +370,11 @@ class Model(Decomposition):
 
         They count the noise in each sample's data, given its library size, trials and gaps, and what it loses
         by each source that it lacks. They take the loadings as known: `stability` says how firm those are.
+
+        Examples
+        --------
+        >>> model.joint_score_errors.shape
+        (100, 2)
         """
         self._needs_format_2("what the scores' errors need")
         errors = joint_score_errors(self._nodes)[:, selection.is_selected(self._nodes)]
@@ -301,27 +416,32 @@ class Model(Decomposition):
         seed: int = 0,
         client: "Client | None" = None,
     ) -> xr.DataArray:
-        """How well each component returns when the model is fitted again to random halves of its samples.
+        """How well each component comes back when the model is fitted again to random halves of its samples.
 
-        If the fit had `subject`, those are the samples of half of the subjects.
-        Refits have the fit's options, and are rotated if this model is. Each takes about half the fit's time.
+        If the fit had `subject`, a half is the samples of half of the subjects. Refits have the fit's
+        options, and are rotated if this model is. Each takes about half the fit's time.
 
         Parameters
         ----------
         refits
             How many halves to fit.
         sources
-            By name, the data of sources that the model cannot read: see `impute`.
+            By name, the data of sources that the model cannot read itself: see `impute`.
         seed
-            Of the halves.
+            The seed that chooses the halves.
         client
-            By default the current Dask client, else local threads.
+            The Dask client that does the work. By default it is the current one, or else local threads.
 
         Returns
         -------
         DataArray
             For each component of `score_table`, from 0 to 1: the absolute correlation of its scores with the
-            closest component of a refit, averaged over the refits. A joint one must return as joint.
+            closest component of a refit, averaged over the refits. A joint one must come back as joint.
+
+        Examples
+        --------
+        >>> bool(model.stability(refits=2).sel(component="joint_1") > 0.7)
+        True
         """
         self._needs_format_2("what stability needs")
         _check_whole(refits=(refits, 1), seed=(seed, 0))
@@ -387,6 +507,11 @@ class Model(Decomposition):
         -------
         Model
             A new one, which saves, transforms and plots like any other.
+
+        Examples
+        --------
+        >>> model.rotate().weights("rna").shape
+        (30, 4)
         """
         self._needs_format_2("a record of which sources share each component")
         return Model(rotated(self._nodes), self._opened, self._storage_options)
@@ -473,6 +598,13 @@ class Model(Decomposition):
             `direction` says whether its ranks, which the test compares, go "up" or "down" with the scores.
             The set has `size` members, which `matched` so many features; `leading` names the five that go
             furthest that way. ``attrs["matched"]`` counts each source's features that are in any set.
+
+        Examples
+        --------
+        >>> top = model.weights("rna").to_pandas()["joint_1"].nlargest(6).index
+        >>> found = model.enrichment({"my set": list(top)}, "rna")
+        >>> found.loc[0, ["component", "gene_set", "direction"]].tolist()
+        ['joint_1', 'my set', 'up']
         """
         self._needs_format_2("the correlations that enrichment needs")
         _check_whole(min_size=(min_size, 1))
@@ -495,26 +627,86 @@ class Model(Decomposition):
         along: Any = None,
         client: "Client | None" = None,
     ) -> "Model":
-        """The same model with new samples in place of its own, from any subset of the sources.
+        """Place new samples in the model, from any of its sources. The fit does not change.
 
-        `sources` is a dict by name, or a MuData or another collection, in memory or in a file. `covariates`,
-        `subject`, `batch` and `along` are as in `fit`. A batch that the model has not seen is aligned to the
-        fitted samples, which stay where they are. With no sources, ``transform({}, along=times)`` places
-        times or positions at which nothing was measured.
+        Parameters
+        ----------
+        sources
+            The new samples' data: a dict by source name, or a MuData or another collection, in memory or in a
+            file.
+        covariates
+            The new samples' covariates, if the fit had any.
+        subject
+            Whose sample each new one is. The subjects may be new or known.
+        batch
+            Each new sample's batch, if the fit had batches. One that the model has not seen is aligned to the
+            fitted samples, which stay where they are.
+        along
+            When or where each new sample was taken, if the fit had `along`. With no sources, ``transform({},
+            along=times)`` places times or positions at which nothing was measured.
+        client
+            The Dask client that does the work. By default it is the current one, or else local threads.
 
-        Read their `joint_scores`, and `impute` the sources that they lack. The log-likelihood, the history
-        and the deviance explained remain those of the fit.
+        Returns
+        -------
+        Model
+            One that holds the new samples in place of the fitted ones. Read their `joint_scores`, and
+            `impute` the sources that they lack. The log-likelihood, the history and the deviance explained
+            remain those of the fit.
+
+        Examples
+        --------
+        >>> new_protein = study.complete("gaussian").to_pandas()[:3]
+        >>> model.transform({"protein": new_protein}).impute("rna").shape
+        (3, 30)
         """
         return Model(*transform(self._nodes, sources, covariates, subject, batch, along, client))
 
     def annotate(self, data: Any, *, key: str = "gipca") -> None:
-        """Write the embedding and scores to `obsm`, and the loadings to `varm` of an AnnData or a MuData."""
+        """Write the embedding, scores and loadings into an AnnData or a MuData, where scanpy finds them.
+
+        `obsm["gipca_embedding"]` gets the embedding, `obsm["X_gipca"]` the joint scores, and
+        `obsm["X_gipca_<source>"]` a source's individual scores. `varm["gipca"]` gets the joint loadings, and
+        `varm["gipca_<source>"]` the individual ones.
+
+        Parameters
+        ----------
+        data
+            The AnnData or MuData to change, whose samples and features are matched by name. For a source in
+            parts, it may be a dict of them.
+        key
+            The word that stands in place of "gipca" in those names.
+
+        Examples
+        --------
+        >>> import anndata
+        >>> cells = anndata.AnnData(study.complete("poisson").to_pandas())
+        >>> model.annotate(cells)
+        >>> cells.obsm["X_gipca"].shape
+        (100, 2)
+        """
         write_back(self, data, key=key)
 
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """One Zarr store, which `load` and `xarray.open_datatree` open. It holds no data but categories."""
+        """Save the model as one Zarr store, which `load` and `xarray.open_datatree` open.
+
+        The store holds sample ids and scores, but no data except the levels of a categorical source.
+
+        Parameters
+        ----------
+        path
+            The path or URL of the store.
+        overwrite
+            Replace a store that this package wrote there.
+        storage_options
+            Options for fsspec, such as keys, if `path` is a URL.
+
+        Examples
+        --------
+        >>> model.save("model.zarr")
+        """
         write_model(
             xr.DataTree.from_dict(self._nodes),
             path,
@@ -524,7 +716,13 @@ class Model(Decomposition):
         )
 
     def summary(self) -> dict[str, Any]:
-        """The main figures, as plain values that JSON can hold."""
+        """The main figures, as plain values that JSON can hold.
+
+        Examples
+        --------
+        >>> model.summary()["joint_rank"]
+        2
+        """
         return summary.as_json(self)
 
     def __repr__(self) -> str:
@@ -559,6 +757,20 @@ def _check_whole(**options: tuple[object, int]) -> None:
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Model:
-    """Open a model that `Model.save` wrote. The storage options also serve its sources' URLs."""
+    """Open a model that `Model.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The path or URL of the store.
+    storage_options
+        Options for fsspec, such as keys. They also serve the URLs of the model's sources.
+
+    Examples
+    --------
+    >>> model.save("saved.zarr")
+    >>> gd.load("saved.zarr").sources
+    ['protein', 'rna']
+    """
     tree = read_model(path, storage_options=storage_options)
     return Model({node.path: node.to_dataset(inherit=False) for node in tree.subtree}, {}, storage_options)

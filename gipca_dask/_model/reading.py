@@ -42,7 +42,7 @@ def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) 
 
 
 def fitted_options(node: xr.Dataset) -> dict[str, Any]:
-    """A model of the first release has no account, and knew no layouts."""
+    """A model of format 1 has no account, and knew no layouts."""
     return _as_then(node, node.attrs["reading"]["options"]) if "reading" in node.attrs else {"layouts": False}
 
 
@@ -52,7 +52,7 @@ def saved_keywords(node: xr.Dataset, recipe: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_then(node: xr.Dataset, options: dict[str, Any]) -> dict[str, Any]:
-    """The second release did not record its rules."""
+    """Models of format 2 did not record its rules."""
     unrecorded = "rules" not in node.attrs.get("reading", {}) and options.get("layouts") is not False
     return options | ({"layouts": 2} if unrecorded else {})
 

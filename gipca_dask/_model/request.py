@@ -105,7 +105,7 @@ class Request:
         return int(self.max_rank or (50 if self.criterion == "auto" else 20))
 
     def first_defaults(self) -> dict[str, Any]:
-        """What the options that are left out were in the first release, for its checkpoints."""
+        """What the options that are left out were in checkpoints of format 1."""
         return {
             name: value for name, value in (("tol", 1e-6), ("max_rank", 20)) if getattr(self, name) is None
         }

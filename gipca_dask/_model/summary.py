@@ -21,7 +21,7 @@ def as_json(model: Decomposition) -> dict[str, Any]:
     sources = {}
     for name, trust in model.trust.items():
         source = model[name]
-        reading = source.attrs.get("reading", {})  # the first release kept no account
+        reading = source.attrs.get("reading", {})  # format 1 kept no account
         sources[name] = {
             "family": source.attrs["family"],
             "censored": "limit" in source,

@@ -51,25 +51,53 @@ _MOST_NUMBERED_GROUPS = 16
 
 
 class Plots:
-    """Each method returns a new matplotlib figure, or draws into the figure or subfigure given as `figure`.
+    """The figures of a model. Each method returns a matplotlib figure.
 
-    A plot of one panel also draws into the axes given as `ax`. A component is named as in
-    `Model.score_table`, such as "joint_1". `color`, `along` and `group` are a column of `metadata`
-    (a table or CSV file with one row per sample label), or a Series indexed by sample. `feature_names` maps
-    the features' ids to the names to show, as in `Model.enrichment`.
+    A component is named as in `Model.score_table`, such as "joint_1".
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> left, right = Figure(figsize=(10, 4)).subplots(1, 2)
+    >>> figure = model.plot.explained(ax=left)
+    >>> figure = model.plot.scores(ax=right)
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
 
     def presence(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
-        """Which samples have which source."""
+        """Which samples have which source.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.presence()
+        """
         ax = new_axes(figure, ax, 7, 1.1 + 0.4 * len(self._model.sources))
         fit_plots.draw_presence(ax, self._model)
         return _figure_of(ax)
 
     def explained(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
-        """Each source's deviance explained, joint beside individual."""
+        """How much of each source the components explain, joint beside individual.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.explained()
+        """
         ax = new_axes(figure, ax, 7, 1.2 + 0.6 * len(self._model.sources))
         fit_plots.draw_explained(ax, self._model)
         return _figure_of(ax)
@@ -77,9 +105,22 @@ class Plots:
     def explained_heatmap(
         self, *, top: int = 20, ax: "Axes | None" = None, figure: "FigureBase | None" = None
     ) -> "Figure":
-        """The share of each source's deviance that each of the `top` strongest components explains.
+        """The share of each source's deviance that each component explains.
 
         A cell is grey where the source takes no part in the component.
+
+        Parameters
+        ----------
+        top
+            How many of the strongest components to show.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.explained_heatmap(top=4)
         """
         chosen = strongest(self._model, components_of(self._model), _checked_top(top))
         ax = new_axes(figure, ax, 4 + 0.6 * len(self._model.sources), 2 + 0.24 * len(chosen))
@@ -99,7 +140,27 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """Two components' scores against each other; by default the first two."""
+        """Two components' scores against each other, with a point for each sample.
+
+        Parameters
+        ----------
+        x
+            The component on the horizontal axis. By default it is the first.
+        y
+            The component on the vertical axis. By default it is the next.
+        color
+            What colours the samples: a column of `metadata`, a Series, or a component's name.
+        metadata
+            A table or its path, with a row for each sample id.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.scores("joint_1", "rna_individual_1", color="group", metadata=patients)
+        """
         across, up = (None if wanted is None else find_component(self._model, wanted) for wanted in (x, y))
         spare = (component for component in components_of(self._model) if component not in (across, up))
         across, up = across or next(spare, None), up or next(spare, None)
@@ -220,7 +281,25 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """A component's scores in each group, as boxes over points; by default the one that differs most."""
+        """A component's scores in each group of samples, as boxes over points.
+
+        Parameters
+        ----------
+        group
+            The samples' groups: a column of `metadata`, or a Series indexed by sample.
+        component
+            The component to show. By default it is the one that differs most between the groups.
+        metadata
+            A table or its path, with a row for each sample id.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.scores_by("group", metadata=patients)
+        """
         series = self._series(group, metadata)
         if (
             series.dtype.kind in "iuf" and series.nunique() <= _MOST_NUMBERED_GROUPS
@@ -248,12 +327,29 @@ class Plots:
         metadata: Metadata | None = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """Scores along an ordered axis, one panel per component; by default the first four.
+        """Scores along time or another ordered axis, with one panel for each component.
 
-        Without `along`, the axis is the fit's, else the samples' labels if they are numbers or dates, else
-        their order. If the fit had `subject`, a line draws each subject's course.
-        Samples are joined if neighbours are alike, and the sharpest excursions from that trend are labelled.
-        Otherwise a line follows the medians along `along`.
+        If the fit had `subject`, a line draws each subject's course. Samples are joined if neighbours are
+        alike, and the sharpest excursions from that trend are labelled. Otherwise a line follows the medians
+        along `along`.
+
+        Parameters
+        ----------
+        along
+            The axis: a column of `metadata`, or a Series indexed by sample. By default it is the fit's
+            `along`, or else the sample ids if they are numbers or dates, or else the samples' order.
+        components
+            The components to show. By default they are the first four.
+        color
+            What colours the samples: a column of `metadata`, a Series, or a component's name.
+        metadata
+            A table or its path, with a row for each sample id.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.scores_along("dose", ["joint_1", "joint_2"], metadata=patients)
         """
         if components is None:
             chosen = components_of(self._model)[:_DEFAULT_PANELS]
@@ -285,10 +381,27 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """A source's features with the largest `Model.weights` on a component such as "individual 1".
+        """The features of a source that have the largest `Model.weights` on a component.
 
-        `top=None` ranks nothing: it draws all the loadings in the features' order, which suits ages or
-        positions on a genome. Gaussian loadings are divided by the noise standard deviation.
+        Parameters
+        ----------
+        source
+            The name of the source.
+        component
+            The component, such as "joint_1". By default it is the source's first.
+        top
+            How many features to show. None draws all the loadings in the features' order, which suits ages or
+            positions on a genome. Gaussian loadings are then divided by the noise's standard deviation.
+        feature_names
+            The names to show in place of the features' ids: a dict, a Series, or a table of two columns.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.loadings("rna", "joint_1", top=10)
         """
         chosen = self._top(source, component, 1 if top is None else top, feature_names)
         ax = new_axes(figure, ax, 6.5, 1.1 + 0.22 * len(chosen.places) if top and chosen else 3.2)
@@ -313,10 +426,34 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """The observed data of a component's `top` features in a source, with the samples in order of score.
+        """A heat map of the data of a component's top features, with the samples in order of score.
 
-        It reads the data, so `source` is as in `Model.impute`. At most 5,000 random samples are drawn.
-        `color` is one column or a list of them, and each becomes a bar above the samples.
+        It reads the data, and draws at most 5,000 random samples.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+        component
+            The component, such as "joint_1". By default it is the source's first.
+        top
+            How many features to show.
+        source
+            The source's data, if the model cannot read them itself: see `Model.impute`.
+        color
+            A column of `metadata` or a Series, or a list of them. Each becomes a bar above the samples.
+        metadata
+            A table or its path, with a row for each sample id.
+        feature_names
+            The names to show in place of the features' ids: a dict, a Series, or a table of two columns.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.feature_heatmap("rna", "joint_1", color="group", metadata=patients)
         """
         chosen = self._top(name, component, top, feature_names)
         several = color if isinstance(color, list | tuple) else [] if color is None else [color]
@@ -341,9 +478,32 @@ class Plots:
         feature_names: FeatureNames | None = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """Each of a component's `top` features against its scores, with the weight in the panel's title.
+        """Each of a component's top features against its scores, with the weight in the panel's title.
 
-        It reads the data, as `feature_heatmap` does.
+        It reads the data, and draws at most 5,000 random samples.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+        component
+            The component, such as "joint_1". By default it is the source's first.
+        top
+            How many features to show, each in a panel.
+        source
+            The source's data, if the model cannot read them itself: see `Model.impute`.
+        color
+            What colours the samples: a column of `metadata`, a Series, or a component's name.
+        metadata
+            A table or its path, with a row for each sample id.
+        feature_names
+            The names to show in place of the features' ids: a dict, a Series, or a table of two columns.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.feature_scatter("rna", "joint_1", top=3)
         """
         chosen, colour = self._top(name, component, top, feature_names), self._column(color, metadata)
         count = len(chosen.places) if chosen else 1
@@ -364,10 +524,27 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """The effects of `Model.associations`, for the `top` most important components and columns.
+        """A heat map of the effects that `Model.associations` finds between components and metadata.
 
-        Importance is the size of an effect, times what its component explains. Every column with a clear
-        link is shown with the component that follows it most closely, even beyond `top`.
+        Importance is the size of an effect, times what its component explains. Every column with a clear link
+        is shown with the component that follows it most closely, even beyond `top`.
+
+        Parameters
+        ----------
+        metadata
+            A table or its path, with a row for each sample id.
+        survival
+            The names of two of its columns: a time, and whether the event was seen then (1) or not (0).
+        top
+            How many of the most important components, and of the most important columns, to show.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.associations(patients)
         """
         table = ranked_links(self._model, self._model.associations(metadata, survival=survival))
         closest = closest_links(table)
@@ -391,7 +568,24 @@ class Plots:
         ax: "Axes | None" = None,
         figure: "FigureBase | None" = None,
     ) -> "Figure":
-        """The `top` sets and components of a `table` from `Model.enrichment`, ranked as in `associations`."""
+        """The most important gene sets of each component, ranked as in `associations`.
+
+        Parameters
+        ----------
+        table
+            What `Model.enrichment` returned.
+        top
+            How many gene sets, and at most how many components, to show.
+        ax
+            The matplotlib axes to draw into.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> top = model.weights("rna").to_pandas()["joint_1"].nlargest(6).index
+        >>> figure = model.plot.enrichment(model.enrichment({"my set": list(top)}, "rna"))
+        """
         needed = {"gene_set", "component", "effect", "p_value", "fdr"}
         if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns):
             raise InputError("Give the table that model.enrichment(gene_sets) returns.")
@@ -420,9 +614,23 @@ class Plots:
     ) -> "Figure":
         """A source as observed, beside the same with its missing samples imputed.
 
-        Large sources are thinned evenly. `source` is as in `Model.impute`. `held_out` holds true values
-        of samples that were hidden from the fit (proportions for a binomial source), and adds a panel
-        of imputed against true.
+        A large source is thinned evenly, to 300 samples and 200 features.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+        source
+            The source's data, if the model cannot read them itself: see `Model.impute`.
+        held_out
+            The true values of samples that you hid from the fit, as proportions for a binomial source. They
+            add a panel of imputed against true.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.imputed("protein")
         """
         self._check_source(name)
         drawn = new_figure(figure, 8.5 if held_out is None else 12, 4.2)
@@ -430,15 +638,35 @@ class Plots:
         return drawn
 
     def convergence(self, *, figure: "FigureBase | None" = None) -> "Figure":
-        """The log-likelihood and the objective, sweep by sweep."""
+        """The log-likelihood and the objective after each sweep, which should level off.
+
+        Parameters
+        ----------
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = model.plot.convergence()
+        """
         drawn = new_figure(figure, 8.5, 3.2)
         fit_plots.draw_convergence(drawn, self._model)
         return drawn
 
     def rank_search(self, *, ax: "Axes | None" = None, figure: "FigureBase | None" = None) -> "Figure":
-        """The evidence for each rank. After a search by BIC or cross-validation, its candidates instead.
+        """The evidence for each component, or after a search by BIC or cross-validation, its candidates.
 
-        Those need two panels, and so take no `ax`.
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw into. A search's candidates need two panels, so they take only
+            `figure`.
+        figure
+            The figure or subfigure to draw into. By default a new one is made.
+
+        Examples
+        --------
+        >>> figure = gd.fit(sources).plot.rank_search()
         """
         path, evidence = self._model.rank_path, rank_evidence(self._model)
         if path is not None and evidence is None:

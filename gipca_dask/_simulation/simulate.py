@@ -27,9 +27,22 @@ _PARAMETER_STREAM, _MISSING_STREAM, _NOISE_STREAM = 1, 2, 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Sources ready for `fit`, and the parameters that they were drawn from.
+    """What `simulate` returns: sources ready for `fit`, and the truth that they were drawn from.
 
-    `truth[name]` is laid out like `model[name]`, but has individual scores for the hidden rows too.
+    Attributes
+    ----------
+    sources
+        A dict for `fit`.
+    joint_scores
+        The true joint scores, which are centred.
+    truth
+        By source, the true parameters, laid out like `model[name]`. Hidden samples have individual scores
+        too.
+
+    Examples
+    --------
+    >>> gd.simulate(2, samples=100, features=30)
+    Simulation of 100 samples: gaussian (95 × 30), poisson (95 × 30)
     """
 
     joint_scores: xr.DataArray
@@ -39,22 +52,69 @@ class Simulation:
 
     @property
     def joint_rank(self) -> int:
+        """The true number of joint components.
+
+        Examples
+        --------
+        >>> gd.simulate().joint_rank
+        2
+        """
         return RANK
 
     @property
     def individual_ranks(self) -> dict[str, int]:
+        """The true number of each source's own components.
+
+        Examples
+        --------
+        >>> gd.simulate(2).individual_ranks
+        {'gaussian': 2, 'poisson': 2}
+        """
         return dict.fromkeys(self.truth, RANK)
 
     def link(self, name: str) -> xr.DataArray:
-        """The true natural parameters of every sample, lazily."""
+        """Every sample's true mean, on the link scale. It is computed when you use it.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+
+        Examples
+        --------
+        >>> gd.simulate(2).link("poisson").shape
+        (200, 150)
+        """
         return self._labelled(name, self._factors(name).link())
 
     def oracle(self, name: str) -> xr.DataArray:
-        """The true mean plus joint part on the link scale, lazily: the best guess for a hidden row."""
+        """The true mean plus the joint part, on the link scale: the best possible guess for a hidden sample.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+
+        Examples
+        --------
+        >>> gd.simulate(2).oracle("poisson").shape
+        (200, 150)
+        """
         return self._labelled(name, self._factors(name, individual=False).link())
 
     def complete(self, name: str) -> xr.DataArray:
-        """The data of every sample, the hidden rows too, lazily."""
+        """The data of every sample, the hidden ones too. Binomial data are counts.
+
+        Parameters
+        ----------
+        name
+            The name of the source.
+
+        Examples
+        --------
+        >>> int(gd.simulate(2).complete("poisson").isnull().sum())
+        0
+        """
         return self._labelled(name, self._draw(name).astype(float))
 
     def __repr__(self) -> str:
@@ -99,27 +159,47 @@ def simulate(
     overwrite: bool = False,
     client: "Client | None" = None,
 ) -> Simulation:
-    """Draw one of the five scenarios of Zhu, Li and Lock, at any size. All true ranks are 2.
+    """Make up a study from one of the five scenarios of Zhu, Li and Lock. All true ranks are 2.
 
     Parameters
     ----------
     scenario
-        The sources, by name. 1: gaussian_1, gaussian_2. 2: gaussian, poisson. 3: gaussian, binomial.
-        4: gaussian, poisson, binomial. 5: poisson, binomial. Binomial entries have 100 trials.
-    samples, features
-        The size; `features` is one number, or one per source. The signal per entry stays the paper's.
+        Which sources there are. 1: gaussian_1, gaussian_2. 2: gaussian, poisson. 3: gaussian, binomial. 4:
+        gaussian, poisson, binomial. 5: poisson, binomial. Binomial entries have 100 trials.
+    samples
+        The number of samples. At any size, the signal in each entry is as strong as in the paper.
+    features
+        The number of features: one number for all sources, or one for each.
     missing
         The share of samples that lack each source. No sample lacks two.
     joint_scale
-        A factor on the joint singular values.
-    seed, noise_seed
-        `seed` fixes the truth. Another `noise_seed` draws other noise and missing rows at the same truth.
+        A factor on the strength of the joint components. With 0 the sources share nothing.
+    seed
+        The seed of the true scores and loadings.
+    noise_seed
+        The seed of the noise and of which samples are missing. Change it to repeat a study with the same
+        truth.
     dispersion
-        Passed to the Gaussian sources. The true variance is 1, which the paper's estimator takes as known.
-    out, overwrite, client
-        With `out`, the same values go tile by tile into one Zarr store: each source at `out/<name>`, and the
-        truth at `out/truth`. There a sample that lacks a source has no row in it; in memory its row is NaN.
-        The tiles are drawn by `client`, else the current Dask client, else local threads.
+        The `dispersion` of the Gaussian sources. The true variance is 1, which the paper's estimator takes as
+        known.
+    out
+        A Zarr store to write the study to, piece by piece, so that it need not fit in memory. Each source
+        goes to `out/<name>`, and the truth to `out/truth`. A sample that lacks a source has no row there,
+        whereas in memory its row is NaN.
+    overwrite
+        Replace the store at `out` if it exists.
+    client
+        The Dask client that does the work. By default it is the current one, or else local threads.
+
+    Returns
+    -------
+    Simulation
+        Its `sources` are ready for `fit`.
+
+    Examples
+    --------
+    >>> list(gd.simulate(4, samples=100, features=30).sources)
+    ['gaussian', 'poisson', 'binomial']
     """
     if isinstance(scenario, bool) or scenario not in list(SCENARIOS):
         raise InputError(f"scenario must be one of {', '.join(map(str, SCENARIOS))}, not {scenario!r}.")

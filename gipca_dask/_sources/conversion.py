@@ -31,12 +31,36 @@ def convert(
     storage_options: StorageOptions = None,
     **options: Any,
 ) -> Source:
-    """Write `data` to a labelled Zarr store that a fit reads fast, in bounded memory; return it as a source.
+    """Copy a source into a Zarr store, which fits read fast. It need not fit in memory.
 
-    `data`, `family` and `options` are as in `Source`, or `data` is a `Source`. The store keeps the values,
-    labels, trials and family, of the `top_features` alone if that is given. The offset and the dispersion
-    are not stored; the source that is returned has them. `storage_options` serve the input and the output.
-    With `overwrite`, a source store at `out` is replaced, but only once the new one is whole.
+    The store keeps the values, labels, trials and family. It does not keep the offset or the dispersion, but
+    the source that is returned has them.
+
+    Parameters
+    ----------
+    data
+        A `Source`, or any data that a `Source` takes.
+    out
+        The path or URL of the new store.
+    family
+        The kind of values, as in `Source`. The store records it.
+    overwrite
+        Replace a source store at `out`. The old one stays until the new one is whole.
+    storage_options
+        Options for fsspec, such as keys, for both the input and the output.
+    **options
+        Other arguments of `Source`. With `top_features`, only those features are stored.
+
+    Returns
+    -------
+    Source
+        The new store, ready for `fit`.
+
+    Examples
+    --------
+    >>> stored = gd.convert(sources["rna"], "rna.zarr")
+    >>> stored.family
+    'poisson'
     """
     changes = options if family is None else {"family": family, **options}
     source = data.replace(**changes) if isinstance(data, Source) else Source(data, **changes)

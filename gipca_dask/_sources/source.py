@@ -42,47 +42,65 @@ _OF_THE_WHOLE = ("top_features", "select_by", "batch")
 
 
 class Source:
-    """One samples × features matrix, and the distribution of its entries. Nothing is read until it is used.
+    """One assay: a table of samples × features, and the kind of values in it. It is read only when used.
 
     Parameters
     ----------
     data
-        A path or URL, or a DataFrame, DataArray, AnnData, or NumPy, SciPy sparse, Dask or Zarr array.
-        NaN is missing. Samples are matched by label between sources, and by position if they have none.
-        A dict is one source in parts with different samples, such as one file for each lab. Their features
-        are united by label. A part may be a `Source`, whose own options come before those given here.
+        A path or URL, or a DataFrame, DataArray, AnnData, or NumPy, SciPy sparse, Dask or Zarr array. NaN is
+        a missing value. Samples are matched between sources by their ids, or by position if they have none. A
+        dict is one source in parts with different samples, such as one file for each lab. Their features are
+        united by name. A part may be a `Source`, whose own options override those given here.
     family
-        "gaussian", "poisson", "binomial", "bernoulli", "negative_binomial", or "categorical" for a table of
-        words or codes. Genotypes, Bismark files and stores that record a family need none.
-    trials, offset
-        A number, one value for each sample, or a matrix in any form that `data` takes. The offset is on the
-        link scale, or "library_size".
+        The kind of values: "gaussian", "poisson", "binomial", "bernoulli", "negative_binomial", or
+        "categorical" for a table of words or codes. Genotypes, Bismark files and stores that record a family
+        need none.
+    trials
+        For a binomial source, what each count is out of, such as the coverage of a methylation site. Give a
+        number, one value for each sample, or a matrix in any form that `data` takes.
+    offset
+        A known term that is added on the link scale, such as the log of each sample's sequencing depth.
+        "library_size" computes that from the counts. Or give a number, one value for each sample, or a
+        matrix.
     dispersion
-        Of the Gaussian or the negative binomial: estimated by "feature" or by "source", or a number.
-    top_features, select_by
-        Keep only so many features: those of highest "deviance", "variance" or "variance_over_mean".
-    keep_features, keep_var
-        Keep only the features in a list or in a file of names, or those marked in a column of `var`.
+        The noise of a Gaussian or negative binomial source. It is estimated for each "feature", or once for
+        the "source", or fixed at a number.
+    top_features
+        Keep only this many features, the most informative.
+    select_by
+        What `top_features` ranks by: "deviance", "variance" or "variance_over_mean".
+    keep_features
+        Keep only these features: a list or a file of names, or a boolean mask.
+    keep_var
+        Keep only the features that are true in this column of `var`, such as "highly_variable".
     zero_samples
         Whether a sample whose values are all zero is "observed", which is the default, or "missing".
     censored
-        For a Gaussian source: in a sample that has the source, a gap means "too low to detect".
+        For a Gaussian source, True says that a gap in a measured sample means "too low to detect".
     columns
-        For a categorical source: the columns of the table to fit; by default all.
+        For a categorical source, the columns of the table to fit. By default all are.
     batch
         This source's batches, in place of those that `fit` is given, and in the same forms. The parts of a
-        source are its batches, unless it has others, or batch=False.
-    trials_layer, offset_obs
-        Take the trials from another layer or variable of `data`, or the offset from a column of its `obs`.
+        source are its batches, unless you give others or `batch=False`.
+    trials_layer
+        The layer or variable of `data` that holds the trials.
+    offset_obs
+        The column of `obs` that holds the offset.
     storage_options
-        For URLs. They reach the workers, and are never saved or shown.
+        Options for fsspec, such as keys, for URLs. They reach the workers, and are never saved or shown.
     scratch
         A folder that all workers see, for converted copies of large files. The default is the environment
         variable GIPCA_SCRATCH, and then a temporary folder.
     **options
-        How to read `data`: features_in_rows, layer, obsm, modality, feature_type, variable, delimiter,
-        decimal, encoding and the others in docs/inputs.md. How to change its sample ids: id_replace,
-        id_pattern, id_length and id_map, in docs/samples.md.
+        How to read `data`, such as `features_in_rows`, `layer`, `modality` or `delimiter`: the manual's page
+        "Inputs" lists them all. `id_replace`, `id_pattern`, `id_length` and `id_map` change the sample ids.
+
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"CD3E": [5, 0], "MS4A1": [0, 7]}, index=["cell_1", "cell_2"])
+    >>> rna = gd.Source(counts, "poisson", offset="library_size")
+    >>> rna.family
+    'poisson'
     """
 
     def __init__(
@@ -216,7 +234,18 @@ class Source:
         return own | self.renaming.given() | self.options.given()
 
     def replace(self, **changes: Any) -> "Source":
-        """The same source with some arguments changed."""
+        """A copy of the source with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            The arguments of `Source` to change, with their new values.
+
+        Examples
+        --------
+        >>> sources["rna"].replace(family="negative_binomial").family
+        'negative_binomial'
+        """
         private = {"storage_options": self.storage_options, "scratch": self.scratch}
         return Source(**{**self.keywords(), **private, **changes})
 

@@ -82,7 +82,7 @@ class Study:
 
     @property
     def earlier(self) -> bool:
-        """Whether it is read and coded as the first release did."""
+        """Whether it is read and coded as for a model of format 1."""
         return self.rules == 1
 
     @property

@@ -223,7 +223,7 @@ def test_a_gct_that_has_lost_a_column_says_so(saved):
         ("traw", ["0_a", "F_b", "c_c"], 2),
     ],
 )
-def test_the_second_releases_rules_give_what_they_gave(saved, name, samples, features):
+def test_the_rules_of_format_2_give_what_they_gave(saved, name, samples, features):
     found = as_read(saved(TABLES[name]), layouts=2)
     assert (list(found.samples), len(found.features)) == (samples, features)
 

@@ -95,7 +95,7 @@ def test_of_large_data_a_part_is_compared(tmp_path, monkeypatch, layout):
         model.impute("x")
 
 
-def as_second_release(model):
+def as_format_2(model):
     sums = ["sample_sums", "feature_sums"]
     nodes = {path: node.drop_vars(sums, errors="ignore") for path, node in model._nodes.items()}
     source, imputation = nodes["/sources/x"], nodes["/imputation/x"]
@@ -105,23 +105,23 @@ def as_second_release(model):
 
 
 def test_a_model_without_the_sums_goes_by_labels(tmp_path):
-    model = as_second_release(fitted(save(COUNTS, tmp_path / "x.h5ad")))
+    model = as_format_2(fitted(save(COUNTS, tmp_path / "x.h5ad")))
     save(COUNTS[::-1], tmp_path / "x.h5ad")
     np.testing.assert_array_equal(model.impute("x"), COUNTS)
 
 
 @pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
-def test_models_and_checkpoints_of_the_second_release_read_by_its_rules(tmp_path, monkeypatch):
+def test_models_and_checkpoints_of_format_2_read_by_its_rules(tmp_path, monkeypatch):
     table = COUNTS.set_axis(["k", *(f"k|{name}" for name in COUNTS.columns[1:])], axis=1)
     table["k"] = table.iloc[:, 1:].sum(axis=1)
     table.to_csv(path := tmp_path / "x.csv")
     assert fitted(path)["x"].sizes["feature"] == 24
-    model = as_second_release(fitted(path, layouts=2))
+    model = as_format_2(fitted(path, layouts=2))
     np.testing.assert_array_equal(model.impute("x"), table)
     np.testing.assert_array_equal(model.transform({"x": path}).transform({"x": path}).impute("x"), table)
     source = gd.Source(path, "poisson")
-    with monkeypatch.context() as second_release:
-        second_release.setattr(fitting, "rules_of", lambda *_: 2)
+    with monkeypatch.context() as format_2:
+        format_2.setattr(fitting, "rules_of", lambda *_: 2)
         quick_fit(source, checkpoint=tmp_path / "state")
     resumed = quick_fit(source, checkpoint=tmp_path / "state")
     np.testing.assert_array_equal(resumed.transform({"x": path}).impute("x"), table)

@@ -149,8 +149,8 @@ def test_an_indel_of_the_same_name_may_be_swapped(tmp_path):
     np.testing.assert_allclose(model.impute("x", swapped), model.impute("x"))
 
 
-def as_first_release(model):
-    """The same model without what that release did not store."""
+def as_format_1(model):
+    """The same model without what that format did not store."""
     nodes = {path: node.drop_vars(VARIANT_COLUMNS, errors="ignore") for path, node in model._nodes.items()}
     for node in nodes.values():
         node.attrs = {name: value for name, value in node.attrs.items() if name not in ("reading", "reach")}
@@ -161,7 +161,7 @@ def as_first_release(model):
 
 def test_an_earlier_model_warns_that_it_lacks_the_alleles(genotype_model):
     model, fitted = genotype_model
-    assert "does not record its alleles" in about_input(as_first_release(model).transform({"x": fitted}))
+    assert "does not record its alleles" in about_input(as_format_1(model).transform({"x": fitted}))
 
 
 def summarised_counts(path):
@@ -173,7 +173,7 @@ def summarised_counts(path):
 def test_an_earlier_model_reads_its_files_as_it_fitted_them(tmp_path):
     counts, source = summarised_counts(tmp_path / "htseq.tsv")
     assert quick_fit(source)["x"].sizes["feature"] == 25
-    model = as_first_release(quick_fit(source.replace(layouts=False)))
+    model = as_format_1(quick_fit(source.replace(layouts=False)))
     np.testing.assert_array_equal(model.impute("x"), counts)
     new = model.transform({"x": source})
     assert "lacks" not in about_input(new) + about_input(new.transform({"x": source}))
@@ -185,8 +185,8 @@ def test_an_earlier_checkpoint_reads_and_codes_as_it_began(tmp_path, monkeypatch
         {"day": ["2020-01-01", "2020-02-01", "2020-02-05", "2020-02-05"] * 10}, raw_counts().index
     )
     options = {"covariates": dates, "checkpoint": tmp_path / "state"}
-    with monkeypatch.context() as first_release:
-        first_release.setattr(fitting, "rules_of", lambda *_: 1)
+    with monkeypatch.context() as format_1:
+        format_1.setattr(fitting, "rules_of", lambda *_: 1)
         quick_fit(source, **options)
     resumed = quick_fit(source, **options)
     assert (resumed["x"].sizes["feature"], resumed.covariates.shape[1]) == (26, 2)

@@ -63,7 +63,7 @@ def label_files(matrix: Place) -> dict[str, Place]:
 
 
 def fields(file: Place, rules: int = RULES, *, titled: bool = False) -> list[list[str]]:
-    """The cells of each line. Since the first release, without quotes, comments, padding and row numbers.
+    """The cells of each line. After format 1, without quotes, comments, padding and row numbers.
 
     With `titled`, also without the lines at its top that look like a title.
     """

@@ -31,7 +31,7 @@ def measure_reach(nodes: Nodes, totals: Totals | None = None) -> dict[str, dict[
 
 
 def reach_of(nodes: Nodes) -> dict[str, dict[str, Any]]:
-    """A model of the first release did not record it, but has its scores."""
+    """A model of format 1 did not record it, but has its scores."""
     return nodes["/"].attrs.get("reach") or measure_reach(nodes)
 
 

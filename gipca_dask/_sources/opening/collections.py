@@ -20,14 +20,36 @@ _ANTIBODIES = re.compile(r"adts?|prot(eins?)?|antibod(y|ies).*|cite.*|htos?", re
 
 
 def sources_from(data: Any, families: Families = None, **options: Any) -> dict[str, Source]:
-    """A `Source` for each modality of a MuData, feature type of a 10x matrix, or matrix of a Dataset or tree.
+    """Make a `Source` of each modality of a MuData, or of each matrix in another collection.
 
-    `families` is one family for all, or a dict by name. A value of the dict is a family, or a dict of
-    `Source` arguments, or None to leave that one out. `options` go to every source.
-
-    10x counts, of genes and antibodies alike, are Poisson with the library size as offset. Other families
+    10x counts, of genes and antibodies alike, become Poisson with the library size as offset. Other families
     are known only where the data state them: in `uns["family"]` of a modality, or `attrs["family"]` of a
     variable.
+
+    Parameters
+    ----------
+    data
+        A MuData, a 10x matrix with several feature types, or an xarray Dataset or tree, in memory or in a
+        file.
+    families
+        One family for all, or a dict by name. Each value of the dict is a family, a dict of `Source`
+        arguments, or None to leave that source out.
+    **options
+        Arguments of `Source` that go to every source.
+
+    Returns
+    -------
+    dict
+        The sources by name, ready for `fit`.
+
+    Examples
+    --------
+    >>> import anndata, mudata
+    >>> rna, protein = (anndata.AnnData(np.ones((5, 3))) for _ in range(2))
+    >>> protein.var_names = ["CD3", "CD4", "CD8"]
+    >>> cells = mudata.MuData({"rna": rna, "protein": protein})
+    >>> list(gd.sources_from(cells, "poisson", offset="library_size"))
+    ['rna', 'protein']
     """
     parts = Input.of(data, options.get("format"), options.get("storage_options")).parts()
     if not parts:

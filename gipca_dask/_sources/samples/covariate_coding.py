@@ -38,7 +38,7 @@ def new_entry(name: str, column: pd.Series) -> Entry:
 
 
 def earlier_entry(name: str, column: pd.Series, rules: int) -> Entry:
-    """The first release went by the column's type alone. The second also knew flags and ISO dates in text."""
+    """Format 1 went by the column's type alone. Format 2 also knew flags and ISO dates in text."""
     column = column.infer_objects() if rules == 2 else column
     is_typed = pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "Mm"
     if rules == 1:

@@ -22,21 +22,30 @@ RENAMING_ADVICE = "Make them match with the id_replace=, id_pattern=, id_length=
 
 
 class SampleTable:
-    """A table of covariates or metadata, and how to read it.
+    """A table with a row for each sample, such as covariates or metadata, and how to read it.
+
+    Use it where a bare path or DataFrame needs options.
 
     Parameters
     ----------
     data
         A path or URL, a DataFrame, a dict of columns, or an AnnData for its `obs`.
     columns
-        The columns to use; by default all.
+        The columns to use. By default all are.
     categorical
         The columns whose values are groups, even if they are written as numbers or dates.
     storage_options
-        For a URL.
+        Options for fsspec, such as keys, if `data` is a URL.
     **options
-        Those of `Source` that say how to read a table, such as delimiter, missing, id_column and
-        drop_columns; and those that change ids, such as id_length.
+        The options of `Source` that say how to read a table, such as `delimiter`, `missing`, `id_column` and
+        `drop_columns`, and those that change ids, such as `id_length`.
+
+    Examples
+    --------
+    >>> patients.assign(ward=[1, 2, 3, 4] * 25).to_csv("patients.csv")
+    >>> wards = gd.SampleTable("patients.csv", columns="ward", categorical="ward")
+    >>> gd.fit(sources, 2, 2, covariates=wards).covariates["covariate"].values.tolist()
+    ['ward=2', 'ward=3', 'ward=4']
     """
 
     def __init__(
