@@ -6,11 +6,13 @@ import numpy as np
 
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._solver.batches.local_shifts import LocalShifts, learn_local_shifts
+from gipca_dask._solver.batches.mixing import mixing
 from gipca_dask._solver.batches.mixture import overall_shifts
 from gipca_dask._solver.factors import BAND
 
 _POINTS, _LEAST_POINTS = 10_000, 50  # to learn from: in all, and of each batch
 _REFERENCE_POINTS = 3000
+_DOUBTFUL_SHARE = 0.002  # a technical share this small may be no more than misfit
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ def align(
     variances, random = np.maximum(between, technical * within), np.random.default_rng(0)
     variances[count:] = 0
     shifts = overall_shifts(points - centre, batches, variances, random)
+    shifts *= _belief(points, batches, shifts, technical)[:, None]
     points -= shifts[batches]
     local = learn_local_shifts(points, batches, technical * points.var(axis=0).sum(), random, anchor)
     return Alignment(units, evidence.places / units - shifts[:count], local)
@@ -76,6 +79,19 @@ def _subsample(batches: np.ndarray, keys: np.ndarray, total: int, least: int) ->
     ranks = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     rows = order[ranks < max(least, int(np.sum(np.cumsum(np.bincount(ranks)) <= total)))]
     return rows[np.argsort(keys[rows], kind="stable")]
+
+
+def _belief(points: np.ndarray, batches: np.ndarray, shifts: np.ndarray, technical: np.ndarray) -> np.ndarray:
+    """For each batch, from 0 to 1: that its shift is technical.
+
+    Where kinds of sample overlap, the mixture takes some of a difference in make-up for a shift. So a shift
+    needs other evidence too: effects that no make-up could cause, or that it joins what lay apart.
+    """
+    # A new batch's points come last, and are the ones to ask.
+    before, after = (mixing(values[::-1], batches[::-1]) for values in (points, points - shifts[batches]))
+    shares = np.maximum(technical, technical[batches].mean())
+    joined = np.clip(2 * (1 - before / (after + 1e-9)), 0, 1) ** 2
+    return np.maximum(shares**2 / (shares**2 + _DOUBTFUL_SHARE**2), joined)
 
 
 def _variances(points: np.ndarray, batches: np.ndarray, anchor: int | None) -> tuple[float, float]:

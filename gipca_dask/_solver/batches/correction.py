@@ -16,6 +16,7 @@ from gipca_dask._solver.problem import BatchPrior, Problem
 # With fewer features than this beyond the components, nothing shows how much of a batch effect is technical.
 _FEWEST_SPARE_FEATURES = 10
 _USUAL_TECHNICAL_SHARE = 0.05
+_WEAK_AXES = 8
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,8 @@ def weigh_effects(
         span, values = loadings[used] * roots, effects[batches][:, used].T * roots
         fisher = span.T @ span
         places[batches] = (np.linalg.pinv(fisher + model.precision, hermitian=True) @ span.T @ values).T
+        # Where features are few, the weakest axes give way: they hold next to no make-up.
+        span = span[:, : max(len(span) - has_level - _FEWEST_SPARE_FEATURES - 1, rank - _WEAK_AXES, 1)]
         span = np.hstack([span, roots]) if has_level else span
         technical[batches] = _USUAL_TECHNICAL_SHARE
         if (spare := len(span) - span.shape[1]) > _FEWEST_SPARE_FEATURES:

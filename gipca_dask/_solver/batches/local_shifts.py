@@ -19,6 +19,8 @@ from gipca_dask._solver.batches.clusters import (
 
 # Of the mixture's number of clusters. Coarse ones come first, to join kinds that fine ones split by batch.
 _FINENESS = (0.25, 0.5, 1.0)
+# A new batch goes the whole way alone, where fitted ones meet half way. So it takes more and safer steps.
+_FINENESS_TO_ANCHOR = (0.5, 0.5, 1.0, 1.0)
 _PARTITIONS = 3  # are averaged in each round, which smooths their borders
 _SHARPNESS = 3.0  # softer than in the mixture, so that neighbours move together
 _DIRECTIONS = 4.0  # over which a batch's technical variance is taken to lie
@@ -58,7 +60,7 @@ def learn_local_shifts(
 ) -> LocalShifts:
     """`variances` are the batches' technical ones. All move towards the batch `anchor`, or their mean."""
     rounds: list[LocalShifts] = []
-    for index, fineness in enumerate(_FINENESS):
+    for index, fineness in enumerate(_FINENESS if anchor is None else _FINENESS_TO_ANCHOR):
         count, parts = max(2, int(fineness * cluster_count(len(points)))), []
         for partition in range(_PARTITIONS):
             centres = k_means(points, count, random)

@@ -14,7 +14,7 @@ from gipca_dask._solver.own_fits.own_fit import OwnModel
 from gipca_dask._solver.problem import BatchPrior
 
 FEWEST_SAMPLES = 10  # of a new batch, to tell its effect from their own differences
-_MOST_STEPS, _TURNS = 30, 3
+_MOST_STEPS, _TURNS = 30, 8
 _SMALL_GAIN = 1e-5  # for each entry
 
 
