@@ -25,6 +25,7 @@ from gipca_dask._model.categories import with_classifiers
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
 from gipca_dask._model.cautions.about_imputation import about_imputation
 from gipca_dask._model.cautions.about_input import about_input, about_labels, add_input_checks
+from gipca_dask._model.covariate_groups import about_groups, with_unseen_levels_averaged
 from gipca_dask._model.model import Model
 from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._model.request import IndividualRanks, Request
@@ -188,8 +189,10 @@ def fit(
             selection = selection or found.selection
             nodes = with_classifiers(layout.build(study, problem, found, selection), study, found.relation)
             nodes = stored_batches.with_batches(nodes, study, found.batches)
+            nodes = with_unseen_levels_averaged(nodes, study, problem)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             nodes["/"].attrs["warnings"] += about_imputation(nodes, study.samples)
+            nodes["/"].attrs["warnings"] += about_groups(study, problem, found)
             add_input_checks(nodes, study, run.totals)
             nodes = with_sums(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()

@@ -27,8 +27,11 @@ class Groups:
     patterns: np.ndarray  # group, packed triangle: P
 
     @classmethod
-    def of(cls, vectors: np.ndarray, typical: np.ndarray) -> "Groups":
-        """2 · rank + 1 groups of `vectors` (count, rank): a round of k-means from the whitened axes' ends."""
+    def of(cls, vectors: np.ndarray, typical: np.ndarray, *, any_basis: bool = False) -> "Groups":
+        """2 · rank + 1 groups of `vectors` (count, rank): a round of k-means from the whitened axes' ends.
+
+        For `any_basis` of the vectors to give the same groups, the axes are those of their fourth moments.
+        """
         count, rank = vectors.shape
         bands, real = [slice(start, start + _BAND) for start in range(0, count, _BAND)], vectors.dtype
         roots, gram = np.sqrt(typical).astype(real)[:, None], np.zeros((rank, rank))
@@ -43,7 +46,12 @@ class Groups:
         lengths = np.einsum("ij,ij->i", whitened, whitened).astype(float) + 1e-30
         masses = typical * lengths
         radius = np.sqrt(masses @ lengths / max(masses.sum(), 1e-300) / rank)
-        centres = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank)]) * radius
+        ends = np.eye(rank)
+        if any_basis:
+            ends = np.linalg.eigh(sum((whitened[band].T * masses[band]) @ whitened[band] for band in bands))[
+                1
+            ].T
+        centres = np.vstack([np.zeros(rank), ends, -ends]) * radius
         labels, totals = _nearest(whitened, centres, bands), np.zeros_like(centres)
         _add_by_label(whitened, labels, masses.astype(np.float32), totals)
         centres = totals / (np.bincount(labels, masses, len(centres))[:, None] + 1e-300)

@@ -46,6 +46,7 @@ def align(
     keys: np.ndarray,
     evidence: BatchEvidence,
     reference: np.ndarray | None = None,
+    seed: int = 0,
 ) -> Alignment:
     """Bring the batches to each other; or to `reference`, aligned scores that stay as they are.
 
@@ -59,7 +60,7 @@ def align(
         batches = np.append(np.full(len(reference), anchor), batches)
     centre = points.mean(axis=0) if anchor is None else points[batches == anchor].mean(axis=0)
     within, between = _variances(points - centre, batches, anchor)
-    variances, random = np.maximum(between, technical * within), np.random.default_rng(0)
+    variances, random = np.maximum(between, technical * within), np.random.default_rng(seed)
     variances[count:] = 0
     shifts = overall_shifts(points - centre, batches, variances, random)
     shifts *= _belief(points, batches, shifts, technical)[:, None]

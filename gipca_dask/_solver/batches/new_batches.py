@@ -15,6 +15,7 @@ from gipca_dask._solver.problem import BatchPrior
 
 FEWEST_SAMPLES = 10  # of a new batch, to tell its effect from their own differences
 _MOST_STEPS, _TURNS = 30, 8
+_ALIGNMENTS = 3  # are averaged: the fitted loadings suit a new batch less, so its clusters are less clear
 _SMALL_GAIN = 1e-5  # for each entry
 
 
@@ -48,8 +49,10 @@ def corrected_scores(
             has_level=view.family.is_count,
         )
         units, theirs = correction.alignment.units, batches[new] - known
-        alignment = align(scores[new], units, theirs, keys[new], evidence, correction.reference)
-        scores[new] = alignment.apply(scores[new], theirs)
+        own, scores[new] = scores[new], 0
+        for seed in range(_ALIGNMENTS):
+            alignment = align(own, units, theirs, keys[new], evidence, correction.reference, seed)
+            scores[new] += alignment.apply(own, theirs) / _ALIGNMENTS
     return scores - fixed @ correction.centre
 
 

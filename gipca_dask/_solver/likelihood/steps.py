@@ -112,13 +112,18 @@ def step_features(
             ridge += gram(rows, weights)
             jobs[k], patterns = _grouped(jobs[k], None, view.dtype)
         elif not exact and is_worth_grouping(rows.shape, view.features):
-            groups = _groups(jobs[k].by_row["design"], _depths(view) if weights is None else weights)
+            typical = _depths(view) if weights is None else weights
+            # The basis of several covariates may be an accident of their levels' names.
+            groups = _groups(jobs[k].by_row["design"], typical, any_basis=factors.fixed > 2)
             groups = groups if weights is None else replace(groups, lengths=groups.lengths * weights)
             jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=True)
             boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
         if not view.family.quadratic:
             bound = newton.StepBound.of(rows, np.arange(rows.shape[1]))
-            ridge += np.diag(_JITTER * np.sum(bound.root**2, axis=1) / len(rows))
+            jitter, known = np.diag(np.sum(bound.root**2, axis=1)), slice(factors.fixed)
+            if factors.fixed > 1:  # in full, so that it does not depend on how groups are coded
+                jitter[known, known] = bound.root[known] @ bound.root[known].T
+            ridge += _JITTER * jitter / len(rows)
         options = {"bound": bound, "relaxation": relaxation, "boldness": boldness}
         finishes[k] = Job(
             newton.column_steps,
@@ -134,10 +139,10 @@ def is_worth_grouping(vectors: tuple[int, ...], systems: int) -> bool:
     return rank >= _GROUPED_RANK and systems > 48 and count * systems > _GROUPED_ENTRIES
 
 
-def _groups(vectors: np.ndarray, typical: np.ndarray) -> Groups:
+def _groups(vectors: np.ndarray, typical: np.ndarray, *, any_basis: bool = False) -> Groups:
     count, rank = vectors.shape
     few = count <= 2 * rank + 1 or (count <= 8 * rank and count * rank**2 < 2 * _MOST_PATTERN_ENTRIES)
-    return Groups.singly(vectors) if few else Groups.of(vectors, typical)
+    return Groups.singly(vectors) if few else Groups.of(vectors, typical, any_basis=any_basis)
 
 
 def _shares_hessian(view: SourceView) -> bool:
