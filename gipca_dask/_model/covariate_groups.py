@@ -51,8 +51,8 @@ def about_groups(study: Study, problem: Problem, found: Estimate) -> list[str]:
             messages.append(
                 f"Covariate {entry['name']!r} drives like samples apart: in source {name!r}, the mixing of "
                 f"its groups falls from {without:.2f} to {adjusted:.2f}, where 1 is as if at random. The "
-                "groups hold different mixes of samples, and a covariate forces their means together. If it is "
-                "a donor, a lab or another batch, give it as batch= instead."
+                "groups hold different mixes of samples, and a covariate forces their means together. If it "
+                "is a donor, a lab or another batch, give it as batch= instead."
             )
     return messages
 

@@ -1,7 +1,74 @@
-"""The finding that components of some strength follow what looks like a batch."""
+"""What became of the batches that were given, and components that follow what looks like another."""
+
+import pandas as pd
 
 from gipca_dask._report.digest import NOTABLE_SHARE, Digest
 from gipca_dask._report.markup import Content, listing, named, percent, tag
+from gipca_dask._report.tables import note, table_of
+
+_MOST_BATCHES, _MOST_COMPONENTS = 12, 5
+
+
+def batch_card(digest: Digest) -> Content:
+    found = {name: one for name, one in digest.model.summary()["batches"].items() if name in digest.sources}
+    if not found:
+        return ""
+    rows = [
+        _row(
+            name,
+            f"{one['batches']:,}",
+            percent(one["explained"]),
+            *(f"{one[key]:.2f}" for key in ("mixing_before", "mixing")),
+        )
+        for name, one in found.items()
+    ]
+    header = ["Source", "Batches", "Explained by their effects", "Mixing before", "Mixing now"]
+    key = note(
+        "Mixing is the share of a sample's neighbours from other batches, over that by chance. Batches that "
+        "hold different kinds of sample rightly stay below 1."
+    )
+    summary = tag("summary", "What the components explain within each batch")
+    within = tag("details", summary, [_within_batches(digest, name) for name in found])
+    body = table_of(header, rows, "batches"), key, within
+    return tag(
+        "article", tag("h3", "What became of the batches"), body, id="given-batches", class_="card finding"
+    )
+
+
+def _within_batches(digest: Digest, name: str) -> Content:
+    """Those in which the components explain least come first."""
+    shares = digest.model.explained_by_batch.sel(source=name).to_pandas().dropna(how="all")
+    totals = shares.sum(axis=1).sort_values(kind="stable")
+    shown = [one for one in digest.ranked if name in digest.explains[one]][:_MOST_COMPONENTS]
+    rows = [
+        _row(batch, percent(total), *(percent(shares.at[batch, one.key]) for one in shown))
+        for batch, total in totals.head(_MOST_BATCHES).items()
+    ]
+    header = [["Batch of ", named(name)], "All components", *(named(one.label) for one in shown)]
+    rest = len(totals) - len(rows)
+    return [
+        table_of(header, rows, "batches"),
+        note(f"And {rest:,} more, in which they explain more.") if rest else "",
+    ]
+
+
+def _row(heading: object, *cells: str) -> Content:
+    return [tag("th", named(heading), scope="row"), [tag("td", cell) for cell in cells]]
+
+
+def _was_given(digest: Digest, name: str) -> bool:
+    """Whether every source's batches determine the column. What still follows it is then their make-up."""
+    batches, model = digest.model.batches, digest.model
+    if batches is None or digest.metadata is None:
+        return False
+    values = pd.Series(
+        digest.metadata.loc[:, digest.metadata.columns.astype(str) == name].iloc[:, 0].to_numpy()
+    )
+    return all(
+        source in batches and not (values.groupby(batches[source].to_numpy()).nunique() > 1).any()
+        for source in model
+        if model[source].attrs["family"] != "categorical"
+    )
 
 
 def batch_alert(digest: Digest) -> Content:
@@ -10,7 +77,7 @@ def batch_alert(digest: Digest) -> Content:
     links, lines = digest.associations.batch_links, []
     largest = {one.key: max(shares.values(), default=0) for one, shares in digest.explains.items()}
     for column, rows in links.groupby("column", sort=False):
-        if rows["component"].map(largest).sum() < NOTABLE_SHARE:
+        if rows["component"].map(largest).sum() < NOTABLE_SHARE or _was_given(digest, str(column)):
             continue
         followers = [
             [digest.name(row.component), f" ({percent(row.explained)})"] for row in rows.itertuples()

@@ -6,7 +6,7 @@ import numpy as np
 
 from gipca_dask._model.components import Component, number_ranges, sharing_groups, shorten
 from gipca_dask._model.conclusions.importance import SET_DISCOVERIES
-from gipca_dask._report.batches import batch_alert
+from gipca_dask._report.batches import batch_alert, batch_card
 from gipca_dask._report.component_table import component_card
 from gipca_dask._report.digest import MOST_COLUMNS, NOTABLE_SHARE, Digest
 from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
@@ -28,6 +28,7 @@ def findings(digest: Digest) -> Content:
     return [
         warnings or "",
         batch_alert(digest),
+        batch_card(digest),
         meanings,
         _card("shared", "What is shared", _shared(digest)),
         _card("own", "What is each source's own", _own(digest)),

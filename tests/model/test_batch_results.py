@@ -162,3 +162,13 @@ def test_the_command_line_and_job_files(made, tmp_path):
     expected = gd.fit({"x": gd.Source(table, "gaussian")}, batch=made.batch)
     for name, values in (("x", expected.impute("x", corrected=True)), ("new", expected.embedding)):
         assert np.allclose(pd.read_csv(tmp_path / f"{name}.csv", index_col=0), values, atol=1e-4)
+
+
+def test_the_report_accounts_for_given_batches_and_does_not_suspect_them(made, model, tmp_path):
+    names = made.batch.map("<b>{}".format)
+    given = gd.fit(made.sources(), batch=names)
+    for fitted, is_given in ((given, True), (gd.fit(made.sources()), False)):
+        gd.write_report(fitted, tmp_path / "page.html", names.to_frame("batch"), overwrite=True)
+        page = (tmp_path / "page.html").read_text(encoding="utf-8")
+        assert ("What became of the batches" in page) == is_given and "<b>a" not in page
+        assert ("follow what looks like a batch" in page) != is_given
