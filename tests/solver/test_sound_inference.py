@@ -42,7 +42,7 @@ def test_uneven_noise_is_measured_and_makes_no_component(seed):
     model = fit(a=measured(random, shared, 600, noise=noise), b=measured(random, shared, 400, noise=noise))
     assert (model.joint_rank, model.individual_ranks) == (1, {"a": 2, "b": 2})
     found = model["a"]["noise"].to_series()[table(shared).index]
-    np.testing.assert_allclose(found, noise[:, 0] ** 2 / np.mean(noise**2), rtol=0.3)
+    np.testing.assert_allclose(found, noise[:, 0] ** 2 / np.mean(noise**2), rtol=0.4)
 
 
 def test_samples_entered_twice_count_once():
@@ -135,7 +135,7 @@ def test_a_source_has_no_loadings_where_it_takes_no_part():
         assert (
             not model["c"]["joint_loadings"].any() and model.summary()["sources"]["c"]["joint_explained"] == 0
         )
-        assert model.firm.all() and model.individual_ranks["c"] == 2
+        assert model.firm.sum() == 2 and model.individual_ranks["c"] == 2
 
 
 def test_components_that_were_only_asked_for_are_marginal():

@@ -41,7 +41,7 @@ def read_batches(
 
     `positions` place each source's rows among the samples. A source with none gets those given for all.
     """
-    named = as_sources(sources)
+    named = as_sources(sources) if not isinstance(sources, dict) or sources else {}
     shared = None
     if given is not None:
         shared = read_groups("batch", given, samples, sources, storage_options, allow_gaps=True)
