@@ -58,6 +58,7 @@ nav:
       - Examples and their data: examples/README.md
   - Your data:
       - Families: families.md
+      - Visits, donors and time: subjects.md
       - Categories and labels: categories.md
       - Detection limits: detection-limits.md
       - Inputs: inputs.md
