@@ -49,6 +49,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - My study has …: my-study.md
   - Tutorials:
       - First steps: tutorial.md
       - Leukaemia: tutorials/cll.md
@@ -72,7 +73,7 @@ nav:
       - Using a model: interface.md
       - scikit-learn: scikit-learn.md
       - The command line: command-line.md
-      - MOFA, r.jive and R: other-tools.md
+      - scanpy, MOFA and R: other-tools.md
   - Large studies:
       - Scheduled jobs: jobs.md
       - Sizing: sizing.md
@@ -85,6 +86,7 @@ nav:
       - Beside the paper: paper.md
       - Limits: limits.md
   - Reference:
+      - Glossary: glossary.md
       - Python: reference/python.md
       - Commands: reference/commands.md
       - Model store: model-store.md
