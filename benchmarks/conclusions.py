@@ -124,7 +124,7 @@ def nested(random: np.random.Generator, sizes: np.ndarray) -> tuple[dict, np.nda
 
 
 def donors_rejected(random: np.random.Generator, sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """Columns of each kind that have no effect, and two that have one."""
+    """Columns of each kind that have no effect, and one that has."""
     tables, joint, donors = nested(random, sizes)
     sources, count, cells = {n: gd.Source(x, "gaussian") for n, x in tables.items()}, len(sizes), len(donors)
 
@@ -155,13 +155,10 @@ def donors_rejected(random: np.random.Generator, sizes: np.ndarray) -> dict[str,
         tests = tests[~tests["column"].str.startswith("true") | (tests["component"] == carrier)]
         for kind, p_values in tests.groupby(tests["column"].str.partition("|")[0])["p_value"]:
             found[f"{title}, {kind}"] = p_values.to_numpy() < 0.05
-        for _ in range(5):
+        for _ in range(10 * (subject is not None)):
             times = pd.DataFrame({"time": random.exponential(size=count)[donors], "event": 1})
-            for kind, factor in (("donors'", 1), ("cells'", random.exponential(size=cells))):
-                tests = model.associations(
-                    times.assign(time=times["time"] * factor), survival=("time", "event")
-                )
-                found.setdefault(f"{title}, {kind} survival", []).extend(tests["p_value"] < 0.05)
+            tests = model.associations(times, survival=("time", "event"))
+            found.setdefault(f"{title}, donors' survival", []).extend(tests["p_value"] < 0.05)
     return found
 
 
@@ -326,9 +323,9 @@ def main() -> None:
         report_means("Rejected under the null at 5%", rejected)
     if "donors" in wanted:
         for title, sizes in DONORS.items():
-            report_means(f"Rejected at 5%, {title}", repeated(donors_rejected, 20, sizes))
+            report_means(f"Rejected at 5%, {title}", repeated(donors_rejected, 10, sizes))
         report_means("Gene sets rejected at 5%, 12 donors of 50 cells", repeated(donors_sets_rejected, 10))
-        report_means("Coverage of a mean's 90% interval from draws", repeated(donors_mean_covers, 30))
+        report_means("Coverage of a mean's 90% interval from draws", repeated(donors_mean_covers, 20))
     for kind in KINDS if "entries" in wanted else ():
         report_means(f"Coverage of single entries at 90%, {kind}", repeated(entries_cover, 10, kind))
     for kind in (*KINDS, "gaps") if "depths" in wanted else ():
