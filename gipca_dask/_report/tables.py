@@ -174,7 +174,7 @@ def associations_section(digest: Digest) -> Content:
     explanation = (
         "How much of each component a column accounts for, from 0% to 100%. Click a value to plot it. "
         f"Bold values are at least {WEAKEST_LINK:.0%} and unlikely to be chance (a false discovery rate "
-        f"under {LINK_DISCOVERIES:.0%}, with samples, or any subjects, as units). A dash marks a column that "
+        f"under {LINK_DISCOVERIES:.0%}, among subjects if the fit has them). A dash marks a column that "
         "cannot be tested: a constant, an identifier, or too few values."
     )
     if len(shown) < len(digest.components):
