@@ -62,9 +62,9 @@ class Decomposition:
 
     @property
     def joint_scores(self) -> xr.DataArray:
-        """(sample, component): where each sample lies on the joint components.
+        """Where each sample lies on the joint components, as (sample, component).
 
-        They count from 1, and ``sel(component="joint_1")`` finds one by its name too.
+        The components count from 1, and ``sel(component="joint_1")`` finds one by its name too.
 
         Examples
         --------
@@ -99,7 +99,7 @@ class Decomposition:
         return component_names(numbers.values, owner)
 
     def weights(self, name: str) -> xr.DataArray:
-        """A source's loadings on a scale that compares across features: the one to rank them by.
+        """How closely each of a source's features follows each component. Rank the features by this.
 
         A weight is the correlation, on the link scale, that the model gives a feature with a component. It
         does not depend on the feature's units, and a rare count or a noisy feature gets little, however large
@@ -143,7 +143,7 @@ class Decomposition:
 
     @property
     def embedding(self) -> xr.DataArray:
-        """(sample, dimension), with no NaN: the coordinates for neighbours, UMAP and clustering.
+        """The coordinates for neighbours, UMAP and clustering, as (sample, dimension). They have no gaps.
 
         It holds what each source shows by itself, with absent sources predicted and shared structure counted
         double. The dimensions are principal axes, strongest first.
@@ -158,7 +158,7 @@ class Decomposition:
 
     @property
     def sharing(self) -> xr.DataArray:
-        """(source, component): whether the source takes part in the joint component.
+        """Whether each source takes part in each joint component, as (source, component).
 
         Examples
         --------
@@ -172,9 +172,9 @@ class Decomposition:
 
     @property
     def firm(self) -> xr.DataArray | None:
-        """(component,): whether the joint component lies far beyond chance. The others are marginal.
+        """Whether each joint component lies far beyond chance. Those that do not are marginal.
 
-        None where that was not tested: with `shrinkage=False` at given ranks, and in models before format 3.
+        It is None if that was not tested: with `shrinkage=False` at given ranks, or in formats 1 and 2.
 
         Examples
         --------
@@ -200,7 +200,7 @@ class Decomposition:
 
     @property
     def covariates(self) -> xr.DataArray | None:
-        """(sample, covariate): the centred columns that `covariate_effects` multiply, or None.
+        """The covariates as centred numbers, which `covariate_effects` multiply; None if there are none.
 
         Examples
         --------
@@ -267,7 +267,7 @@ class Decomposition:
 
     @property
     def explained_by_component(self) -> xr.DataArray:
-        """(source, component): the share of each source's deviance that each component explains.
+        """The share of each source's deviance that each component explains, as (source, component).
 
         The components are named as in `score_table`. An individual one explains 0 of the other sources.
         Where given ranks make a component fit only a source's noise, its share there is 0 too.

@@ -382,9 +382,9 @@ class Model(Decomposition):
 
     @property
     def smoothness(self) -> xr.DataArray:
-        """(component,): the share of each component's variance that is smooth in `along`, from 0 to 1.
+        """The share of each component's variance that is smooth in `along`, from 0 to 1.
 
-        It is what a sample's neighbours predict of its score, beyond what its subject's level does.
+        That is how well a sample's neighbours predict its score, beyond what its subject's average does.
 
         Examples
         --------
@@ -535,14 +535,21 @@ class Model(Decomposition):
         Returns
         -------
         DataFrame
-            A row for each `component` and `column`, by rising `p_value`, with the false discovery rate `fdr`
-            over all rows. `effect` is Spearman's correlation: with the column, or with being in the later of
-            two groups, by name (5 before 10) or in an ordered categorical. For more groups it is the ranks'
-            correlation ratio, which has no sign. `explained` is its square, adjusted for chance. `highest` is
-            the group with the highest scores, `kind` is "numeric", "two groups", "groups" or "survival", and
-            `samples` counts those with both values. Constants, identifiers and columns of fewer than five
-            values or events have NaN. For survival, `hazard_ratio` is per standard deviation of the scores,
-            and `effect` is positive where higher scores bring the event sooner.
+            A row for each `component` and `column`, with the smallest `p_value` first. It also has:
+
+            - `fdr`, the false discovery rate over all the rows.
+            - `kind`: "numeric", "two groups", "groups" or "survival".
+            - `effect`, Spearman's correlation with the column. For two groups it is positive if the later one
+              scores higher, by name (5 before 10) or in an ordered categorical. For more groups it is the
+              correlation ratio, which has no sign. For survival it is positive if higher scores bring the
+              event sooner.
+            - `explained`, the share of the component that the column accounts for: the square of `effect`,
+              adjusted for chance.
+            - `highest`, the group with the highest scores.
+            - `samples`, the number that have both a score and a value.
+            - `hazard_ratio`, for survival, per standard deviation of the scores.
+
+            Constants, identifiers and columns of fewer than five values or events have NaN.
 
         Examples
         --------
@@ -593,11 +600,15 @@ class Model(Decomposition):
         Returns
         -------
         DataFrame
-            A row for each `source`, `component` and `gene_set`, by rising `p_value`, with the false discovery
-            rate `fdr` over all rows. `effect` is the set's mean weight less that of the other features, and
-            `direction` says whether its ranks, which the test compares, go "up" or "down" with the scores.
-            The set has `size` members, which `matched` so many features; `leading` names the five that go
-            furthest that way. ``attrs["matched"]`` counts each source's features that are in any set.
+            A row for each `source`, `component` and `gene_set`, with the smallest `p_value` first. It has:
+
+            - `fdr`, the false discovery rate over all the rows.
+            - `effect`, the set's mean weight minus that of the other features.
+            - `direction`, whether the set goes "up" or "down" with the scores.
+            - `size`, the number of the set's members, and `matched`, the number of features that they match.
+            - `leading`, the five features that go furthest in that direction.
+
+            ``attrs["matched"]`` counts each source's features that are in any set.
 
         Examples
         --------
