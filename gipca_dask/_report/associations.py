@@ -42,11 +42,12 @@ def strongest_columns(
     metadata: pd.DataFrame,
     most: int,
     survival: tuple[str, str] | None = None,
+    samples: np.ndarray | slice = slice(None),
 ) -> Associations:
     """Compare samples × components `scores` with every column, and keep the `most` strongest columns."""
     times = None if survival is None else read_survival(metadata, survival)
     tested = np.flatnonzero(~metadata.columns.isin(survival or ())).tolist()
-    table, count = associate(model, scores, keys, metadata.iloc[:, tested], times), len(tested)
+    table, count = associate(model, scores, keys, metadata.iloc[:, tested], times, samples), len(tested)
     tested += [metadata.columns.get_loc(name) for name in (survival or ())[:1]]
 
     def as_grid(field: pd.Series) -> np.ndarray:
@@ -62,7 +63,7 @@ def strongest_columns(
     suspects = metadata.loc[:, [*map(_looks_like_batch, metadata.columns)]]
     with warnings.catch_warnings(action="ignore", category=GipcaWarning):  # the first tests have said it all
         batch_tests = associate(
-            model, scores, keys, ("batch " + suspects.astype(str)).where(suspects.notna())
+            model, scores, keys, ("batch " + suspects.astype(str)).where(suspects.notna()), samples=samples
         )
     return Associations(
         columns,

@@ -121,7 +121,7 @@ def digest_model(
         for place, component in enumerate(components):
             scores[:, place] = component.scores(model)[tested]
         associations = strongest_columns(
-            model, scores, [one.key for one in components], table.iloc[tested], MOST_COLUMNS, survival
+            model, scores, [one.key for one in components], table.iloc[tested], MOST_COLUMNS, survival, tested
         )
     return Digest(
         model,

@@ -10,6 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import gipca_dask as gd
 from gipca_dask._model.conclusions import rank_tests, stability
+from gipca_dask._model.conclusions.associations import associate
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 DONORS = np.repeat(np.arange(12), 20)
@@ -160,3 +161,11 @@ def test_genes_that_vary_together_between_donors_are_not_enriched():
     found = model.enrichment(sets, "rna")
     assert found.loc[0, "gene_set"] == "true" and found.loc[0, "p_value"] < 0.01
     assert (found["p_value"] < 0.05).sum() <= 7
+
+
+def test_some_samples_in_another_order_keep_their_subjects(nested):
+    scores, rng = nested[0].score_table(), np.random.default_rng(0)
+    table, rows = pd.DataFrame({"age": rng.normal(size=12)[DONORS]}), rng.permutation(240)[:150]
+    found = associate(nested[0], scores.to_numpy()[rows], list(scores), table.iloc[rows], samples=rows)
+    expected = nested[0].associations(table.iloc[rows])["p_value"]
+    np.testing.assert_allclose(np.sort(found["p_value"]), expected)

@@ -94,7 +94,7 @@ def test_many_columns_of_noise_give_no_finding_and_hide_no_true_one(model):
     rng = np.random.default_rng(0)
     scores, table = rng.normal(size=(25, 5)), pd.DataFrame(rng.normal(size=(25, 200)))
     table["true"] = scores[:, 3]
-    found = strongest_columns(model, scores, list(model.score_table()), table, 10)
+    found = strongest_columns(model, scores, list(model.score_table()), table, 10, samples=np.arange(25))
     assert np.argwhere(found.followed).tolist() == [[3, found.names.index("true")]]
 
 

@@ -39,13 +39,15 @@ def associate(
     names: Sequence[str],
     metadata: pd.DataFrame,
     survival: Survival | None = None,
+    samples: np.ndarray | slice = slice(None),
 ) -> pd.DataFrame:
     """A row for each column of `scores` (sample, component) and of `metadata`, component by component.
 
-    The rows of `survival` follow.
+    The rows of `survival` follow. `samples` are the places in the model of the rows of both tables.
     """
     columns = [as_column(metadata.iloc[:, place]) for place in range(metadata.shape[1])]
     subjects, patterns = layout.read_subjects(model._nodes), distinct_sets(layout.presence(model._nodes))[1]
+    subjects, patterns = None if subjects is None else subjects[samples], patterns[samples]
     shape = (len(names), len(columns))
     found = {field: np.full(shape, np.nan, object if field == "highest" else float) for field in _FIELDS}
     blocks: dict[bytes, list[int]] = {}  # the components that the same samples have
@@ -68,7 +70,7 @@ def associate(
         warn_of_untested(list(compress(columns, no_effect)))
         _warn_of_few_subjects([column.name for column in compress(columns, no_test & ~no_effect)])
         outcome = [] if survival is None else [Column(survival.name, survival.times, None)]
-        warn_of_confounding(model._nodes, [*compress(columns, ~no_effect), *outcome])
+        warn_of_confounding(model._nodes, [*compress(columns, ~no_effect), *outcome], samples)
     table = pd.DataFrame(
         {
             "component": np.repeat(np.array(names, dtype=object), len(columns)),

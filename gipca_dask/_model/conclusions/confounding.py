@@ -16,18 +16,21 @@ _SMALLEST_GROUP = 5
 _MOST_NAMED = 8
 
 
-def warn_of_confounding(nodes: Nodes, columns: list[Column]) -> None:
+def warn_of_confounding(nodes: Nodes, columns: list[Column], samples: np.ndarray | slice) -> None:
     """A column that is itself a covariate or the batch was removed on purpose, and is not named."""
     root, designs = nodes["/"], []
     if "covariates" in root:
-        values, names = root["covariates"].values, {str(e["name"]) for e in root.attrs["covariate_coding"]}
+        values, names = (
+            root["covariates"].values[samples],
+            {str(e["name"]) for e in root.attrs["covariate_coding"]},
+        )
         design = sparse.csr_array(values / (values.std(axis=0) + 1e-150))
         designs.append(("covariates", design, [column for column in columns if column.name not in names]))
     batched = [node for node in layout.source_nodes(nodes).values() if "batch_number" in node]
     for node in {node["batch_number"].values.tobytes(): node for node in batched}.values():
         labels = set(node["batch"].values)
         others = [column for column in columns if not labels <= set(column.levels or ())]
-        designs.append(("batches", indicators(node["batch_number"].values + 1), others))
+        designs.append(("batches", indicators(node["batch_number"].values[samples] + 1), others))
     found: dict[str, dict[str, str]] = {}
     for cause, design, candidates in designs:
         for column in candidates:
