@@ -1,4 +1,4 @@
-"""Mortality in Italy and Switzerland: the study of Zhu, Li and Lock, fitted with no options.
+"""Mortality in Italy and Switzerland: the study of Zhu, Li and Lock, as a series in time.
 
     python examples/mortality.py FOLDER [--out mortality]
 
@@ -26,8 +26,7 @@ os.chdir(arguments.out)
 #
 # Zhu, Li and Lock introduced the method with the death rates of Italy and Switzerland. The samples are
 # years, the features are ages, and each country is a source. Both countries lived through the influenza of
-# 1918, but only Italy fought in the two world wars. This tutorial shows that a fit with no options tells
-# these apart.
+# 1918, but only Italy fought in the two world wars. This tutorial shows that the fit tells these apart.
 #
 # The data are from the Human Mortality Database (www.mortality.org), of the Max Planck Institute for
 # Demographic Research, the University of California, Berkeley, and the French Institute for Demographic
@@ -43,9 +42,11 @@ os.chdir(arguments.out)
 #
 # Deaths are counted out of the people at risk, so the family is binomial, and the exposures are its
 # *trials*. The database's files are read as they come. Like the paper, we keep the ages up to 90, since few
-# people reach the higher ones.
+# people reach the higher ones. `along` tells the fit which years are neighbours.
 
 # %%
+import pandas as pd
+
 import gipca_dask as gd
 
 sources = {
@@ -57,7 +58,8 @@ sources = {
     )
     for country, code in {"italy": "ITA", "switzerland": "CHE"}.items()
 }
-model = gd.fit(sources)
+years = pd.Series({str(year): year for year in range(1872, 2030)}, name="year")
+model = gd.fit(sources, along=years)
 print(model)
 
 # %% [markdown]
@@ -69,20 +71,22 @@ print(model)
 # Each year has a *score* on each component. The plot labels the years that leave the trend most sharply.
 
 # %%
-components = ["joint 1", "joint 2", "italy individual 1"]
+components = ["joint_1", "joint_2", "italy_individual_1"]
 model.plot.scores_along(components=components).savefig("scores_by_year.png")
+print(model.smoothness.sel(component=components).to_pandas().round(2))
 
 # %% [markdown]
-# The first joint component is the long fall in mortality. Both joint components jump in 1918, the year of
-# the influenza. The two wars are in Italy's own first component.
+# The first joint component is the long fall in mortality. The first two jump in 1918, the year of
+# the influenza. The two wars are in Italy's own first component. `smoothness` is the share of a
+# component that the neighbouring years predict: nearly all of the long fall, and less of the wars.
 #
 # ## See which ages they concern
 #
 # A component's *loadings* say how much each age moves with its score, here in the log odds of dying.
 
 # %%
-model.plot.loadings("italy", "joint 1", top=None).savefig("the_long_fall_by_age.png")
-model.plot.loadings("italy", "individual 1", top=None).savefig("the_wars_by_age.png")
+model.plot.loadings("italy", "joint_1", top=None).savefig("the_long_fall_by_age.png")
+model.plot.loadings("italy", "italy_individual_1", top=None).savefig("the_wars_by_age.png")
 
 # %% [markdown]
 # The horizontal axis is the age. The long fall helped children most, and the wars killed young adults.
@@ -98,8 +102,8 @@ print(rates.loc["1872":"1877", ["0", "20", "40", "60", "80"]].round(4))
 gd.write_report(model, "report.html")
 
 # %% [markdown]
-# The first four rows are imputed, and the last two are observed. The model does not know that years have
-# neighbours, so it uses only Italy's rates of the same year.
+# The first four rows are imputed, and the last two are observed. They draw on Italy's rates of the same year,
+# and on the Swiss rates of the years that follow.
 #
 # The paper itself used one joint component, one for Italy, and maximum likelihood. To fit that model, call
 # `gd.fit(sources, 1, {"italy": 1, "switzerland": 0}, shrinkage=False)`. Its data ended in 2014.

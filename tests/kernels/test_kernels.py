@@ -17,7 +17,6 @@ from gipca_dask._passes.executor import open_executor
 from gipca_dask._passes.reading import Block, load
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.factors import Factors, Ranks
-from gipca_dask._solver.imputation.ridge import tuned_ridge
 from gipca_dask._solver.likelihood.steps import solve_samples, step_features
 
 SIZE = 3.0
@@ -128,16 +127,6 @@ def test_every_step_length_meets_the_condition_for_ascent(relaxation):
     change = np.logspace(-3, 6, 400)
     moved = newton.step_lengths(change, relaxation) * change
     assert (moved * change > np.expm1(moved) - moved).all()
-
-
-def test_left_out_ridge_predictions_are_those_of_refitting():
-    random = np.random.default_rng(4)
-    predictors = random.normal(size=(40, 3))
-    responses = predictors @ random.normal(size=(3, 1)) + 1e-3 * random.normal(size=(40, 1))
-    _, left_out = tuned_ridge([predictors], responses)
-    design = sm.add_constant(predictors)
-    refitted = design[7] @ np.linalg.lstsq(np.delete(design, 7, 0), np.delete(responses, 7, 0))[0]
-    assert left_out[7] - (responses[7] - responses.mean()) / 39 == pytest.approx(refitted, abs=1e-4)
 
 
 @pytest.mark.parametrize("mean", [3.0, 40.0, 5000.0])

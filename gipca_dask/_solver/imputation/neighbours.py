@@ -18,6 +18,7 @@ from gipca_dask._solver.kriging import OF_SUBJECT, Neighbourhoods, NeighbourSear
 _TUNING_SAMPLES = 500
 _BAND = 1024
 _LEAST_WEIGHT = 0.03
+_STANDARD_ERRORS = 2.0
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,13 @@ class NeighbourModel:
         model = cls(places, scores, guesses, kernels, np.zeros(0), unexplained, np.ones(2))
         tuning = slice(_TUNING_SAMPLES)
         near = NeighbourSearch(places).around(places[tuning])
-        errors = [
-            np.sum((both - scores[tuning]) ** 2, axis=1)
-            for both, _ in model._candidates(near, guesses[tuning])
-        ]
+        by_axis, by_sample = [], []
+        for both, _ in model._candidates(near, guesses[tuning]):
+            squares = (both - scores[tuning]) ** 2
+            by_axis.append(squares.sum(axis=1))
+            by_sample.append(squares.sum(axis=2))
+        useful = _useful_kernels(kernels, np.array(by_sample))
+        kernels, errors = kernels[useful], np.array(by_axis)[useful]
         # With about as many axes as samples, the leading ones are those on which neighbours happen to agree.
         freedom = max(0, 1 - scores.shape[1] / len(scores)) ** 2
         weights = model_weights(np.vstack(errors), len(near.rows), freedom).reshape(len(kernels), 2, -1)
@@ -109,3 +113,16 @@ class NeighbourModel:
                 1 / left[:, None] + 1 / unexplained - 1
             )
             yield np.array([guesses + scores - their_guesses, weighed]), left
+
+
+def _useful_kernels(kernels: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Those with a course count only if their best clearly beats the best without, lest chance pick one.
+
+    `errors` are (kernel, way, sample).
+    """
+    has_course = kernels[:, 1:3].any(axis=1)
+    if not has_course.any():
+        return ~has_course
+    with_one, without = (errors[rows].reshape(-1, errors.shape[2]) for rows in (has_course, ~has_course))
+    gains = np.sqrt(without[without.sum(axis=1).argmin()]) - np.sqrt(with_one[with_one.sum(axis=1).argmin()])
+    return ~has_course | (gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
