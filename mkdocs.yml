@@ -54,6 +54,7 @@ nav:
       - First steps: tutorial.md
       - Leukaemia: tutorials/cll.md
       - CITE-seq: tutorials/citeseq.md
+      - Batches: tutorials/batches.md
       - Mortality: tutorials/mortality.md
       - Gallery: tutorials/gallery.md
       - Examples and their data: examples/README.md
@@ -65,6 +66,7 @@ nav:
       - Inputs: inputs.md
       - URLs: urls.md
       - Samples and covariates: samples.md
+      - Batches: batches.md
       - Warnings: warnings.md
   - Your results:
       - Ranks: ranks.md

@@ -26,6 +26,7 @@ PAGES = ROOT / "docs" / "tutorials"
 INPUTS = {
     "cll": [],
     "citeseq": [],
+    "batches": ["studies/wnn_mosaic"],
     "mortality": ["hmd_italy_switzerland/native"],
     "gallery": [],
 }  # in GIPCA_DATA

@@ -21,6 +21,7 @@ from gipca_dask._fitting.earlier_checkpoints import reading_rules, rules_of
 from gipca_dask._fitting.sizing import describe_plan
 from gipca_dask._io.locations import Location, StorageOptions
 from gipca_dask._model import layout, stored_batches
+from gipca_dask._model.batch_findings import about_batches
 from gipca_dask._model.categories import with_classifiers
 from gipca_dask._model.cautions.about_fit import about_fit, about_selection
 from gipca_dask._model.cautions.about_imputation import about_imputation
@@ -192,7 +193,7 @@ def fit(
             nodes = with_unseen_levels_averaged(nodes, study, problem)
             nodes["/"].attrs["warnings"] = about_fit(study, request, problem, found, selection)
             nodes["/"].attrs["warnings"] += about_imputation(nodes, study.samples)
-            nodes["/"].attrs["warnings"] += about_groups(study, problem, found)
+            nodes["/"].attrs["warnings"] += about_groups(study, problem, found) + about_batches(nodes)
             add_input_checks(nodes, study, run.totals)
             nodes = with_sums(nodes, study, run.totals)
             nodes["/"].attrs["provenance"] = run.provenance()

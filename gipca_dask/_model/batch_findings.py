@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
+from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.naming import component_names
@@ -41,14 +43,20 @@ def explained_by_batch(nodes: Nodes, components: pd.Index) -> xr.DataArray:
     return xr.DataArray(shares, coords, ("batch", "source", "component"), name="explained")
 
 
+def about_batches(nodes: Nodes) -> list[str]:
+    messages = []
+    for name, node in batch_nodes(nodes).items():
+        measured = node["measured"].values.astype(np.float32)
+        count, groups = connected_components(measured @ measured.T > 0, directed=False)
+        if count > 1:
+            apart = np.array(fitted_levels(nodes, name))[groups != np.bincount(groups).argmax()]
+            messages.append(
+                f"Source {name!r} has batches with no feature in common with the others: {examples(apart)}. "
+                "Their scores cannot be compared. Check the features' names, or give them as another source."
+            )
+    return messages
+
+
 def batch_summary(nodes: Nodes) -> dict[str, dict[str, Any]]:
-    """By source, of the fit."""
-    return {
-        name: {
-            "batches": node.sizes["batch"],
-            "explained": node.attrs["share"],
-            "mixing_before": min(node.attrs["mixing"][0], 1.0),
-            "mixing": min(node.attrs["mixing"][1], 1.0),
-        }
-        for name, node in batch_nodes(nodes).items()
-    }
+    """By source, of the fit: how many batches, what their effects explained, and their mixing."""
+    return {name: {"batches": node.sizes["batch"], **node.attrs} for name, node in batch_nodes(nodes).items()}

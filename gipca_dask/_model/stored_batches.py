@@ -50,7 +50,7 @@ def with_batches(nodes: Nodes, study: Study, accounts: dict[int, BatchAccount]) 
         for holder in (correction, correction.prior, correction.alignment, correction.alignment.local):
             prefix, dims = _PREFIXES[type(holder)], _DIMS[type(holder)]
             variables |= {prefix + key: (names, getattr(holder, key)) for key, names in dims.items()}
-        attrs = {"share": account.share, "mixing": list(account.mixing)}
+        attrs = {"explained": float(account.share), "mixing": min(account.mixing, 1.0)}
         measured = correction.prior.measured
         nodes[path(nodes, name)] = xr.Dataset(variables, attrs=attrs).isel(batch=measured.any(axis=1))
         imputation = path(nodes, name, "imputation")

@@ -126,8 +126,7 @@ def _account(summary: dict[str, Any]) -> list[str]:
     for name, found in summary["batches"].items():
         lines.append(
             f"Batches of {name}: {found['batches']:,}, whose effects explain {found['explained']:.1%} of its "
-            f"deviance. Their mixing is {found['mixing']:.2f}, from {found['mixing_before']:.2f}; 1 is as if "
-            "at random."
+            f"deviance. Their mixing is {found['mixing']:.2f}, where 1 is as if at random."
         )
     for name, source in sources.items():
         if source["left_out"]:

@@ -14,15 +14,10 @@ def batch_card(digest: Digest) -> Content:
     if not found:
         return ""
     rows = [
-        _row(
-            name,
-            f"{one['batches']:,}",
-            percent(one["explained"]),
-            *(f"{one[key]:.2f}" for key in ("mixing_before", "mixing")),
-        )
+        _row(name, f"{one['batches']:,}", percent(one["explained"]), f"{one['mixing']:.2f}")
         for name, one in found.items()
     ]
-    header = ["Source", "Batches", "Explained by their effects", "Mixing before", "Mixing now"]
+    header = ["Source", "Batches", "Explained by their effects", "Mixing now"]
     key = note(
         "Mixing is the share of a sample's neighbours from other batches, over that by chance. Batches that "
         "hold different kinds of sample rightly stay below 1."
@@ -37,7 +32,7 @@ def batch_card(digest: Digest) -> Content:
 
 def _within_batches(digest: Digest, name: str) -> Content:
     """Those in which the components explain least come first."""
-    shares = digest.model.explained_by_batch.sel(source=name).to_pandas().dropna(how="all")
+    shares = pd.DataFrame(digest.model.explained_by_batch.sel(source=name).to_pandas()).dropna(how="all")
     totals = shares.sum(axis=1).sort_values(kind="stable")
     shown = [one for one in digest.ranked if name in digest.explains[one]][:_MOST_COMPONENTS]
     rows = [

@@ -94,6 +94,13 @@ def test_mortality_finds_1918_and_the_wars(public_data, tmp_path):
 
 
 @pytest.mark.slow
+def test_batches_places_a_new_donor(public_data, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "umap", None)  # it compiles for longer than all the examples take
+    _, made = tutorials.run("batches", public_data, tmp_path / "out")
+    assert made["agreement"] > 0.85 and made["proteins"].notna().all().all()
+
+
+@pytest.mark.slow
 def test_cll_has_components_for_ighv_and_for_the_time_to_treatment(public_data, tmp_path):
     _, made = tutorials.run("cll", public_data, tmp_path / "out")
     assert made["found"].query("column == 'IGHV'")["effect"].abs().max() > 0.75

@@ -90,7 +90,7 @@ def test_explained_by_batch_adds_up_to_each_batchs_own_r_squared(made, model):
         model.explained_by_batch.sel(component=["joint_2"])
     )
     found = model.summary()["batches"]["gaussian"]
-    assert 0.2 < found["explained"] < 0.5 and found["mixing_before"] < found["mixing"]
+    assert 0.2 < found["explained"] < 0.5 and 0.75 < found["mixing"] <= 1
     assert "Batches of gaussian: 3" in repr(model)
 
 
@@ -172,3 +172,11 @@ def test_the_report_accounts_for_given_batches_and_does_not_suspect_them(made, m
         page = (tmp_path / "page.html").read_text(encoding="utf-8")
         assert ("What became of the batches" in page) == is_given and "<b>a" not in page
         assert ("follow what looks like a batch" in page) != is_given
+
+
+def test_batches_with_no_feature_in_common_are_named(made, model):
+    table = made.tables["gaussian"].copy()
+    table.iloc[:100, :20] = table.iloc[100:, 20:] = np.nan
+    apart = gd.fit(made.sources(gaussian=table, poisson=None), batch=made.batch)
+    assert any("no feature in common with the others: 'a'" in text for text in apart.warnings)
+    assert not model.warnings

@@ -22,7 +22,7 @@ class BatchAccount:
     sensitivity: np.ndarray  # feature: what a unit of that variance adds to the null deviance, as a share
     null: np.ndarray  # feature, fixed: the null model that goes with these effects
     share: float  # of the deviance about the means and covariates, that the effects explain
-    mixing: tuple[float, float]
+    mixing: float
     explained: np.ndarray  # batch: the share of the deviance about its own means that the model explains
     covariances: np.ndarray  # batch, component, component: of the scores that the source loads on
 

@@ -45,7 +45,7 @@ class Correction:
 class Corrected:
     correction: Correction
     effects: np.ndarray  # batch, feature: the technical part, which goes with the corrected scores
-    mixing: tuple[float, float]  # of the scores, before and after
+    mixing: float  # of the corrected scores
 
 
 def corrected(problem: Problem, fit: OwnFit) -> tuple[OwnFit, Corrected | None]:
@@ -71,7 +71,7 @@ def corrected(problem: Problem, fit: OwnFit) -> tuple[OwnFit, Corrected | None]:
     )
     alignment = align(fit.scores, fit.shrinkage, batches, keys, evidence)
     scores, rows = alignment.apply(fit.scores, batches), reference_rows(batches, keys)
-    reference, raw = scores[rows].astype(float), fit.scores[rows] + evidence.places[batches[rows]]
+    reference = scores[rows].astype(float)
     centre = regress(problem.fixed.T @ problem.fixed, problem.fixed.T.astype(scores.dtype) @ scores)
     for band in spans(len(scores), BAND):
         scores[band] -= problem.fixed[band] @ centre
@@ -81,9 +81,8 @@ def corrected(problem: Problem, fit: OwnFit) -> tuple[OwnFit, Corrected | None]:
     coefficients = np.hstack([means + loadings @ centre.T, loadings])
     coefficients[:, 0] += average
     correction = Correction(means, view.batch_effects, prior, information, alignment, centre, reference)
-    before, after = (mixing(values / fit.shrinkage, batches[rows]) for values in (raw, reference))
     fit = replace(fit, scores=scores, model=replace(fit.model, coefficients=coefficients))
-    return fit, Corrected(correction, technical, (before, after))
+    return fit, Corrected(correction, technical, mixing(reference / fit.shrinkage, batches[rows]))
 
 
 def weigh_effects(
