@@ -30,6 +30,7 @@ def row_statistics(
     groups: int | None = None,
     labels: np.ndarray | None = None,
     lengths: np.ndarray | None = None,
+    stand_ins: np.ndarray | None = None,
 ) -> Sums:
     """For each sample's scores: gradient Σ_j c_j ℓ'_ij v_j (rows, r), and Hessian −Σ_j c_j ℓ''_ij v_j v_jᵀ.
 
@@ -41,7 +42,14 @@ def row_statistics(
     if sparse.applies(cells):
         model = sparse.Model.of(cells, family, design, coefficients, dispersion)
         return sparse.statistics(
-            cells, model, True, weighted, products, sparse.Groups.of(groups, labels, lengths)
+            cells,
+            model,
+            True,
+            weighted,
+            products,
+            sparse.Groups.of(groups, labels, lengths),
+            stand_ins=stand_ins,
+            weights=weights,
         )
     hessian, by_group = Accumulator(cells.shape[0], products), np.zeros((cells.shape[0], groups or 0))
     if complete.applies(cells, family) and not groups:
@@ -80,6 +88,7 @@ def column_statistics(
     groups: int | None = None,
     labels: np.ndarray | None = None,
     lengths: np.ndarray | None = None,
+    stand_ins: np.ndarray | None = None,
 ) -> Sums:
     """For each feature's coefficients: gradient Σ_i ℓ'_ij z_i (columns, r), and Hessian −Σ_i ℓ''_ij z_i z_iᵀ.
 
@@ -96,7 +105,9 @@ def column_statistics(
             sparse.Model.of(cells, family, design, coefficients, dispersion),
             sparse.Groups.of(groups, labels, lengths),
         )
-        return sums | sparse.statistics(cells, model, False, design, products, members, with_loss, inspect)
+        return sums | sparse.statistics(
+            cells, model, False, design, products, members, with_loss, inspect, stand_ins
+        )
     if loss is not None:
         sums["loss"] = loss
     if complete.applies(cells, family) and not groups:

@@ -91,6 +91,8 @@ class SourceView:
     copies: np.ndarray | None = None  # for each feature, how many of the features say the same
     stored_weights: np.ndarray | None = None  # for each stored row of a Gaussian source: 1 / its noise
     sparse: bool = False  # known to suit the sparse kernels, however its tiles are stored or kept
+    # For the rows and the features: uniform keys, and how many stand in for all in the sums over zeros.
+    stand_ins: list[tuple[np.ndarray, int]] | None = None
 
     @property
     def row_weights(self) -> np.ndarray | None:

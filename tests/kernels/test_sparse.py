@@ -21,6 +21,8 @@ from gipca_dask._kernels.survey import BadEntry, survey
 from gipca_dask._passes.blocks import BlockCells, Selection
 from gipca_dask._passes.reading import Block, as_sparse, load
 from gipca_dask._solver.likelihood import null_model
+from gipca_dask._solver.likelihood.stand_ins import stand_ins
+from gipca_dask._solver.own_fits import rough_start
 
 TRIALS = {"poisson": None, "negative_binomial": None, "bernoulli": 1.0, "binomial": 3.0}
 
@@ -197,3 +199,46 @@ def test_a_fit_is_the_same_by_any_kernel_storage_and_workers(family, monkeypatch
     assert not zero_sums
     assert dense.log_likelihood == pytest.approx(model.log_likelihood, rel=1e-5)
     np.testing.assert_allclose(dense.explained.sum(), model.explained.sum(), rtol=1e-3)
+
+
+def test_stand_ins_have_the_moments_of_all_and_keep_the_outliers():
+    random = np.random.default_rng(0)
+    vectors, typical = random.gamma(2, size=(20_000, 5)), random.lognormal(size=20_000)
+    vectors[7], typical[7] = 60, 1
+    found = stand_ins(vectors, typical, random.random(20_000), 1000)
+    masses, moved = found[:, 0] * typical, found[:, 1:]
+    assert 900 < np.count_nonzero(masses) < 1100 and found[7].tolist() == [1, 60, 60, 60, 60, 60]
+    np.testing.assert_allclose(masses.sum(), typical.sum())
+    np.testing.assert_allclose(masses @ moved, typical @ vectors)
+    np.testing.assert_allclose((moved.T * masses) @ moved, (vectors.T * typical) @ vectors)
+
+
+@pytest.mark.parametrize("spoiled", [False, True])
+@pytest.mark.slow
+def test_a_rough_start_ends_in_as_good_a_fit_with_exact_figures(monkeypatch, spoiled):
+    random = np.random.default_rng(0)
+    theta = random.normal(0, 0.6, (1500, 3)) @ random.normal(0, 0.6, (3, 2000)) + random.normal(-3, 1, 2000)
+    counts = random.poisson(np.exp(theta))
+    sources, vouched, verdicts = (
+        {"x": gd.Source(sparse.csr_array(counts), "poisson")},
+        rough_start._vouched,
+        [],
+    )
+
+    def watched(problem, state):
+        if spoiled:
+            state = replace(state, factors=replace(state.factors, scores=-3 * state.factors.scores))
+        verdicts.append(vouched(problem, state))
+        return verdicts[-1]
+
+    plain = gd.fit(sources, 0, 3)
+    monkeypatch.setattr(rough_start, "_vouched", watched)
+    monkeypatch.setattr(rough_start, "ROWS", (290, 0))
+    monkeypatch.setattr(rough_start, "FEATURES", (400, 0))
+    model = gd.fit(sources, 0, 3)
+    assert [verdict is None for verdict in verdicts] == [spoiled]
+    assert float(model.explained.sum()) > 0.995 * float(plain.explained.sum())
+    exact = stats.poisson.logpmf(counts, model.predict("x").values).sum()
+    assert model.log_likelihood == pytest.approx(exact, rel=1e-6)
+    with dask.config.set(num_workers=7):
+        np.testing.assert_allclose(gd.fit(sources, 0, 3).embedding, model.embedding, atol=1e-4)

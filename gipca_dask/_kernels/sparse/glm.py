@@ -1,4 +1,4 @@
-"""The sums of `_kernels.glm` for sparse counts. They are exact: nothing is sampled or approximated.
+"""The sums of `_kernels.glm` for sparse counts. They are exact, unless stand-ins are given.
 
 An entry's log-likelihood is x θ − A(θ), so the data enter a gradient by one sparse product, and the Hessian
 not at all. A negative binomial's is that of no success in `size` trials, plus that of x successes in x, both
@@ -37,6 +37,7 @@ class Model:
     left: np.ndarray
     right: np.ndarray
     trials: np.ndarray
+    width: int  # of the design, with which `left` begins
 
     @classmethod
     def of(
@@ -51,7 +52,7 @@ class Model:
             left, right = [*left, np.ones((height, 1))], [*right, -np.log(size.astype(np.float32))[:, None]]
         rows, columns = (np.ascontiguousarray(np.hstack(side, dtype=np.float32)) for side in (left, right))
         trials = np.full(width, size if family.has_dispersion else cells.sparse_trials, np.float32)
-        return cls(family, size, rows, columns, trials)
+        return cls(family, size, rows, columns, trials, design.shape[1])
 
 
 def statistics(
@@ -63,27 +64,39 @@ def statistics(
     groups: Groups | None = None,
     with_loss: bool = False,
     inspect: bool = False,
+    stand_ins: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """For each row or column: the gradient ℓ' @ onto; and the Hessian −ℓ'' @ products, or by `groups`.
 
     Columns can also have their loss and, for a negative binomial, what `inspect` adds in `_kernels.glm`.
+    With `stand_ins`, [mass, vector] for each line of the other side, the zeros are summed over those alone.
+    The vectors replace the scores or loadings, with which `onto` ends, there multiplied by any `weights`.
     """
     sized = model.family.has_dispersion
     own, other = (model.left, model.right) if by_row else (model.right, model.left)
     ones = np.ones(cells.shape[0], np.float32)
     own_trials, scale = (ones, model.trials[:, None]) if by_row else (model.trials, ones[:, None])
+    lines: np.ndarray | slice = slice(None)
+    edges, vectors, slopes = cells.tile_edges[1 if by_row else 0], other, onto
+    if stand_ins is not None:
+        lines, rank = np.flatnonzero(stand_ins[:, 0]), stand_ins.shape[1] - 1
+        edges, vectors, slopes = np.searchsorted(lines, edges), other[lines], onto[lines]
+        scale, moved = scale[lines] * stand_ins[lines, :1], stand_ins[lines, 1:]
+        vectors[:, model.width - rank : model.width] = moved
+        slopes[:, -rank:] = moved if weights is None else moved * weights[lines, None]
     zero = all_zeros.sums(
         own,
-        other,
-        cells.tile_edges[1 if by_row else 0],
+        vectors,
+        edges,
         all_zeros.Onto(
-            np.hstack([onto * scale, scale]) if inspect else onto * scale,
-            np.hstack([products * scale, scale]) if inspect else products * scale,
+            np.hstack([slopes * scale, scale]) if inspect else slopes * scale,
+            np.hstack([products * scale, scale]) if inspect else products[lines] * scale,
             scale if with_loss else None,
             scale if inspect else None,
         ),
         logistic=sized or model.family.has_trials,
-        groups=groups and groups._replace(lengths=groups.lengths * scale[:, 0]),
+        groups=groups and Groups(groups.number, groups.labels[lines], groups.lengths[lines] * scale[:, 0]),
     )
     if np.any(own_trials != 1):
         zero = [part * own_trials[:, None] for part in zero]

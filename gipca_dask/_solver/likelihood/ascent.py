@@ -89,18 +89,18 @@ def sweeps(problem: Problem, state: State, control: StepControl) -> Iterator[Sta
         before = state
         # The last sweep takes plain steps, so that the scores end at their optimum given the loadings.
         last = control.is_flat(problem, before.history) or len(before.history) + 1 == control.max_iter
-        state = _sweep(problem, before, control, 1.0 if last else control.relaxation(before.history), last)
+        state = sweep(problem, before, control, 1.0 if last else control.relaxation(before.history), last)
         if not control.exact and has_fallen(state.history):
             # Exact steps are sure to ascend. The pending one was approximate too.
             exact = replace(control, exact=True)
             moved = problem.with_batch_effects(before.batch_effects)
             before = replace(before, steps=begin(moved, before.factors, exact, fitted=True).steps)
-            state = _sweep(problem, before, exact, 1.0, last)
+            state = sweep(problem, before, exact, 1.0, last)
         state = replace(state, converged=control.has_converged(problem, state.history))
         yield state
 
 
-def _sweep(posed: Problem, state: State, control: StepControl, relaxation: float, last: bool) -> State:
+def sweep(posed: Problem, state: State, control: StepControl, relaxation: float, last: bool) -> State:
     """Coefficients += their pending step; scores += a Newton step; then find the coefficients' next step."""
     factors, settled = _next_coefficients(posed, state, control)
     problem = posed.in_enough_precision(factors.dispersions).with_batch_effects(state.batch_effects)

@@ -11,6 +11,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.systems import Systems
 from gipca_dask._passes.tiled_data import Job, SourceView, TiledData
 from gipca_dask._solver.factors import Factors, gram
+from gipca_dask._solver.likelihood.stand_ins import stand_ins
 from gipca_dask._solver.problem import design, feature_weights, model_job, overdispersion
 
 # Curvature that is added to a step but not to the objective. It slows to a halt the coefficients whose
@@ -64,6 +65,9 @@ def step_samples(
                 groups = _groups(loadings, typical[k] * weights)
                 groups = replace(groups, lengths=groups.lengths * weights)
                 jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=False)
+            if view.stand_ins and typical is not None:
+                chosen = stand_ins(loadings.astype(view.dtype), typical[k] * weights, *view.stand_ins[1])
+                jobs[k] = replace(jobs[k], by_column={**jobs[k].by_column, "stand_ins": chosen})
             if not view.family.quadratic:
                 bound = newton.StepBound.of(loadings, components[k])
                 ridge[components[k], components[k]] += _JITTER * np.mean(loadings**2, axis=0)
@@ -118,6 +122,10 @@ def step_features(
             groups = groups if weights is None else replace(groups, lengths=groups.lengths * weights)
             jobs[k], patterns = _grouped(jobs[k], groups, view.dtype, by_row=True)
             boldness = 1.0 if view.family.quadratic or len(patterns) == len(rows) else _BOLDNESS
+        if view.stand_ins and not exact:
+            scores = jobs[k].by_row["design"][:, factors.fixed :]
+            chosen = stand_ins(scores, _depths(view), *view.stand_ins[0])
+            jobs[k] = replace(jobs[k], by_row={**jobs[k].by_row, "stand_ins": chosen})
         if not view.family.quadratic:
             bound = newton.StepBound.of(rows, np.arange(rows.shape[1]))
             jitter, known = np.diag(np.sum(bound.root**2, axis=1)), slice(factors.fixed)

@@ -13,7 +13,7 @@ from gipca_dask._solver.own_fits.scree import Scree, take_scree
 from gipca_dask._solver.own_fits.subsample import Subsample, rows_wanted
 from gipca_dask._solver.problem import Problem, Settings
 
-_SUBSAMPLE_SWEEPS = 25
+_STARTING_SWEEPS = 25
 _QUICK_ENTRIES = 1_000_000  # a final fit of fewer converges fully within seconds
 _OVERSAMPLING = 10
 _ROUGH_OVERSAMPLING = (10, 30)  # more axes make up for fewer rounds, and cost less
@@ -33,7 +33,7 @@ class RankBounds:
 class Start:
     above_noise: int
     copies: np.ndarray
-    warm: bool  # the loadings and dispersions were fitted to a subsample
+    warm: bool  # the loadings and dispersions were fitted to a subsample, or by rough sweeps
     # By row, or empty for the final fit of a lone source: see `Scree`.
     originals: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -110,7 +110,7 @@ def _from_random_rows(
     look, began = replace(look, dispersion=problem.profiles[0].null_dispersion), look.began
     problem, part = posed(problem, bounds, began), posed(seen.problem, bounds, began)
     seen = replace(seen, problem=part)
-    factors = seen.swept(look.factors(part, seed), _subsample_control(problem, bounds, began))
+    factors = seen.swept(look.factors(part, seed), starting_control(problem, bounds, began))
     return problem, began, seen.extended(problem, factors)
 
 
@@ -121,14 +121,14 @@ def _from_telling_rows(
     look = _FirstLook.at(problem, bounds, seed, warm=True)
     problem, began = posed(problem, bounds, look.began), look.began
     seen = Subsample.at_random(problem, rows, _novelty(look.leading))
-    look, control = replace(look, leading=look.leading[seen.kept]), _subsample_control(problem, bounds, began)
+    look, control = replace(look, leading=look.leading[seen.kept]), starting_control(problem, bounds, began)
     factors = seen.extended(problem, seen.swept(look.factors(seen.problem, seed), control))
     factors, kinds = with_rare_kinds(problem, seen.kept, factors, bounds.most, control, seed)
     return problem, replace(began, above_noise=began.above_noise + kinds), factors
 
 
-def _subsample_control(problem: Problem, bounds: RankBounds, began: Start) -> StepControl:
-    return replace(began, warm=False).control(problem, bounds, Settings(None, _SUBSAMPLE_SWEEPS, 0))
+def starting_control(problem: Problem, bounds: RankBounds, began: Start) -> StepControl:
+    return replace(began, warm=False).control(problem, bounds, Settings(None, _STARTING_SWEEPS, 0))
 
 
 def _rank(problem: Problem, bounds: RankBounds, began: Start) -> int:

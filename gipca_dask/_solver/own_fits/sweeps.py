@@ -10,7 +10,8 @@ from gipca_dask._progress import Progress
 from gipca_dask._solver.factors import nest, part_of
 from gipca_dask._solver.likelihood import ascent
 from gipca_dask._solver.likelihood.ascent import HISTORY, State
-from gipca_dask._solver.own_fits.start import RankBounds, Start, find_start, posed
+from gipca_dask._solver.own_fits.rough_start import rough_start
+from gipca_dask._solver.own_fits.start import RankBounds, Start, find_start, posed, starting_control
 from gipca_dask._solver.problem import Problem, Settings
 
 log = logging.getLogger("gipca_dask")
@@ -71,6 +72,9 @@ def summed_history(fits: list[SourceFit]) -> np.ndarray:
 
 def _begin(problem: Problem, bounds: RankBounds, settings: Settings) -> SourceFit:
     problem, start, factors = find_start(problem, bounds, settings.seed)
+    control = starting_control(problem, bounds, start)
+    if not start.warm and (state := rough_start(problem, factors, control, settings.seed)):
+        return SourceFit(problem, replace(start, warm=True), state)
     control = start.control(problem, bounds, settings)
     return SourceFit(problem, start, ascent.begin(problem, factors, control, fitted=start.warm))
 
