@@ -33,6 +33,61 @@ def blood_cells(cells, seed=0):
     )
 
 
+class Peaks:
+    """Each peak opens with one of the 4,000 commonest genes, at a level of its own."""
+
+    def __init__(self, rates, count, random):
+        shares = rates / rates.sum(axis=1, keepdims=True)
+        common = np.argsort(-shares.mean(axis=0))[:4000]
+        self.changes = shares[:, common] / shares[:, common].mean(axis=0)
+        self.genes, self.levels = random.integers(len(common), size=count), random.lognormal(size=count)
+
+    def counts(self, parents, random, batch_effects=1.0):
+        """Reads for cells that follow these real ones: about one for every fifty peaks."""
+        depths = 1 + (random.lognormal(-0.18, 0.6, len(parents)) * len(self.genes) / 50).astype(int)
+        reads = {}
+        for parent in np.unique(parents):
+            edges = np.cumsum(self.changes[parent, self.genes] * self.levels * batch_effects)
+            for cell in np.flatnonzero(parents == parent):
+                reads[cell] = np.searchsorted(edges, np.sort(random.uniform(0, edges[-1], depths[cell])))
+        places = np.concatenate([reads[cell] for cell in range(len(parents))], dtype=np.int32)
+        starts = np.append(0, np.cumsum(depths)).astype(np.int32)
+        counts = sparse.csr_array(
+            (np.ones(len(places), np.int16), places, starts), (len(parents), len(edges))
+        )
+        counts.sum_duplicates()
+        return counts
+
+
+def chromatin(cells, peaks, seed=0):
+    """Counts that are 2% dense, and the type of each cell whose real one has a label."""
+    cohort, random = Cohort.read("citeseq_pbmc"), np.random.default_rng(seed)
+    rates = pooled_rates("citeseq_pbmc", ["rna"])["rna"]
+    parents = random.integers(len(rates), size=cells)
+    types = cohort.labels.reindex(principal_scores(cohort, "rna").index[parents])
+    return Peaks(rates, peaks, random).counts(parents, random), types.reset_index(drop=True).dropna()
+
+
+def write_multiome(folder, cells, peaks, batches=10, seed=0):
+    """`rna.h5ad` and `atac.h5ad`; a third of the cells lack peaks. A batch moves each feature by about 20%."""
+    import anndata
+
+    rates, random = pooled_rates("citeseq_pbmc", ["rna"])["rna"], np.random.default_rng(seed)
+    opening, parts, each = Peaks(rates, peaks, random), {"rna": [], "atac": []}, cells // batches
+    has_peaks = np.arange(each * batches) % 3 > 0
+    for batch in range(batches):
+        parents, effects = random.integers(len(rates), size=each), random.lognormal(0, 0.2, rates.shape[1])
+        for some in np.array_split(parents, -(-each // _BATCH)):
+            parts["rna"].append(sparse.csr_array(random.poisson(rates[some] * effects).astype(np.int32)))
+        measured = parents[has_peaks[batch * each : (batch + 1) * each]]
+        parts["atac"].append(opening.counts(measured, random, random.lognormal(0, 0.2, peaks)))
+    table = pd.DataFrame({"batch": np.repeat([f"batch{b}" for b in range(batches)], each)}, dtype="category")
+    table.index = [f"cell{number}" for number in range(len(table))]
+    for name, obs in (("rna", table), ("atac", table[has_peaks])):
+        counts = sparse.csr_matrix(sparse.vstack(parts.pop(name), "csr"))
+        anndata.AnnData(counts, obs).write_h5ad(folder / f"{name}.h5ad")
+
+
 def write_marrow_cells(folder, cells, rare_every=2000, seed=0):
     """Genes and proteins as two Zarr arrays; 30% of the cells lack proteins. Returns which cells are rare.
 

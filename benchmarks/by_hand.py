@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 from labelled_cohorts import COUNTS
-from sklearn.decomposition import PCA
+from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.linear_model import RidgeCV
 
 
@@ -71,3 +71,12 @@ def log_pca(counts, rank):
     depths = np.repeat(values.sum(axis=1), np.diff(values.indptr))
     values.data = np.log1p(1e4 * values.data / depths)
     return PCA(rank, svd_solver="arpack", random_state=0).fit_transform(values)
+
+
+def lsi(counts, rank):
+    """The usual recipe for chromatin: log(1 + 10,000 × TF-IDF), ARPACK, and no first component."""
+    values = counts.astype(np.float32)
+    rarity = (counts.shape[0] / np.maximum(values.sum(axis=0), 1)).astype(np.float32)
+    depths = np.repeat(values.sum(axis=1), np.diff(values.indptr))
+    values.data = np.log1p(1e4 * values.data / depths * rarity[values.indices])
+    return TruncatedSVD(rank + 1, algorithm="arpack", random_state=0).fit_transform(values)[:, 1:]

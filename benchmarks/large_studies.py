@@ -2,8 +2,8 @@
 
     GIPCA_DATA=FOLDER python benchmarks/large_studies.py [--quick] [--only ROW ...]
 
-Each side runs on one core, after a small fit has loaded the compiled kernels; only `million` uses two
-workers. `genotypes` needs plink2 on the PATH, and `release` this repository's history.
+Each side runs on one core, after a small fit has loaded the compiled kernels; only `million` and `multiome`
+use two workers. `genotypes` needs plink2 on the PATH, and `release` this repository's history.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import public_data
 from harness import isolated, peak_memory, print_table, timed, worker_peak, workers
-from labelled_cohorts import Cohort
+from labelled_cohorts import Cohort, whole_accuracy
 from sklearn.neighbors import NearestNeighbors
 
 import gipca_dask as gd
@@ -61,6 +61,60 @@ def blood(cells, rank, tight):
         best = float(fit_counts(counts, rank, tol=tight).explained.sum())
         detail += f", {explained / best:.2%} of the {best:.4f} at tol={tight:g}"
     return f"{cells:,} cells, rank {rank}", "sparse PCA", f"{ours / theirs:.1f} times its time", detail
+
+
+def chromatin(cells, peaks, family, rounds):
+    counts, types = atlas.chromatin(cells, peaks)
+    options = {"offset": "library_size"}
+    values = counts
+    if family == "bernoulli":
+        values, options = (counts > 0).astype(np.int8), {}
+    gd.fit({"atac": gd.Source(values[:1000, :4000], family, **options)}, 12, 0, max_iter=2)
+    gd.fit({"atac": gd.Source(values[:1000, :4000], family, **options)}, max_iter=2)
+    times = []
+    for _ in range(rounds):
+        theirs, axes = timed(by_hand.lsi, counts, 30)
+        ours, model = timed(gd.fit, {"atac": gd.Source(values, family, **options)})
+        times.append([theirs, ours])
+    theirs, ours, spread = middle_round(times)
+    right = [whole_accuracy(pd.DataFrame(scores), types) for scores in (model.embedding.values, axes)]
+    detail = (
+        f"{ours:.0f} s against {theirs:.0f} s; {spread}; cell types {right[0]:.3f} against {right[1]:.3f}"
+    )
+    return (
+        f"{cells:,} cells × {peaks:,} peaks, {family}",
+        "LSI",
+        f"{ours / theirs:.1f} times its time",
+        detail,
+    )
+
+
+def fit_multiome(folder):
+    """Fit and embed the cells in `folder` on two workers of 3 GB."""
+    sources = {
+        name: gd.Source(folder / f"{name}.h5ad", "poisson", offset="library_size") for name in ("rna", "atac")
+    }
+    with workers(2, "3GB") as client:
+        started = time.perf_counter()
+        model = gd.fit(sources, batch="batch", client=client)
+        gd.write(model.embedding, folder / "embedding.zarr", client=client, overwrite=True)
+        seconds, peaks = time.perf_counter() - started, (worker_peak(client), peak_memory())
+    return seconds, *peaks, (model.joint_rank, *model.individual_ranks.values()), len(model.history)
+
+
+def multiome(folder, cells, peaks):
+    runs = []
+    for count in (cells // 100, cells // 10, cells):  # the first only compiles
+        (place := folder / f"multiome-{count}").mkdir()
+        isolated(atlas.write_multiome, place, count, peaks if count > cells // 100 else peaks // 10)
+        runs.append(isolated(fit_multiome, place))
+    seconds, worker, driver, ranks, sweeps = runs[2]
+    detail = (
+        f"{seconds:.0f} s against {runs[1][0]:.0f} s; ranks {ranks}, {sweeps} sweeps; peaks: worker "
+        f"{worker / 1e9:.2f} GB, driver {driver / 1e9:.2f} GB"
+    )
+    title = f"a multiome of {cells:,} cells, {peaks:,} peaks"
+    return title, "a tenth of the cells", f"{seconds / runs[1][0]:.1f} times the time", detail
 
 
 def sweep_times(rank, sweeps):
@@ -172,10 +226,17 @@ def rows(folder, quick):
         return lambda: isolated(*call, one_core=True)
 
     if quick:
-        return {"atlas": lambda: blood(2000, 12, None), "genotypes": lambda: genotypes(folder, 300, 2000, 1)}
+        return {
+            "atlas": lambda: blood(2000, 12, None),
+            "peaks": lambda: chromatin(1000, 4000, "poisson", 1),
+            "genotypes": lambda: genotypes(folder, 300, 2000, 1),
+        }
     return {
         "atlas": on_one_core(blood, 50_000, 30, None),
         "large-atlas": on_one_core(blood, 200_000, 30, 1e-6),
+        "peaks": on_one_core(chromatin, 10_000, 100_000, "poisson", 3),
+        "binary-peaks": on_one_core(chromatin, 10_000, 100_000, "bernoulli", 3),
+        "multiome": lambda: multiome(folder, 50_000, 200_000),
         "release-30": lambda: against_release(folder, 30, 5),
         "release-50": lambda: against_release(folder, 50, 5),
         "genotypes": on_one_core(genotypes, folder, 5000, 40_000, ROUNDS),
@@ -186,7 +247,7 @@ def rows(folder, quick):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=rows(None, False), metavar="ROW")
-    parser.add_argument("--quick", action="store_true", help="two small rows, only to see that it runs")
+    parser.add_argument("--quick", action="store_true", help="three small rows, only to see that it runs")
     options = parser.parse_args()
     if not public_data.FOLDER.is_dir():
         print("Skipped: set GIPCA_DATA to the folder of the public data sets.")

@@ -47,18 +47,21 @@ def project(
         if weights is not None:
             squares[kept] += line_totals(tile, added * (seen + zero), weights[summed], by_row)
 
-    for code in np.unique(codes):
-        members = np.flatnonzero(codes == code)
-        nodes, shares = _interpolation(offsets[members])
-        zero = _residuals(family, 0, nodes[:, None] + levels[code], trials)
+    nodes, owners, shares = _interpolation(offsets, codes)
+    thin = np.column_stack([onto, np.zeros(len(onto)) if weights is None else weights]).astype(float)
+    at_nodes = np.zeros((len(nodes), thin.shape[1])) if by_row else shares.T @ thin
+    step = max(64, CELL_ENTRIES // len(nodes))
+    for columns in (slice(start, start + step) for start in range(0, cells.shape[1], step)):
+        zero = _residuals(family, 0, np.add(nodes[:, None], levels[owners, columns], order="C"), trials)
         if by_row:
-            product.total[members] += shares @ (zero @ onto.astype(float))
+            at_nodes[:, :-1] += zero @ thin[columns, :-1]
+            at_nodes[:, -1] += zero**2 @ thin[columns, -1]
         else:
-            product.total += zero.T @ (shares.T @ onto[members].astype(float))
-        if weights is not None and by_row:
-            squares[members] += shares @ (zero**2 @ weights.astype(float))
-        elif weights is not None:
-            squares += (shares.T @ weights[members].astype(float)) @ zero**2
+            product.total[columns] += zero.T @ at_nodes[:, :-1]
+            squares[columns] += at_nodes[:, -1] @ zero**2
+    if by_row:
+        product.total += shares @ at_nodes[:, :-1]
+        squares += shares @ at_nodes[:, -1]
     sized = {"squares": np.maximum(squares, 0), "count": np.zeros(len(squares))}
     return {"product": product.total} | ({} if weights is None else sized)
 
@@ -77,16 +80,23 @@ def _residuals(family: Family, x: np.ndarray | float, theta: np.ndarray, trials:
     return theta
 
 
-def _interpolation(offsets: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-    """Nodes, and Lagrange's weights (row, node), such that f(offsets) ≈ weights @ f(nodes)."""
+def _interpolation(offsets: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """Nodes, their batches, and Lagrange's weights (row, node), such that f(offsets) ≈ weights @ f(nodes)."""
     below, gap = np.divmod(offsets / _SPACING, 1)
     weights = np.column_stack(
         [np.prod([(gap - m) / (k - m) for m in _STENCIL if m != k], axis=0) for k in _STENCIL]
     )
     rows, places = np.nonzero(weights)
-    nodes, columns = np.unique(below[rows] + _STENCIL[places], return_inverse=True)
+    keys, columns = np.unique(
+        (below[rows] + _STENCIL[places]) * _MOST_BATCHES + codes[rows], return_inverse=True
+    )
+    nodes, owners = np.divmod(keys, _MOST_BATCHES)
     shape = (len(offsets), len(nodes))
-    return nodes * _SPACING, sparse.csr_array((weights[rows, places], (rows, columns)), shape)
+    return (
+        nodes * _SPACING,
+        owners.astype(int),
+        sparse.csr_array((weights[rows, places], (rows, columns)), shape),
+    )
 
 
 @compiled
