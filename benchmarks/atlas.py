@@ -69,7 +69,7 @@ def chromatin(cells, peaks, seed=0):
 
 
 def write_multiome(folder, cells, peaks, batches=10, seed=0):
-    """`rna.h5ad` and `atac.h5ad`; a third of the cells lack peaks. A batch moves each feature by about 20%."""
+    """`rna.h5ad` and `atac.h5ad`; a third of the cells lack peaks. Batches move features by about 20%."""
     import anndata
 
     rates, random = pooled_rates("citeseq_pbmc", ["rna"])["rna"], np.random.default_rng(seed)

@@ -22,8 +22,8 @@ from gipca_dask._secrets import without_secrets
 # The most tiles and bytes that are read ahead. A remote read is mostly waiting, so more of them overlap.
 _READ_AHEAD = {False: (4, 8_000_000), True: (8, 24_000_000)}
 
-# Counts with a smaller share of non-zeros are worked on as sparse; and kept so, if that costs little memory.
-SPARSE_SHARE = 0.25
+# Counts with a smaller share of non-zeros are quicker to work on as sparse, and take less room.
+SPARSE_SHARE = 1 / 7
 
 Tile = dict[str, Values]  # "x", and "trials" or "offset" where they are matrices
 
@@ -160,11 +160,8 @@ def as_sparse(values: Values) -> sparse.csr_array:
 
 def _compact(values: Values, counts: bool) -> Values:
     values = _narrowed(values)
-    if counts and isinstance(values, np.ndarray):
-        share = np.count_nonzero(values) / values.size
-        if share < SPARSE_SHARE and share * (4 + values.itemsize) < values.itemsize:
-            return as_sparse(values)
-    return values
+    few = counts and isinstance(values, np.ndarray) and np.count_nonzero(values) < SPARSE_SHARE * values.size
+    return as_sparse(values) if few else values
 
 
 def _narrowed(values: Values) -> Values:
