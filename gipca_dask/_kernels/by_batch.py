@@ -9,6 +9,8 @@ from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.sparse import glm as sparse
 
+_MOST_INDICATORS = 100  # each costs as much as a component, and beyond this the dense cells are quicker
+
 
 def batch_statistics(
     cells: Cells,
@@ -21,7 +23,10 @@ def batch_statistics(
 ) -> Sums:
     """The gradient Σ w_i ℓ'_ij and the Hessian −Σ w_i ℓ''_ij over each batch's rows i: (columns, batch)."""
     assert cells.batches is not None
-    if sparse.applies(cells):
+    if sparse.applies(cells) and family.name == "poisson" and np.all(weights == 1):
+        model = sparse.Model.of(cells, family, design, coefficients, dispersion)
+        return sparse.poisson_by_batch(cells, model, cells.batches)
+    if sparse.applies(cells) and len(cells.batches.effects) <= _MOST_INDICATORS:
         members = np.eye(len(cells.batches.effects))[cells.batches.codes] * weights[:, None]
         model = sparse.Model.of(cells, family, design, coefficients, dispersion)
         return sparse.statistics(cells, model, False, members, members)

@@ -102,7 +102,7 @@ def test_sums_match_scipy(name, zero_sums):
 
 
 @pytest.mark.parametrize("name", TRIALS)
-@pytest.mark.parametrize(("rank", "groups", "batches"), [(3, None, 0), (34, 7, 3)])
+@pytest.mark.parametrize(("rank", "groups", "batches"), [(3, None, 0), (34, 7, 3), (3, None, 150)])
 def test_every_sum_matches_the_dense_cells(name, rank, groups, batches):
     case, random = Case(name, rank, batches), np.random.default_rng(0)
 
@@ -115,6 +115,7 @@ def test_every_sum_matches_the_dense_cells(name, rank, groups, batches):
     assert_alike(*case.both(glm.row_statistics, fixed=1, weights=random.random(203), **grouped(203)))
     if batches:
         assert_alike(*case.both(batch_statistics, weights=random.random(len(case.x))))
+        assert_alike(*case.both(batch_statistics, weights=np.ones(len(case.x))))
     if name == "poisson":
         assert_alike(*case.both(glm.column_moments))
     worth = random.random((203, 3))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from gipca_dask._kernels.cells import BatchOffsets
 from gipca_dask._kernels.elementary import compiled, exp, log1p_unit
 from gipca_dask._kernels.sparse.lanes import (
     LANES,
@@ -57,11 +58,14 @@ def sums(
     *,
     logistic: bool,
     groups: Groups | None = None,
+    batches: BatchOffsets | None = None,
+    by_row: bool = False,
 ) -> list[np.ndarray]:
     """f(θ) @ onto.f for the four functions f of θ = own @ other.T, then the weights' totals by group.
 
     The mean, the weight and the loss are all exp θ; or, if `logistic`, σ(θ), σ(θ) σ(−θ) and log(1 + exp θ).
     Sums in single precision stay within the tiles, whose `edges` are given, so the blocks do not change them.
+    θ also has the effects of any `batches`, whose rows are `own` if `by_row`, and else `other`.
     """
     parts = [other[:, :0] if part is None else part for part in vars(onto).values()]
     widths = np.array([part.shape[1] for part in parts])
@@ -74,16 +78,24 @@ def sums(
     count, labels, lengths = groups or (0, np.zeros(0), np.zeros(0))
     pieces = [np.arange(start, stop, _LONGEST_SUM) for start, stop in zip(edges, edges[1:], strict=False)]
     totals = np.empty((len(own), right.shape[1] + count))
+    codes, effects = (np.zeros(0), np.zeros((0, 0))) if batches is None else (batches.codes, batches.effects)
+    # In the order of their batches, the rows that are taken together have few different ones.
+    order = np.argsort(codes, kind="stable") if batches is not None and by_row else slice(None)
     _sum(
-        np.array(own, np.float32, order="C"),
+        np.array(own[order], np.float32, order="C"),
         np.concatenate([other, np.zeros((3, other.shape[1]))], dtype=np.float32),
         np.concatenate([*pieces, edges[-1:]], dtype=np.int64),
         right,
         starts if logistic else starts[:0],
         labels.astype(np.int64),
         lengths.astype(np.float32),
+        codes[order].astype(np.int64),
+        np.ascontiguousarray(effects, np.float32),
+        by_row,
         totals,
     )
+    if not isinstance(order, slice):
+        totals = totals[np.argsort(order)]
     found = [totals[:, start : start + width] for start, width in zip(starts, widths, strict=False)]
     return [*found, totals[:, right.shape[1] :]]
 
@@ -97,14 +109,19 @@ def _sum(
     starts: np.ndarray,
     labels: np.ndarray,
     lengths: np.ndarray,
+    codes: np.ndarray,
+    effects: np.ndarray,
+    by_row: bool,
     totals: np.ndarray,
 ) -> None:
     """`starts` are those of each function's columns in `right`, if the functions differ."""
     rank, width, outputs = own.shape[1], right.shape[1], totals.shape[1]
     coefficients, values = aligned_zeros(rank * LANES), aligned_zeros(4 * _ROOM)
     partial, total = aligned_zeros(outputs * LANES), np.zeros(outputs * LANES)
+    table, present = aligned_zeros(max(len(effects), 1) * LANES), np.zeros(LANES, np.int64)
     for first in range(0, len(own), LANES):
         used = min(LANES, len(own) - first)
+        kinds = _look_up(codes, effects, by_row, first, used, table, present)
         for lane in range(used):
             for k in range(rank):
                 coefficients[k * LANES + lane] = own[first + lane, k]
@@ -112,6 +129,19 @@ def _sum(
             for top in range(edges[piece], edges[piece + 1], _CHUNK):
                 count = min(_CHUNK, edges[piece + 1] - top)
                 _multiply(other, top * rank, rank, 1, count, rank, coefficients, 0, values, 0, False)
+                for i in range(count if len(codes) else 0):
+                    if not by_row:
+                        add_to(values, i * LANES, load(table, codes[top + i] * LANES, LANES))
+                    for kind in range(kinds):
+                        effect, mask = (
+                            present[kind] * effects.shape[1] + top + i,
+                            load(table, kind * LANES, LANES),
+                        )
+                        store(
+                            values,
+                            i * LANES,
+                            multiply_add(effects, effect, mask, load(values, i * LANES, LANES)),
+                        )
                 if len(starts):
                     _logistic(values, starts[3] > starts[2], starts[4] > starts[3])
                     for f in range(4):
@@ -137,6 +167,34 @@ def _sum(
                 totals[first + lane, k] = total[k * LANES + lane]
         for index in range(len(total)):
             total[index] = 0
+
+
+@compiled
+def _look_up(
+    codes: np.ndarray,
+    effects: np.ndarray,
+    by_row: bool,
+    first: int,
+    used: int,
+    table: np.ndarray,
+    present: np.ndarray,
+) -> int:
+    """Fill the `table` for the lanes from `first` on. For columns it gets each batch's effects.
+
+    For rows it gets a mask of the lanes of each batch that is `present` among them, whose number is returned.
+    """
+    kinds = 0
+    for lane in range(used if len(codes) else 0):
+        if not by_row:
+            for batch in range(len(effects)):
+                table[batch * LANES + lane] = effects[batch, first + lane]
+            continue
+        if not kinds or codes[first + lane] != present[kinds - 1]:
+            store(table, kinds * LANES, zeros(LANES))
+            present[kinds] = codes[first + lane]
+            kinds += 1
+        table[(kinds - 1) * LANES + lane] = 1
+    return kinds
 
 
 @numba.njit(forceinline=True)

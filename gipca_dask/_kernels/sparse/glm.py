@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gipca_dask._kernels import fused
-from gipca_dask._kernels.cells import Cells, NonZeros
+from gipca_dask._kernels.cells import BatchOffsets, Cells, NonZeros
 from gipca_dask._kernels.constants import negative_binomial_entry
 from gipca_dask._kernels.elementary import compiled
 from gipca_dask._kernels.families import Family
@@ -19,18 +19,16 @@ from gipca_dask._kernels.sparse import all_zeros
 from gipca_dask._kernels.sparse.all_zeros import Groups
 from gipca_dask._kernels.sparse.products import SparseProduct, add_by_line, line_totals, links
 
-_MOST_BATCHES = 100  # each costs as much as half a component
 _TALLIED = 32
 
 
 def applies(cells: Cells) -> bool:
-    batches = cells.batches
-    return cells.sparse and (batches is None or len(batches.effects) <= _MOST_BATCHES)
+    return cells.sparse
 
 
 @dataclass(frozen=True)
 class Model:
-    """θ = left @ right.T, with every offset. Each column has its number of trials, or 1."""
+    """θ = left @ right.T, with every offset but the batches'. Each column has its number of trials, or 1."""
 
     family: Family
     dispersion: np.ndarray
@@ -46,8 +44,6 @@ class Model:
         left, right, (height, width) = [design], [coefficients], cells.shape
         if cells.row_offsets is not None:
             left, right = [*left, cells.row_offsets[:, None]], [*right, np.ones((width, 1))]
-        if (batches := cells.batches) is not None:
-            left, right = [*left, np.eye(len(batches.effects))[batches.codes]], [*right, batches.effects.T]
         if family.has_dispersion:
             left, right = [*left, np.ones((height, 1))], [*right, -np.log(size.astype(np.float32))[:, None]]
         rows, columns = (np.ascontiguousarray(np.hstack(side, dtype=np.float32)) for side in (left, right))
@@ -97,6 +93,8 @@ def statistics(
         ),
         logistic=sized or model.family.has_trials,
         groups=groups and Groups(groups.number, groups.labels[lines], groups.lengths[lines] * scale[:, 0]),
+        batches=cells.batches,
+        by_row=by_row,
     )
     if np.any(own_trials != 1):
         zero = [part * own_trials[:, None] for part in zero]
@@ -117,7 +115,9 @@ def statistics(
     # The loss needs Σ x θ. The design, which `onto` is for columns, begins the other side.
     observed = SparseProduct(cells.shape, other if with_loss else onto, by_row)
     for tile in cells.non_zeros() if observed.total.size else ():
-        observed.add(tile, tile.values.astype(np.float32, copy=False))
+        observed.add(tile, x := tile.values.astype(np.float32, copy=False))
+        if with_loss and cells.batches is not None:
+            found["loss"][tile.columns] -= line_totals(tile, x * _effects(tile, cells.batches), None, False)
     found["gradient"] += observed.total[:, : onto.shape[1]]
     if with_loss:
         found["loss"] -= np.einsum("ij,ij->i", observed.total, own)
@@ -129,7 +129,8 @@ def row_weights(cells: Cells, model: Model, worth: np.ndarray) -> np.ndarray:
     total = statistics(cells, model, True, worth[:, :0], worth[:, :2])["hessian"]
     if (used := np.flatnonzero(worth[:, 2])).size:
         edges, onto = np.searchsorted(used, cells.tile_edges[1]), all_zeros.Onto(worth[used, 2:])
-        total[:, 1:] += all_zeros.sums(2 * model.left, model.right[used], edges, onto, logistic=False)[0]
+        sides, batches = (2 * model.left, model.right[used]), _scaled(cells.batches, 2, used)
+        total[:, 1:] += all_zeros.sums(*sides, edges, onto, logistic=False, batches=batches, by_row=True)[0]
     return total
 
 
@@ -137,14 +138,69 @@ def poisson_moments(cells: Cells, model: Model) -> np.ndarray:
     """Σ (x − μ)² − μ, Σ μ² and Σ μ, (columns, 3)."""
     ones = all_zeros.Onto(np.ones((cells.shape[0], 1)))
     means, squares = (
-        all_zeros.sums(power * model.right, model.left, cells.tile_edges[0], ones, logistic=False)[0][:, 0]
+        all_zeros.sums(
+            power * model.right,
+            model.left,
+            cells.tile_edges[0],
+            ones,
+            logistic=False,
+            batches=_scaled(cells.batches, power),
+        )[0][:, 0]
         for power in (1, 2)
     )
     excess = squares - means
     for tile in cells.non_zeros():
-        x, mean = tile.values.astype(np.float32), np.exp(np.minimum(links(tile, model.left, model.right), 40))
+        x, mean = tile.values.astype(np.float32), np.exp(np.minimum(_links(cells, tile, model), 40))
         excess[tile.columns] += line_totals(tile, x * (x - 2 * mean), None, False)
     return np.column_stack([excess, squares, means])
+
+
+def poisson_by_batch(cells: Cells, model: Model, batches: BatchOffsets) -> dict[str, np.ndarray]:
+    """The gradient Σ (x − μ) and the Hessian Σ μ over each batch's rows: (columns, batch)."""
+    ones = np.ones(cells.shape[0])
+    groups, nothing = Groups(len(batches.effects), batches.codes, ones), all_zeros.Onto(model.left[:, :0])
+    sides = model.right, model.left, cells.tile_edges[0]
+    means = all_zeros.sums(*sides, nothing, logistic=False, groups=groups, batches=batches)[-1]
+    gradient = -np.ascontiguousarray(means)
+    for tile in cells.non_zeros():
+        x, members = tile.values.astype(np.float32, copy=False), (batches.codes[tile.rows], ones[tile.rows])
+        add_by_line(tile.pointers, tile.indices, x, *members, gradient[tile.columns], False)
+    return {"gradient": gradient, "hessian": means}
+
+
+def _scaled(
+    batches: BatchOffsets | None, factor: int, columns: np.ndarray | slice = slice(None)
+) -> BatchOffsets | None:
+    return batches and BatchOffsets(batches.codes, factor * batches.effects[:, columns])
+
+
+def _links(cells: Cells, tile: NonZeros, model: Model) -> np.ndarray:
+    theta = links(tile, model.left, model.right)
+    return theta if cells.batches is None else theta + _effects(tile, cells.batches)
+
+
+def _effects(tile: NonZeros, batches: BatchOffsets) -> np.ndarray:
+    """At the non-zeros."""
+    found = np.empty(len(tile.indices), np.float32)
+    _look_up(
+        tile.pointers, tile.indices, batches.codes[tile.rows], batches.effects, tile.columns.start, found
+    )
+    return found
+
+
+@compiled
+def _look_up(
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    codes: np.ndarray,
+    effects: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(codes)):
+        row = effects[codes[i], first:]
+        for at in range(np.uint64(pointers[i]), np.uint64(pointers[i + 1])):
+            out[at] = row[np.uint64(indices[at])]
 
 
 def _add_negative_binomial(
@@ -160,7 +216,7 @@ def _add_negative_binomial(
     gradient, hessian = (SparseProduct(cells.shape, thin, by_row) for thin in (onto, products))
     for tile in cells.non_zeros():
         kept, summed = (tile.rows, tile.columns) if by_row else (tile.columns, tile.rows)
-        x, slope = tile.values.astype(np.float32)[None], links(tile, model.left, model.right)[None]
+        x, slope = tile.values.astype(np.float32)[None], _links(cells, tile, model)[None]
         if "moments" in found:
             _add_inspection(tile, x[0], slope[0], model.dispersion[kept], found)
         weight, loss = np.empty_like(x), np.zeros(x.size) if "loss" in found else None

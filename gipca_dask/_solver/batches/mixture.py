@@ -21,6 +21,7 @@ from gipca_dask._solver.batches.clusters import (
 
 # Half the number of dimensions over which a cluster's spread is taken to lie. Most axes hold little of it.
 _SHARPNESS = 6.0
+_NEGLIGIBLE = 0.1  # of the chance variance of a batch's mean: a prior this narrow allows no shift
 _ITERATIONS = 25
 _RUNS = 2  # from each start. As many of the best are averaged.
 
@@ -47,6 +48,8 @@ def overall_shifts(
     sizes, variances = members.sum(axis=1), variances + 1e-100
     means = members @ points / np.maximum(sizes, 1)[:, None]
     within = np.sum((points - means[batches]) ** 2) / len(points)
+    if np.max(sizes * variances) < _NEGLIGIBLE * within:
+        return np.zeros_like(means)
     centring = means * (sizes * variances / (sizes * variances + within + 1e-100))[:, None]
     fits = [
         _fit(points, batches, members, variances, start, random) for start in (0 * means, centring) * _RUNS
