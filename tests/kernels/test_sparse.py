@@ -1,13 +1,16 @@
 """The sparse kernels against SciPy, and against the dense cells, which are tested against it."""
 
+import warnings
 from dataclasses import replace
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse, special, stats
 
 import gipca_dask as gd
+from gipca_dask._io import limits
 from gipca_dask._io.matrices.matrix import ArrayMatrix
 from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels import glm
@@ -243,3 +246,30 @@ def test_a_rough_start_ends_in_as_good_a_fit_with_exact_figures(monkeypatch, spo
     assert model.log_likelihood == pytest.approx(exact, rel=1e-6)
     with dask.config.set(num_workers=7):
         np.testing.assert_allclose(gd.fit(sources, 0, 3).embedding, model.embedding, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "bernoulli"])
+@pytest.mark.slow
+def test_a_study_with_empty_tiles_and_batches_fits_from_a_sparse_store(tmp_path, family, monkeypatch):
+    random = np.random.default_rng(0)
+    scores, batch = random.normal(0, 0.7, (1500, 2)), np.arange(1500) % 3
+    theta = scores @ random.normal(0, 0.7, (2, 1400)) + random.normal(-3, 0.3, (3, 1400))[batch]
+    counts = np.minimum(random.poisson(np.exp(theta)), 1 if family == "bernoulli" else 99)
+    counts[:, 1100:], counts[7] = 0, 0
+    monkeypatch.setattr(limits, "CHUNK_ENTRIES", 30_000)
+    offset = None if family == "bernoulli" else "library_size"
+    sources = {
+        "x": gd.convert(sparse.csr_array(counts), tmp_path / "x", family, offset=offset),
+        "y": gd.Source(random.normal(scores @ random.normal(size=(2, 10))), "gaussian"),
+    }
+
+    def fits():
+        with warnings.catch_warnings(action="ignore", category=gd.GipcaWarning):
+            paper = gd.fit(sources, 2, 0, shrinkage=False, max_iter=5)
+            return paper.log_likelihood, gd.fit(
+                sources, 2, 0, batch=pd.Series(batch).astype(str)
+            ).log_likelihood
+
+    found = fits()
+    monkeypatch.setattr(null_model, "SPARSE_SHARE", 0)
+    assert found == pytest.approx(fits(), rel=1e-4)
