@@ -81,13 +81,16 @@ def statistics(
         scale, moved = scale[lines] * stand_ins[lines, :1], stand_ins[lines, 1:]
         vectors[:, model.width - rank : model.width] = moved
         slopes[:, -rank:] = moved if weights is None else moved * weights[lines, None]
+    bends = products[lines]
+    if np.any(scale != 1):  # else spare a copy, which for exact Hessians is large
+        slopes, bends = slopes * scale, bends * scale
     zero = all_zeros.sums(
         own,
         vectors,
         edges,
         all_zeros.Onto(
-            np.hstack([slopes * scale, scale]) if inspect else slopes * scale,
-            np.hstack([products * scale, scale]) if inspect else products[lines] * scale,
+            np.hstack([slopes, scale]) if inspect else slopes,
+            np.hstack([bends, scale]) if inspect else bends,
             scale if with_loss else None,
             scale if inspect else None,
         ),
