@@ -194,7 +194,7 @@ def _typed_by_samples(frame: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
     """Words in rows that are no samples, such as a row of units, do not make a file's numbers text."""
     own = match_labels(as_labels(samples), as_labels(frame.index)) >= 0
     for place, (_, column) in enumerate(frame.items()):
-        if column.dtype == object and column[own].notna().any():
+        if pd.api.types.is_string_dtype(column.dtype) and column[own].notna().any():
             found = typed(column.where(own), quantity=True)
             if found.kind == "number" and not found.problem:
                 frame.isetitem(place, found.values.to_numpy())
