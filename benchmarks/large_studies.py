@@ -151,7 +151,7 @@ def against_release(folder, rank, sweeps):
     detail = f"{first:.1f} s against {second:.1f} s; {spread}"
     return (
         f"`snare_cortex` RNA, rank {rank}",
-        "the first release",
+        "release 9e0d910",
         f"{second / first:.1f} times as fast",
         detail,
     )

@@ -1,5 +1,6 @@
 """The library's advice, reworded for those who type flags."""
 
+import ast
 import re
 from collections.abc import Callable
 
@@ -11,8 +12,13 @@ _OTHER_FLAGS = {"individual_ranks": "--individual-rank", "storage_options": "--s
 
 
 def _each_source(found: re.Match[str]) -> str:
-    families = re.findall(rf"({_QUOTED}): '(\w+)'", found[1])
-    flags = (f"--source {name[1:-1]}=PATH,family={family}" for name, family in families)
+    flags = []
+    for name, advice in ast.literal_eval(f"{{{found[1]}}}").items():
+        options = advice if isinstance(advice, dict) else {"family": advice}
+        if advice is not None:
+            flags.append(
+                f"--source {name}=PATH," + ",".join(f"{key}={value}" for key, value in options.items())
+            )
     return (
         "Add family= for all of them, or give each by name, with its modality= or variable=. "
         f"Their first values suggest {' '.join(flags)}"

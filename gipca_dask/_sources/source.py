@@ -230,7 +230,7 @@ class Source:
         own = {name: getattr(self, name) for name in ("data", "family", *_OWN_OPTIONS)}
         if self.dispersion == "feature":
             del own["dispersion"]
-        own = {name: value for name, value in own.items() if value is not None}
+        own = {name: value for name, value in own.items() if value is not None or name == "data"}
         return own | self.renaming.given() | self.options.given()
 
     def replace(self, **changes: Any) -> "Source":

@@ -34,7 +34,7 @@ def test_a_collection_gets_suggested_families_and_is_transformed(gipca):
     parts = {"rna": raw_counts(), "protein": logged_table(prefix="p")}
     mudata.MuData({name: anndata.AnnData(table) for name, table in parts.items()}).write_h5mu("x.h5mu")
     said = gipca("fit", "--source", "x.h5mu", "--out", "m.zarr", status=2).err
-    assert "rna=PATH,family=negative_binomial" in said and "sources_from" not in said
+    assert "rna=PATH,family=negative_binomial,offset=library_size" in said and "sources_from" not in said
     gipca("fit", "--source", "rna=x.h5mu,modality=rna,family=poisson", *RANKS, "--out", "m.zarr")
     assert "40 samples from rna" in gipca("transform", "m.zarr", "--source", "x.h5mu", "--out", "s.csv").out
 

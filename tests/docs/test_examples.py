@@ -90,7 +90,9 @@ def test_mortality_finds_1918_and_the_wars(public_data, tmp_path):
     assert made["rates"].loc["1872":"1875", "0"].between(0.15, 0.3).sum() == 4
     text = report_text(tmp_path / "out")
     assert re.search(r"joint 1 leaves its trend most sharply at 1918", text)
-    assert re.search(r"italy individual 1 leaves its trend most sharply at 191[5-8] and 194[0-5]", text)
+    assert re.search(
+        r"italy individual 1 leaves its trend most sharply at (\d+, )?191[5-8] and 194[0-5]", text
+    )
 
 
 @pytest.mark.slow

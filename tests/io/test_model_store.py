@@ -62,7 +62,7 @@ def test_xarray_opens_the_store(tmp_path):
     write_model(tree_of(), tmp_path / "model.zarr")
     opened = xr.open_datatree(tmp_path / "model.zarr", engine="zarr")
     assert opened["sources/0/counts"].values.tolist() == [0, 0]
-    assert opened.attrs["gipca_dask"]["format_version"] == 2
+    assert opened.attrs["gipca_dask"]["format_version"] == 3
 
 
 def flip_a_bit(path):
@@ -73,7 +73,7 @@ def flip_a_bit(path):
 
 def set_version(path):
     metadata = json.loads(path.read_text())
-    metadata["attributes"]["gipca_dask"]["format_version"] = 3
+    metadata["attributes"]["gipca_dask"]["format_version"] = 4
     path.write_text(json.dumps(metadata))
 
 
@@ -85,7 +85,7 @@ def set_version(path):
         (shutil.rmtree, "sources/0/counts", "counts is missing"),
         (flip_a_bit, "scores/c/0/0", "damaged"),
         (lambda path: path.write_text("{"), "zarr.json", "not a model"),
-        (set_version, "zarr.json", "format version 3.*Upgrade"),
+        (set_version, "zarr.json", "format version 4.*Upgrade"),
         (shutil.rmtree, "", "does not exist"),
     ],
 )

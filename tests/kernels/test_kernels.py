@@ -29,6 +29,7 @@ def scipy_terms(family, x, theta, trials):
         "negative_binomial": lambda: stats.nbinom.logpmf(x, SIZE, SIZE / (SIZE + np.exp(theta))),
         "binomial": lambda: stats.binom.logpmf(x, trials, special.expit(theta)),
         "bernoulli": lambda: stats.binom.logpmf(x, trials, special.expit(theta)),
+        "categorical": lambda: stats.binom.logpmf(x, trials, special.expit(theta)),
     }[family]()
 
 

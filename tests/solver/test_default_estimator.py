@@ -152,8 +152,8 @@ def test_copies_are_counted_whatever_their_sign_and_scale():
     random = np.random.default_rng(0)
     owners = random.integers(500, size=2000)
     sketch = random.normal(size=(500, 48))[owners] * random.normal(size=(2000, 1))
-    np.testing.assert_array_equal(copies.count_copies(sketch), np.bincount(owners)[owners])
-    assert copies.count_copies(random.normal(size=(2000, 48))) is None
+    np.testing.assert_array_equal(copies.count_copies(sketch, np.ones(2000)), np.bincount(owners)[owners])
+    assert copies.count_copies(random.normal(size=(2000, 48)), np.ones(2000)) is None
 
 
 @pytest.mark.slow

@@ -43,9 +43,11 @@ def saved(frame, folder):
         "write_csv.csv": from_r.to_csv(quoting=1, na_rep="NA"),
         "write_table.txt": from_r.to_csv(sep=" ", quoting=1, index_label=False, na_rep="NA"),
         "excel.csv": "\ufeffsep=;\r\n"
-        + frame.to_csv(sep=";", index=False, lineterminator=";;\r\n")
+        + frame.to_csv(sep=";", index=False, lineterminator="\n").replace("\n", ";;\r\n")
         + ";;;\r\n",
-        "spaced.csv": frame.to_csv(index=False, lineterminator="\xa0\n").replace(",", " , "),
+        "spaced.csv": frame.to_csv(index=False, lineterminator="\n")
+        .replace("\n", "\xa0\n")
+        .replace(",", " , "),
     }
     for name, text in texts.items():
         (folder / name).write_bytes(text.encode())

@@ -48,7 +48,7 @@ def draw(random, family, theta):
             return random.poisson(np.exp(theta + 1)).astype(float), {}
         case "negative_binomial":
             return random.negative_binomial(3, 3 / (3 + np.exp(theta + 1))).astype(float), {}
-        case "bernoulli":
+        case "bernoulli" | "categorical":
             return random.binomial(1, special.expit(theta)).astype(float), {}
     trials = random.integers(1, 30, theta.shape)
     return random.binomial(trials, special.expit(theta)).astype(float), {"trials": trials}

@@ -120,7 +120,7 @@ def _useful_kernels(kernels: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
     `errors` are (kernel, way, sample).
     """
-    has_course = kernels[:, 1:3].any(axis=1)
+    has_course: np.ndarray = kernels[:, 1:3].sum(axis=1) > 0
     if not has_course.any():
         return ~has_course
     with_one, without = (errors[rows].reshape(-1, errors.shape[2]) for rows in (has_course, ~has_course))
