@@ -139,3 +139,31 @@ def test_a_checkpoint_of_version_2_goes_on_reading_its_files_as_it_did(tmp_path,
     model.save(tmp_path / "model.zarr")
     for name in sources:
         xr.testing.assert_allclose(gd.load(tmp_path / "model.zarr").impute(name), model.impute(name))
+
+
+def version_3_inputs():
+    sources, batch = version_1_inputs()
+    visits = pd.Series(np.arange(len(batch)), batch.index)
+    return sources, {"batch": batch.iloc[:, 0], "subject": visits // 3, "along": visits % 3}
+
+
+def test_a_model_of_version_3_opens_imputes_and_transforms(tmp_path):
+    shutil.unpack_archive(FIXTURES / "model-v3.zip", tmp_path / "model.zarr")
+    model, (sources, columns) = gd.load(tmp_path / "model.zarr"), version_3_inputs()
+    expected = pd.read_csv(FIXTURES / "imputed-v3.csv", index_col=0)
+    np.testing.assert_allclose(model.impute("rna", sources["rna"]), expected, rtol=1e-9)
+    again = model.transform(sources, **columns)
+    np.testing.assert_allclose(again.embedding, model.embedding, atol=1e-3)
+    np.testing.assert_allclose(again.sample_trust("rna"), model.sample_trust("rna"), atol=1e-3)
+    assert model.format_version == 3
+
+
+@pytest.mark.parametrize("stage", ["sweeping", "finished"])
+def test_a_checkpoint_of_version_3_resumes(stage, tmp_path, caplog):
+    shutil.unpack_archive(FIXTURES / f"checkpoint-{stage}-v3.zip", tmp_path / "state")
+    sources, columns = version_3_inputs()
+    with caplog.at_level("INFO", "gipca_dask"):
+        model = gd.fit(sources, 1, **columns, checkpoint=tmp_path / "state")
+    assert "Resuming from" in caplog.text and "principal components" not in caplog.text
+    expected = pd.read_csv(FIXTURES / "imputed-v3.csv", index_col=0)
+    np.testing.assert_allclose(model.impute("rna"), expected, rtol=1e-3)

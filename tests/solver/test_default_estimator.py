@@ -176,8 +176,8 @@ def test_grouped_hessians_reach_the_optimum_of_exact_ones(monkeypatch):
 def test_a_sweep_that_falls_is_done_again_exactly(monkeypatch):
     true_groups = Groups.of
 
-    def far_too_flat(vectors, typical):
-        groups = true_groups(vectors, typical)
+    def far_too_flat(vectors, typical, **options):
+        groups = true_groups(vectors, typical, **options)
         return Groups(groups.labels, groups.lengths, groups.patterns / 30)
 
     monkeypatch.setattr(Groups, "of", far_too_flat)
@@ -209,7 +209,7 @@ def test_a_start_from_a_subsample_ends_at_the_same_fit(family, rank, monkeypatch
 def test_a_narrow_sources_hessians_by_their_weights_are_the_exact_ones(shape, monkeypatch):
     random = np.random.default_rng(7)
     sources = {"x": gd.Source(random.poisson(np.exp(low_rank(random, *shape, 12, scale=0.2))), "poisson")}
-    monkeypatch.setattr(Groups, "of", lambda vectors, _: Groups.singly(vectors))
+    monkeypatch.setattr(Groups, "of", lambda vectors, _, **options: Groups.singly(vectors))
     by_weights = gd.fit(sources, 12, 0, tol=0, max_iter=3)
     monkeypatch.setattr("gipca_dask._solver.likelihood.steps._GROUPED_RANK", 100)
     packed = gd.fit(sources, 12, 0, tol=0, max_iter=3)

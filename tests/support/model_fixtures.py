@@ -63,7 +63,9 @@ class MadeUpModel:
     """What plots and reports read of a model, at sizes and with labels that would be slow to fit."""
 
     converged, log_likelihood, bic, rank_path = True, -1000.0, 2100.0, None
-    format_version, is_rotated = 2, False
+    format_version, is_rotated, firm = 2, False, None
+    _root = xr.Dataset()
+    _nodes = {"/": _root}
 
     def __init__(self, samples, features, names=("a", "b"), joint_rank=2, individual_rank=1):
         rng = np.random.default_rng(0)
@@ -107,6 +109,9 @@ class MadeUpModel:
 
     def weights(self, name):
         return xr.DataArray(np.tanh(read_loadings(self[name]) / 4))
+
+    def summary(self):
+        return {"batches": {}}
 
     def score_table(self):
         parts = [self.joint_scores, *(self[name]["individual_scores"] for name in self.sources)]

@@ -123,7 +123,8 @@ def assert_identified(model, tolerance=1e-6):
         observed, own = model[name]["observed"].values, model[name]["individual_scores"].values
         assert np.isnan(own[~observed]).all()
         np.testing.assert_allclose(own[observed].mean(axis=0), 0, atol=tolerance)
-        np.testing.assert_allclose(own[observed].T @ joint[observed], 0, atol=tolerance)
+        loaded = model[name]["joint_loadings"].values.any(axis=0)
+        np.testing.assert_allclose(own[observed].T @ joint[observed][:, loaded], 0, atol=tolerance)
         assert_orthogonal(own[observed])
         assert_orthogonal(in_noise_units(model[name], "individual_loadings"), unit=True)
         assert_signed(in_noise_units(model[name], "individual_loadings"))

@@ -15,6 +15,7 @@ _SIGNIFICANT, _FIRM = 3.0, 5.0
 _TAKING_PART = 4.0  # likewise, for one source's link to the others' version of a component
 _LEAST_CORRELATION = 0.15
 _STRONG_CORRELATION = 0.9
+_WEAK_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,22 @@ def taking_part(overlap: Overlap, weights: np.ndarray) -> np.ndarray:
     largest = np.argsort(-np.where(sharing, np.inf, np.sum(variates**2, axis=1)), axis=0)[:2]
     np.put_along_axis(sharing, largest, True, axis=0)
     return sharing
+
+
+def without_weak_axes(overlap: Overlap, weights: np.ndarray) -> np.ndarray:
+    """Each source's weights w, less what they take from axes far weaker than the component: C (C + λ)⁻¹ w.
+
+    The test gives weak axes a chance, and a strong component then picks up their noise. λ is a tenth of
+    the variance of the axes that it rests on, wᵀC²w / wᵀCw.
+    """
+    weights = weights.copy()
+    for own in overlap.columns:
+        variances, axes = np.linalg.eigh(overlap.values[:, own].T @ overlap.values[:, own])
+        variances, turned = np.maximum(variances, 0)[:, None], axes.T @ weights[own]
+        parts = variances * turned**2
+        ridges = _WEAK_SHARE * np.sum(variances * parts, axis=0) / (parts.sum(axis=0) + 1e-300)
+        weights[own] = axes @ (turned * variances / (variances + ridges + 1e-300))
+    return weights
 
 
 def by_precision(

@@ -80,7 +80,8 @@ def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed:
         overlap, [fit.above_noise for fit in fits], 0 if given == 0 else space.most_joint, seed
     )
     sharing = canonical.taking_part(overlap, found.weights)
-    weights = canonical.by_precision(overlap, found.weights, sharing, [fit.errors for fit in fits])
+    weights = canonical.without_weak_axes(overlap, found.weights)
+    weights = canonical.by_precision(overlap, weights, sharing, [fit.errors for fit in fits])
     joint = np.vstack([np.zeros((qr.fixed.shape[1], weights.shape[1])), weights])
     if (lacking := least.joint - joint.shape[1]) > 0:
         joint = np.hstack([joint, _strongest_rest(qr, joint, least.individual, lacking)])
