@@ -3,7 +3,8 @@
     GIPCA_DATA=FOLDER python benchmarks/cohorts.py [--measures ...] [--peers pca mofa] [--only COHORT ...]
 
 whole     balanced accuracy of five nearest neighbours, cross-validated; and the fit's seconds on one core
-mosaic    a third of the samples lose one source, a third all the others; the last third labels them
+mosaic    a third of the samples lose one source, a third all the others; the last third labels them.
+          "third" is how well neighbours tell which third a sample is in, where chance is .33
 imputed   the share of a source's deviance explained where a fifth of the samples lack it
 left-out  a fifth of the samples are placed by `transform`: their accuracy beside that when fitted, and how
           many joint components correlate between two of their sources, each scored alone
@@ -23,6 +24,10 @@ from scipy import stats
 
 import gipca_dask as gd
 
+STUDIES = tuple(
+    f"studies/{name}"
+    for name in ("cmi_pb", "covid_serology", "pregnancy", "tara_oceans", "tcga_machines", "wnn_mosaic")
+)
 PEERS = {"pca": by_hand.pca, "mofa": by_hand.mofa}
 
 
@@ -52,9 +57,10 @@ def mosaic(cohort, seeds, peers):
     for seed in seeds:
         part, *thirds = cohort.mosaic(seed)
         scores = scores_of(part, peers)[0]
-        draws.append(
-            {name: mosaic_accuracy(values, cohort.labels, *thirds) for name, values in scores.items()}
-        )
+        found = {name: mosaic_accuracy(values, cohort.labels, *thirds) for name, values in scores.items()}
+        third = pd.concat([pd.Series(number, ids) for number, ids in enumerate([thirds[0], *thirds[1]])])
+        told = {f"third, {name}": whole_accuracy(scores[name], third) for name in ("embedding", *peers)}
+        draws.append(found | told)
     return pd.DataFrame(draws).mean().to_dict()
 
 
@@ -138,7 +144,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--measures", nargs="+", choices=MEASURES, default=list(MEASURES))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="COHORT")
+    parser.add_argument("--only", nargs="+", choices=NAMES + STUDIES, default=NAMES, metavar="COHORT")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument(
         "--quick", action="store_true", help="one draw of one cohort, only to see that it runs"
