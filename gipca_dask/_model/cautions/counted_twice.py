@@ -8,7 +8,7 @@ from gipca_dask._io.matrices.nesting import ROUNDING, group_sums, hierarchies
 from gipca_dask._io.text import quantities
 from gipca_dask._kernels.glm import Sums
 
-_NAMES_JUDGED = 20_000
+_NAMES_JUDGED = {"sample": 1_000, "feature": 20_000}
 _FEATURES_IN_PAIRS = 2_000
 # Of the lines' sizes, between one kind and another. Features differ by nature, so it takes more.
 _GAP = {"sample": 5.0, "feature": 10.0}
@@ -24,7 +24,7 @@ def counted_twice(labels: pd.Index, rows: Sums, features: pd.Index, columns: Sum
         ("sample", labels, rows, columns),
         ("feature", features, columns, rows),
     ):
-        texts = names[:_NAMES_JUDGED].tolist() if names.dtype == object else []
+        texts = names[: _NAMES_JUDGED[noun]].tolist() if names.dtype == object else []
         sign = _named_in_pairs(noun, texts) or _taking_turns(noun, names, sums)
         if not rows["negative"].any():
             sign = sign or _named_groups(noun, texts, sums)

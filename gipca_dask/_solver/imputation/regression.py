@@ -17,6 +17,7 @@ from gipca_dask._solver.own_scores import OwnScores, commonest_sets, distinct_se
 _FEWEST_SAMPLES = 8
 _ENOUGH_SAMPLES = 50  # to judge a set of sources by itself
 _COMMON_SETS = 4
+_SAMPLES_FOR_NEW_PATTERNS = 500  # which only new samples might have
 _LANDMARKS = 256
 _COVARIANCE_FOLDS, _SUBJECT_FOLDS = 5, 10
 
@@ -31,8 +32,8 @@ class ScoreRegression:
 
     covariance: ScoreCovariance
     source: int
-    weights: np.ndarray  # 1 + the other sources' axes + landmarks, this source's axes
-    landmarks: np.ndarray  # landmark, the other sources' axes
+    weights: np.ndarray  # 1 + the axes of pattern 1 + landmarks, this source's axes
+    landmarks: np.ndarray  # landmark, the axes of pattern 1
     bandwidth: float
     patterns: np.ndarray  # pattern, source
     r_squared: np.ndarray  # pattern
@@ -47,8 +48,7 @@ class ScoreRegression:
         """[1, x, closeness(x)] @ weights, where x is `values` (sample, all axes), filled in."""
         predicted, rows = np.zeros((len(values), self.weights.shape[1])), self.choose(present) > 0
         if rows.any():
-            others = np.arange(present.shape[1]) != self.source
-            inputs = self.covariance.filled(values[rows], present[rows], others)
+            inputs = self.covariance.filled(values[rows], present[rows], self.patterns[1])
             inputs = np.hstack([inputs, closeness(inputs, self.landmarks, self.bandwidth)])
             predicted[rows] = self.weights[0] + inputs @ self.weights[1:]
         return predicted
@@ -143,6 +143,7 @@ def learn_regression(
     rows = np.flatnonzero(present[:, k] & present[:, others].any(axis=1) & ~np.isnan(responses).any(axis=1))
     if len(rows) < _FEWEST_SAMPLES:
         return _no_regression(training, k, width)
+    others &= present[rows].any(axis=0)  # a source never seen with this one acts through the covariance alone
     units = np.unique(training.units[rows], return_inverse=True)[1]
     units = units if units.any() else np.arange(len(rows))  # a lone subject cannot be left out
     inputs, responses = training.inputs(rows, others, others), responses[rows]
@@ -161,7 +162,8 @@ def learn_regression(
         predictors, subsets, responses, None if units.max() + 1 == len(rows) else units % _SUBJECT_FOLDS
     )
 
-    patterns = _patterns(observed.present, present[rows] & others, k)
+    lacking = commonest_sets(observed.present[~observed.present[:, k]])[0][:_COMMON_SETS]
+    patterns = _patterns(lacking, present[rows] & others)
     predictions = np.zeros((len(present), len(patterns) - 1, width))
     included, figures = (
         np.zeros((len(present), len(patterns)), bool),
@@ -171,6 +173,8 @@ def learn_regression(
     for index, pattern in enumerate(patterns[1:], 1):
         tried = np.flatnonzero(present[rows][:, pattern].all(axis=1) | (index == 1))
         if index > 1:
+            is_needed = (lacking == pattern).all(axis=1).any()
+            tried = tried[: None if is_needed else _SAMPLES_FOR_NEW_PATTERNS]
             inputs = training.inputs(rows[tried], pattern, others)
             predictors = np.hstack([inputs, closeness(inputs, landmarks, bandwidth) @ whitening])
         predictions[rows[tried], index - 1] = guesses = ridge.left_out(predictors, tried)
@@ -204,10 +208,10 @@ def _no_regression(training: Training, k: int, width: int) -> tuple[ScoreRegress
     )
 
 
-def _patterns(present: np.ndarray, training: np.ndarray, k: int) -> np.ndarray:
-    """The sets of sources to try: those commonest where source k is absent, each source alone, and all."""
+def _patterns(lacking: np.ndarray, training: np.ndarray) -> np.ndarray:
+    """The sets of sources to try: those of samples `lacking` the source, each source alone, and all."""
     every = training.any(axis=0)
-    wanted = [*commonest_sets(present[~present[:, k]])[0][:_COMMON_SETS], *np.diag(every), every]
+    wanted = [*lacking, *np.diag(every), every]
     least = max(_FEWEST_SAMPLES, min(_ENOUGH_SAMPLES, len(training) // 2))
     tried = [
         pattern

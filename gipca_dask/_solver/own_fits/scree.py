@@ -41,7 +41,9 @@ def take_scree(problem: Problem, axes: int, seed: int, *, rough: bool) -> Scree:
     """
     view, profile = problem.data.sources[0], problem.profiles[0]
     rows, gaussian = len(view.rows), profile.family.quadratic
-    axes, random = max(1, min(axes, view.features, rows)), np.random.default_rng(seed)
+    # A sketch half as wide as the data costs about as much as their whole SVD, which no seed moves.
+    whole, random = min(view.features, rows), np.random.default_rng(seed)
+    axes = max(1, whole if whole <= axes * (1 if rough else 2) else axes)
     # All starts from the features, so that nothing depends on the samples' names or order.
     start = random.standard_normal((view.features, axes), np.float32)
     first = _products(problem, start, True, None)["product"]

@@ -90,7 +90,7 @@ class Overlap:
         return replace(self, values=self.values @ matrix)
 
     def in_single_precision(self) -> "Overlap":
-        return replace(self, values=self.values.astype(np.float32))
+        return replace(self, values=self.values.astype(np.float32, order="F"))
 
     def whitening(self) -> np.ndarray:
         """For each source (C + ridge · I)⁻¹ᐟ², along the diagonal of (all axes, all axes).
@@ -116,7 +116,10 @@ class Overlap:
         noise. `signs` (row, source) flip rows.
         """
         widths = [own.stop - own.start for own in self.columns]
-        values = self.values if signs is None else self.values * np.repeat(signs, widths, axis=1)
+        values = self.values if signs is None else np.empty_like(self.values)
+        for k, own in enumerate(self.columns):
+            if signs is not None:
+                np.multiply(self.values[:, own], signs[:, k, None], out=values[:, own])
         matrix = np.zeros((values.shape[1],) * 2, values.dtype)
         for own, scales in zip(self.columns[:-1], np.repeat(self._pair_scales, widths, axis=1), strict=False):
             matrix[own, own.stop :] = values[:, own].T @ values[:, own.stop :] * scales[own.stop :]

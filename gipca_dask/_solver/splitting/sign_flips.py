@@ -9,7 +9,7 @@ import numpy as np
 from gipca_dask._solver.splitting.overlap import Overlap
 
 _BATCH = 32
-_MOST_FLIPS, _MOST_VALUES, _MOST_WORK = 512, 3e7, 2e10
+_MOST_FLIPS, _MOST_VALUES, _MOST_WORK = 2048, 3e7, 1e10
 _LANCZOS_STEPS = 20
 
 
@@ -22,18 +22,22 @@ class SignFlips:
         rows, width = overlap.values.shape
         self._most = np.clip(min(_MOST_VALUES, _MOST_WORK / rows) / width**2, 2 * _BATCH, _MOST_FLIPS)
 
-    def deviates(self, values: np.ndarray, whitening: np.ndarray, cut: float) -> tuple[np.ndarray, float]:
+    def deviates(
+        self, values: np.ndarray, whitening: np.ndarray, cut: float, firm: float
+    ) -> tuple[np.ndarray, float]:
         """By how many standard deviations eigenvalues, largest first, pass chance; and the value at `cut`.
 
-        Flips are added until they leave no doubt on which side of `cut` the first lies.
+        Flips are added until the first is clearly beyond `firm`, or each is clearly on its side of `cut`.
         """
         chance = np.zeros(0)
         while True:
             chance = np.append(chance, _largest_eigenvalues(self._batch(len(chance) // _BATCH), whitening))
             mean, deviation = chance.mean() * self._overlap.inflation, chance.std(ddof=1) + 1e-6
-            error = np.sqrt((1 + cut**2 / 2) / len(chance))
-            if len(chance) >= self._most or abs((values[0] - mean) / deviation - cut) > 3 * error:
-                return (values - mean) / deviation, float(mean + cut * deviation)
+            deviates = (values - mean) / deviation
+            doubt, doubt_of_firm = (3 * np.sqrt((1 + level**2 / 2) / len(chance)) for level in (cut, firm))
+            is_clear = deviates[0] < firm - doubt_of_firm and np.abs(deviates - cut).min() > doubt
+            if len(chance) >= self._most or deviates[0] > firm + doubt_of_firm or is_clear:
+                return deviates, float(mean + cut * deviation)
 
     def _batch(self, index: int) -> np.ndarray:
         overlap = self._overlap
