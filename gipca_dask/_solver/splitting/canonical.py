@@ -29,9 +29,9 @@ class JointTest:
 def find_joint(overlap: Overlap, above_noise: list[int], most: int, seed: int) -> JointTest:
     """The leading eigenvectors of the covariances between the whitened sources, while they beat chance.
 
-    Firm ones are taken out of the sources that carry them, and the rest is searched again, since chance has
-    less to work with then. Marginal ones end the search: what follows them would hang on the flips. The
-    sources are first put in an order of their own.
+    Those found are taken out of the sources that carry them, and the rest is searched again, since chance has
+    less to work with then. Where most are firm, the first marginal ones end the search: more rounds would
+    add little, and hang on the flips. The sources are first put in an order of their own.
     """
     sizes = [np.sum(overlap.values[:, own] ** 2) for own in overlap.columns]
     order = np.lexsort((sizes, overlap.present.sum(axis=0)))
@@ -58,18 +58,17 @@ def _sequential_test(overlap: Overlap, above_noise: np.ndarray, most: int, seed:
         whitened = overlap.times(whitening)
         values, axes = np.linalg.eigh(whitening.T @ across @ whitening)
         deviates, threshold = flips.deviates(values := values[::-1], whitening, _SIGNIFICANT, _FIRM)
-        is_last = not deviates[0] > _FIRM
-        count = min(int(np.sum(deviates > (_SIGNIFICANT if is_last else _FIRM))), room)
+        is_firm = deviates[0] > _FIRM and firm == len(evidence)
+        count = min(int(np.sum(deviates > (_FIRM if is_firm else _SIGNIFICANT))), room)
         weights = np.hstack([weights, whitening @ _kept_apart(whitened, axes[:, ::-1][:, :count])])
-        evidence = np.append(
-            evidence, np.maximum(values[: count + (is_last and count < room)], 0) / threshold
-        )
-        if is_last:
+        ratios, firm = np.maximum(values, 0) / threshold, firm + count * is_firm
+        evidence = np.append(evidence, ratios[:count])
+        if count < room and not is_firm and (not count or 2 * firm > len(evidence)):
             left = above_noise > taking_part(overlap, weights).sum(axis=1)
             too_few = left & (left.sum() > 1) & (_STRONG_CORRELATION * _ceilings(whitened) < threshold)
-            return JointTest(weights, evidence, firm, too_few)
-        firm, rest = firm + count, _without(overlap, weights)
-    return JointTest(weights, evidence, firm, np.zeros(len(above_noise), bool))
+            return JointTest(weights, np.append(evidence, ratios[count : count + 1]), int(firm), too_few)
+        rest = _without(overlap, weights)
+    return JointTest(weights, evidence, int(firm), np.zeros(len(above_noise), bool))
 
 
 def _ceilings(whitened: Overlap) -> np.ndarray:
