@@ -726,8 +726,8 @@ class Plots:
         return None if wanted is None else shown_column(self._series(wanted, metadata))
 
     def _axis(self, along: str | pd.Series | None, metadata: Metadata | None) -> Column:
-        if along is None and (fitted := fitted_axis(self._model._nodes, self._samples)) is not None:
-            along = fitted
+        if along is None and "along" in self._model._root:
+            along = fitted_axis(self._model._nodes, self._samples)
         if along is None:
             positions = numeric_labels(self._samples)
             if positions is None:

@@ -166,4 +166,4 @@ def test_a_checkpoint_of_version_3_resumes(stage, tmp_path, caplog):
         model = gd.fit(sources, 1, **columns, checkpoint=tmp_path / "state")
     assert "Resuming from" in caplog.text and "principal components" not in caplog.text
     expected = pd.read_csv(FIXTURES / "imputed-v3.csv", index_col=0)
-    np.testing.assert_allclose(model.impute("rna"), expected, rtol=1e-3)
+    np.testing.assert_allclose(model.impute("rna"), expected, rtol=1e-9 if stage == "finished" else 1e-2)

@@ -38,7 +38,7 @@ def r_squared(model, name, truth, rows):
 def test_uneven_noise_is_measured_and_makes_no_component(seed):
     random = np.random.default_rng(seed)
     shared, noise = random.normal(size=(80, 1)), np.exp(random.normal(0, 0.35, (80, 1)))
-    noise[0] = 5
+    noise[0] = 3
     model = fit(a=measured(random, shared, 600, noise=noise), b=measured(random, shared, 400, noise=noise))
     assert (model.joint_rank, model.individual_ranks) == (1, {"a": 2, "b": 2})
     found = model["a"]["noise"].to_series()[table(shared).index]

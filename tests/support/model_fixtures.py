@@ -65,7 +65,6 @@ class MadeUpModel:
     converged, log_likelihood, bic, rank_path = True, -1000.0, 2100.0, None
     format_version, is_rotated, firm = 2, False, None
     _root = xr.Dataset()
-    _nodes = {"/": _root}
 
     def __init__(self, samples, features, names=("a", "b"), joint_rank=2, individual_rank=1):
         rng = np.random.default_rng(0)
