@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import gipca_dask as gd
-from gipca_dask._model.layout import read_loadings
+from gipca_dask._model.layout import node_names, read_loadings
 
 
 @pytest.fixture(scope="session")
@@ -64,7 +64,6 @@ class MadeUpModel:
 
     converged, log_likelihood, bic, rank_path = True, -1000.0, 2100.0, None
     format_version, is_rotated, firm = 2, False, None
-    _root = xr.Dataset()
 
     def __init__(self, samples, features, names=("a", "b"), joint_rank=2, individual_rank=1):
         rng = np.random.default_rng(0)
@@ -100,6 +99,9 @@ class MadeUpModel:
             }
             coords = {"feature": features, "component": joint, "individual_component": individual}
             self._parameters[name] = xr.Dataset(variables, coords, {"family": "poisson"})
+        self._root = xr.Dataset(attrs={"sources": self.sources})
+        self._nodes = {f"/sources/{node}": self[name] for name, node in node_names(self.sources).items()}
+        self._nodes["/"] = self._root
         kinds = ["joint"] * joint_rank + ["individual"] * individual_rank
         shares = [np.append(self[n]["joint_explained"], self[n]["individual_explained"]) for n in names]
         self.explained = xr.DataArray(shares, {"kind": ("component", kinds)}, ("source", "component"))
