@@ -103,7 +103,10 @@ def _is_foreign(target: Target) -> bool:
 
 def is_unfinished(target: Target) -> bool:
     """Whether a store was begun here and not completed."""
-    begun = any((folder / _CLAIM).is_file() for folder in (target, target.with_ending(DRAFT)))
+    # Nothing lies beside a host or a bucket: that name with an ending would be another one's.
+    is_root = target.place.parent.url == target.place.url
+    folders = [target] if is_root else [target, target.with_ending(DRAFT)]
+    begun = any((folder / _CLAIM).is_file() for folder in folders)
     return begun and not _is_whole(target)
 
 
