@@ -1,6 +1,7 @@
 """Every store is replaced by a draft and a swap, on a disk and on S3."""
 
 import os
+from types import SimpleNamespace
 
 import fsspec
 import numpy as np
@@ -10,7 +11,10 @@ import zarr
 from input_checks import assert_holds, count_table, opened
 
 import gipca_dask as gd
+from gipca_dask._io.locations import Place
+from gipca_dask._io.stores.outputs import is_unfinished
 from gipca_dask._io.stores.source_store import SourceWriter
+from gipca_dask._io.stores.target import Target
 
 TABLE = count_table(6, 4) + 1
 
@@ -82,3 +86,10 @@ def test_a_conversion_never_replaces_another_kind_of_store(tmp_path):
     gd.write(xr.DataArray(np.eye(2), name="scores"), tmp_path / "a.zarr")
     with pytest.raises(gd.InputError, match="not a source store"):
         gd.convert(TABLE, tmp_path / "a.zarr", overwrite=True)
+
+
+def test_no_draft_is_sought_beside_a_host():
+    asked = []
+    files = SimpleNamespace(isfile=asked.append)
+    assert not is_unfinished(Target(Place("http://127.0.0.1:1"), files, "http://127.0.0.1:1"))
+    assert asked == ["http://127.0.0.1:1/.gipca-unfinished"]
