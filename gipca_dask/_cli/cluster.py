@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from gipca_dask._cli import quiet_dask
 from gipca_dask._errors import InputError, Stopped
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
         from distributed import Client, LocalCluster
 
         logger.info("Starting %d local worker%s", arguments.workers, "s" * (arguments.workers > 1))
+        quiet_dask.dask_setup()
         with (
             dask.config.set(_LIGHT_MONITORING),
             LocalCluster(
@@ -76,6 +78,7 @@ def cluster_client(arguments: argparse.Namespace) -> Iterator["Client | None"]:
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
+                preload=[quiet_dask.__name__],
             ) as cluster,
             Client(cluster) as client,
             _failures_in_words(client),
