@@ -1,5 +1,7 @@
 """Sums for each feature's GLM of the data on their left-out predictions, for several rules at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gipca_dask._kernels.cells import Cell, Cells, linked
@@ -44,57 +46,71 @@ def recalibration_sums(
     """
     rules = included.shape[1]
     sums = np.zeros((rules, len(_NAMES), cells.shape[1]))
+    intercept, slope, spread = (
+        np.ascontiguousarray(values.T, cells.dtype) for values in (intercept, slope, spread)
+    )
     for cell in linked(cells, design, coefficients):
-        columns, null = cell.columns, cell.theta
+        columns, known = cell.columns, dict[bytes, np.ndarray]()
         for rule in range(rules):
-            rows = np.flatnonzero(included[cell.rows, rule])
-            if not len(rows):
+            if not (used := included[cell.rows, rule]).any():
                 continue
+            rows, found = slice(None) if used.all() else used, np.zeros((len(_NAMES), cell.x.shape[1]))
+            null = cell.theta[rows]
             part = Cell(
-                cell.rows,
-                columns,
-                cell.x[rows],
-                cell.trials[rows],
-                None,
-                null[rows],
-                cell.weight[: len(rows)],
+                cell.rows, columns, cell.x[rows], cell.trials[rows], None, null, cell.weight[: len(null)]
             )
-            found = np.zeros((len(_NAMES), cell.x.shape[1]))
+            if baselines:
+                if (key := used.tobytes()) not in known:
+                    known[key] = _baselines(replace(part, theta=null.copy()), family, dispersion[columns])
+                found[9:] = known[key]
             signal = (
                 predictions[cell.rows, rule - 1][rows] @ loadings[columns].T if rule else np.zeros_like(null)
             )
-            theta = signal * slope[columns, rule].astype(cells.dtype)
-            theta += intercept[columns, rule].astype(cells.dtype)
-            theta += part.theta
-            if baselines:
-                constants = np.zeros((2, cell.x.shape[1]))
-                family.add_constants(part, dispersion[columns], constants)
-                found[10] = constants[1]
-                family.differentiate(part, dispersion[columns], found[9])
-            part.theta = theta
+            part.theta = _calibrated(null, signal, intercept[rule, columns], slope[rule, columns])
             if family.differentiate(part, dispersion[columns], found[8]):
                 part.weight[:] = 1 / dispersion[columns]
-            _add_products(theta, part.weight, signal, spread[columns, rule].copy(), found)
+            found[:8] = _products(part.theta, part.weight, signal, spread[rule, columns])
             sums[rule, :, columns] += found
     return {name: sums[:, index].T for index, name in enumerate(_NAMES)}
 
 
+def _baselines(cell: Cell, family: Family, dispersion: np.ndarray) -> np.ndarray:
+    """Each column's loss under the null model, and at a perfect fit."""
+    sums = np.zeros((2, len(dispersion)))
+    family.add_constants(cell, dispersion, sums)
+    sums[0] = 0
+    family.differentiate(cell, dispersion, sums[0])
+    return sums
+
+
 @compiled
-def _add_products(
-    residual: np.ndarray, weight: np.ndarray, signal: np.ndarray, spread: np.ndarray, sums: np.ndarray
-) -> None:
-    """The last two sums estimate `spread` in variance(residual) = weight + spread · weight²."""
+def _calibrated(null: np.ndarray, signal: np.ndarray, intercept: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    theta = np.empty_like(null)
+    for i in range(null.shape[0]):
+        for j in range(null.shape[1]):
+            theta[i, j] = null[i, j] + intercept[j] + slope[j] * signal[i, j]
+    return theta
+
+
+@compiled
+def _products(residual: np.ndarray, weight: np.ndarray, signal: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Eight sums. The last two estimate `spread` in variance(residual) = weight + spread · weight²."""
+    one, sums = residual.dtype.type(1), np.zeros((8, residual.shape[1]), residual.dtype)
+    g0, g1, h00, h01, h11 = sums[0], sums[1], sums[2], sums[3], sums[4]
+    squares, excess, excess_weight = sums[5], sums[6], sums[7]
     for i in range(residual.shape[0]):
-        for j in range(residual.shape[1]):
-            sums[0, j] += residual[i, j]
-            sums[1, j] += residual[i, j] * signal[i, j]
-        for j in range(residual.shape[1]):
-            sums[2, j] += weight[i, j]
-            sums[3, j] += weight[i, j] * signal[i, j]
-            sums[4, j] += weight[i, j] * signal[i, j] * signal[i, j]
-        for j in range(residual.shape[1]):
-            square, w = np.float64(residual[i, j]) ** 2, np.float64(weight[i, j])
-            damping = 1 / (1 + spread[j] * w) ** 2
-            sums[5, j] += square
-            sums[6, j] += (square - w) * damping
-            sums[7, j] += w * w * damping
+        r, w, s = residual[i], weight[i], signal[i]
+        for j in range(len(r)):
+            g0[j] += r[j]
+            g1[j] += r[j] * s[j]
+            squares[j] += r[j] * r[j]
+        for j in range(len(r)):
+            h00[j] += w[j]
+            h01[j] += w[j] * s[j]
+            h11[j] += w[j] * s[j] * s[j]
+        for j in range(len(r)):
+            damping = one / (one + spread[j] * w[j])
+            damped, scaled = w[j] * damping, r[j] * damping
+            excess[j] += scaled * scaled - damped * damping
+            excess_weight[j] += damped * damped
+    return sums

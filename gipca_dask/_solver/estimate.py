@@ -56,12 +56,13 @@ class Estimate:
     explained: list[np.ndarray]
     variance_ratios: np.ndarray
     sharing: np.ndarray  # source, joint component
-    firm: np.ndarray | None  # joint component: far beyond chance; None where that was not tested
     relation: Relation
     calibrations: list[Calibration]
     to_scores: list[np.ndarray]  # own axis, component: from a source's own scores to those that it loads on
     embedding_axes: np.ndarray
     evidence: list[Evidence]
+    to_joint: np.ndarray  # [fixed, filled own scores] @ it are the joint scores
+    firm: np.ndarray | None = None  # joint component: far beyond chance; None where that was not tested
     batches: dict[int, BatchAccount] = field(default_factory=dict)  # by source
 
 
@@ -76,17 +77,17 @@ def select(problem: Problem, space: Space, settings: Settings, journal: Journal)
 def estimate(problem: Problem, space: Space, settings: Settings, journal: Journal) -> Estimate:
     """Ranks that `space` leaves open are selected."""
     if len(problem.profiles) == 1 and space.is_given and not problem.profiles[0].batch_prior:
-        return _described(problem, *_lone_source(problem, space.least, settings, journal), None, None)
+        fitted, relation = _lone_source(problem, space.least, settings, journal)
+        return _described(problem, fitted, relation, _overlap(problem, relation))
     slot = "ascent" if problem.shrinkage else "own"
     fits, corrections, history, converged = _own_fits(problem, space, settings, journal, slot)
     log.info("relating the sources")
     relation = Relation.of(problem, fits)
+    overlap = _overlap(problem, relation)
     if not problem.shrinkage and space.is_given:
-        return _described(
-            problem, _most_likely(problem, space.least, settings, journal), relation, None, None
-        )
+        return _described(problem, _most_likely(problem, space.least, settings, journal), relation, overlap)
     qr = ScoreQR.of(relation.completed, problem.fixed)
-    found = split(qr, _overlap(problem, relation), fits, space, settings.seed)
+    found = split(qr, overlap, fits, space, settings.seed)
     if problem.shrinkage:
         with problem.data.log.stage("split"):
             fitted = _finished(
@@ -94,13 +95,12 @@ def estimate(problem: Problem, space: Space, settings: Settings, journal: Journa
             )
     else:
         fitted = _most_likely(problem, found.selection.ranks, settings, journal)
-    firm = found.is_firm(qr, _joint_mapping(problem, fitted, relation))
     final = with_final_effects(problem, fitted.batch_effects)
     if corrections:
         relation = replace(relation, part=_with_null_of(final, relation.part))
     batches = {k: account(problem, final, fitted.factors, k, one) for k, one in corrections.items()}
-    described = _described(final, fitted, relation, None if space.is_given else found.selection, firm)
-    return replace(described, batches=batches)
+    described = _described(final, fitted, relation, overlap, None if space.is_given else found.selection)
+    return replace(described, batches=batches, firm=found.is_firm(qr, described.to_joint))
 
 
 def _with_null_of(whole: Problem, part: Problem) -> Problem:
@@ -239,7 +239,7 @@ def _finished(
 
 
 def _described(
-    problem: Problem, fitted: Fitted, relation: Relation, selection: Selection | None, firm: np.ndarray | None
+    problem: Problem, fitted: Fitted, relation: Relation, overlap: Overlap, selection: Selection | None = None
 ) -> Estimate:
     log.info("calibrating the imputation")
     factors, completed, kept = fitted.factors, relation.completed, relation.kept
@@ -250,12 +250,10 @@ def _described(
             zip(completed.observed.present[kept].T, completed.observed.columns, strict=True)
         )
     ]
-    weights, sharing = _joint_mapping(problem, fitted, relation)[count:], fitted.sharing
+    to_joint, sharing = _joint_mapping(problem, fitted, relation), fitted.sharing
     if sharing is None or selection is None or not any(step.move == JOINT_TEST for step in selection.path):
         # Components that were not tested one by one have been rotated since.
-        sharing = canonical.taking_part(_overlap(problem, relation), weights) & (
-            True if sharing is None else sharing
-        )
+        sharing = canonical.taking_part(overlap, to_joint[count:]) & (True if sharing is None else sharing)
     subsample = replace(factors, scores=scores)
     explained = quality.explained(problem, fitted.state, factors)
     if fitted.sharing is not None:  # the paper's estimator and a lone source's PCA report all that they fit
@@ -269,12 +267,12 @@ def _described(
         explained,
         quality.poisson_variance_ratios(relation.part, subsample),
         sharing,
-        firm,
         relation,
         calibrate(
             relation.part, relation.left_out, [fit.unshrunk_loadings for fit in relation.fits], subsample
         ),
         to_scores,
         embedding_axes(completed, np.concatenate([fit.shrinkage for fit in relation.fits]), kept),
-        gather(problem, relation, factors, weights, to_scores),
+        gather(problem, relation, factors, to_joint[count:], to_scores),
+        to_joint,
     )

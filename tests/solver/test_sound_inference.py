@@ -8,9 +8,9 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 import gipca_dask as gd
+from gipca_dask._kernels.lanczos import largest_eigenvalues
 from gipca_dask._solver import relation
 from gipca_dask._solver.imputation import covariance, ridge
-from gipca_dask._solver.splitting.sign_flips import _largest_eigenvalues
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 
@@ -120,7 +120,7 @@ def test_lanczos_finds_the_largest_eigenvalues(width):
     matrices, whitening = random.normal(size=(8, width, width)), np.diag(random.uniform(0.2, 1, width))
     matrices += matrices.transpose(0, 2, 1)
     exact = np.linalg.eigvalsh(whitening @ matrices @ whitening)[:, -1]
-    np.testing.assert_allclose(_largest_eigenvalues(matrices.astype(np.float32), whitening), exact, rtol=0.02)
+    np.testing.assert_allclose(largest_eigenvalues(matrices.astype(np.float32), whitening), exact, rtol=0.02)
 
 
 def test_a_source_has_no_loadings_where_it_takes_no_part():

@@ -1,5 +1,7 @@
 """Ridge regressions of many responses at once, tuned by their errors on left-out samples or subjects."""
 
+from functools import cached_property
+
 import numpy as np
 
 # Ridges as multiples of the predictors' total sum of squares. The last one predicts the mean.
@@ -7,6 +9,7 @@ _RIDGES = np.append(np.logspace(-8, 1, 19), np.inf)
 # With so many samples, a response's own errors count as much as those of all the responses together.
 _SAMPLES_TO_TUNE_ALONE = 200
 _EXACT_UP_TO = 300  # samples; with more, their leverages are about equal
+_NO_WEIGHT = 1e-9
 
 
 def model_weights(errors: np.ndarray, count: float, freedom: float = 1.0) -> np.ndarray:
@@ -55,10 +58,12 @@ class TunedRidge:
             ]
             errors = np.vstack(np.sum(by_fold, axis=0))
         self._weights = np.split(model_weights(errors, len(responses)), len(subsets))
-        self._width = predictors.shape[1]
+        self._predictors = predictors
         self.coefficients = self._coefficients(self._paths)  # 1 + predictors, responses
         residuals = responses - _applied(self.coefficients, predictors)
-        leverage = sum(path.basis**2 @ (path.shares.T @ part) for path, part in self._weighted(self._paths))
+        leverage = sum(
+            path.basis**2 @ (path.shares.T @ part) for path, part, _ in self._weighted(self._paths)
+        )
         self._errors = residuals / np.maximum(1 - 1 / len(responses) - leverage, 1e-9)
 
     def left_out_singly(self) -> np.ndarray:
@@ -81,20 +86,24 @@ class TunedRidge:
                 )
             return predicted
         hat = 1 / len(responses)
-        for (path, part), subset in zip(self._weighted(self._paths), self._subsets, strict=True):
-            hat += (path.rotated(predictors[:, subset]) * path.basis[rows]) @ (path.shares.T @ part)
+        for path, part, subset in self._weighted(self._paths):
+            own = path.basis[rows]
+            rotated = own if predictors is self._predictors else path.rotated(predictors[:, subset])
+            hat += (rotated * own) @ (path.shares.T @ part)
         back = (responses[rows] - mean) / (len(responses) - 1)
         return _applied(self.coefficients, predictors) - hat * self._errors[rows] + back
 
     def _fitted(self, predictors: np.ndarray, responses: np.ndarray) -> list["_Path"]:
         return [_Path(predictors[:, subset], responses) for subset in self._subsets]
 
-    def _weighted(self, paths: list["_Path"]) -> list[tuple["_Path", np.ndarray]]:
-        return list(zip(paths, self._weights, strict=True))
+    def _weighted(self, paths: list["_Path"]) -> list[tuple["_Path", np.ndarray, np.ndarray]]:
+        """The paths that count, each with its weights and its subset."""
+        every = zip(paths, self._weights, self._subsets, strict=True)
+        return [(path, part, subset) for path, part, subset in every if np.any(part > _NO_WEIGHT)]
 
     def _coefficients(self, paths: list["_Path"]) -> np.ndarray:
-        coefficients = np.vstack([paths[0].level, np.zeros((self._width, len(paths[0].level)))])
-        for (path, part), subset in zip(self._weighted(paths), self._subsets, strict=True):
+        coefficients = np.vstack([paths[0].level, np.zeros((self._predictors.shape[1], len(paths[0].level)))])
+        for path, part, subset in self._weighted(paths):
             slopes = path.axes @ (path.shares.T @ part * path.projections)
             coefficients[0] -= path.mean @ slopes
             coefficients[1 + subset] += slopes
@@ -117,10 +126,19 @@ class _Path:
         self.axes = (
             centred.T @ axes[:, real] / energies[real] if wide else axes[:, real] / np.sqrt(energies[real])
         )
-        self.basis = axes[:, real] if wide else centred @ self.axes
-        self.projections = self.basis.T @ self._responses
+        self._centred = centred
+        if wide:
+            self.basis = axes[:, real]
+        self.projections = (
+            self.basis.T @ self._responses if wide else self.axes.T @ (centred.T @ self._responses)
+        )
         ratios = energies[real] / (_RIDGES[:, None] * max(energies.sum(), 1e-300))
         self.shares = ratios / (1 + ratios)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """U, which most paths never need."""
+        return np.asarray(self._centred @ self.axes)
 
     def rotated(self, predictors: np.ndarray) -> np.ndarray:
         return (predictors - self.mean) @ self.axes

@@ -45,18 +45,15 @@ class Overlap:
         return samples if subjects is None or not len(values) else samples._by_subject(subjects[linked])
 
     def _by_subject(self, subjects: np.ndarray) -> "Overlap":
-        subjects, widths = (
-            np.unique(subjects, return_inverse=True)[1],
-            [c.stop - c.start for c in self.columns],
-        )
+        subjects = np.unique(subjects, return_inverse=True)[1]
         counts, means = (
             np.zeros((subjects.max() + 1, part.shape[1])) for part in (self.present, self.values)
         )
         np.add.at(counts, subjects, self.present)
         np.add.at(means, subjects, self.values)
-        means /= np.repeat(np.maximum(counts, 1), widths, axis=1)
+        means /= np.maximum(counts, 1)[:, self.owners]
         varies = self.present & (counts[subjects] > 1)
-        deviations = (self.values - means[subjects]) * np.repeat(varies, widths, axis=1)
+        deviations = (self.values - means[subjects]) * varies[:, self.owners]
         for has, own in zip(counts.T > 0, self.columns, strict=True):
             means[has, own] -= means[has, own].sum(axis=0) / max(has.sum(), 1)
         order = np.argsort(subjects, kind="stable")
@@ -82,15 +79,18 @@ class Overlap:
         return (self.present.T.astype(float) @ self.present) * (1 - np.eye(len(self.columns)))
 
     @cached_property
-    def _pair_scales(self) -> np.ndarray:
-        counts = self.pair_counts
-        return (counts > 0) / np.sqrt(np.maximum(counts, 1) * counts.max(initial=1))
+    def pair_scales(self) -> np.ndarray:
+        """(all axes, all axes): see `across`."""
+        counts, owners = self.pair_counts, self.owners
+        return ((counts > 0) / np.sqrt(np.maximum(counts, 1) * counts.max(initial=1)))[owners][:, owners]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The source of each axis."""
+        return np.repeat(np.arange(len(self.columns)), [own.stop - own.start for own in self.columns])
 
     def times(self, matrix: np.ndarray) -> "Overlap":
         return replace(self, values=self.values @ matrix)
-
-    def in_single_precision(self) -> "Overlap":
-        return replace(self, values=self.values.astype(np.float32, order="F"))
 
     def whitening(self) -> np.ndarray:
         """For each source (C + ridge · I)⁻¹ᐟ², along the diagonal of (all axes, all axes).
@@ -109,21 +109,12 @@ class Overlap:
             blocks.append((axes * real / np.sqrt(np.abs(variances) + ridge + 1e-12)) @ axes.T)
         return block_diag(*blocks)
 
-    def across(self, signs: np.ndarray | None = None) -> np.ndarray:
+    def across(self) -> np.ndarray:
         """The covariances between sources, with 0 within each: (all axes, all axes).
 
-        A pair's block is weighted by the root of its share of the largest overlap, which evens out the
-        noise. `signs` (row, source) flip rows.
+        A pair's block is weighted by the root of its share of the largest overlap, which evens out the noise.
         """
-        widths = [own.stop - own.start for own in self.columns]
-        values = self.values if signs is None else np.empty_like(self.values)
-        for k, own in enumerate(self.columns):
-            if signs is not None:
-                np.multiply(self.values[:, own], signs[:, k, None], out=values[:, own])
-        matrix = np.zeros((values.shape[1],) * 2, values.dtype)
-        for own, scales in zip(self.columns[:-1], np.repeat(self._pair_scales, widths, axis=1), strict=False):
-            matrix[own, own.stop :] = values[:, own].T @ values[:, own.stop :] * scales[own.stop :]
-        return matrix + matrix.T
+        return self.values.T @ self.values * self.pair_scales
 
     def variates(self, weights: np.ndarray) -> np.ndarray:
         """(source, row, direction), for weights (all axes, direction)."""

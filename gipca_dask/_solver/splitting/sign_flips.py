@@ -6,19 +6,23 @@ link between them.
 
 import numpy as np
 
+from gipca_dask._io.matrices.views import spans
+from gipca_dask._kernels.lanczos import largest_eigenvalues
 from gipca_dask._solver.splitting.overlap import Overlap
 
-_BATCH = 32
+_BATCH, _KEPT_BATCHES = 32, 4
 _MOST_FLIPS, _MOST_VALUES, _MOST_WORK = 2048, 3e7, 1e10
-_LANCZOS_STEPS = 20
+_CACHE_VALUES = 200_000
 
 
 class SignFlips:
-    """The flipped covariances are kept, so that every round of the test meets the same ones."""
+    """Every round of the test meets the same flips. The first ones' covariances are kept for all of them."""
 
     def __init__(self, overlap: Overlap, seed: int) -> None:
-        self._overlap, self._random = overlap, np.random.default_rng(seed)
-        self._batches: list[np.ndarray] = []
+        self._overlap, self._seed = overlap, seed
+        self._axes = np.ascontiguousarray(overlap.values.T, np.float32)
+        self._scales = overlap.pair_scales.astype(np.float32)
+        self._kept: list[np.ndarray] = []
         rows, width = overlap.values.shape
         self._most = np.clip(min(_MOST_VALUES, _MOST_WORK / rows) / width**2, 2 * _BATCH, _MOST_FLIPS)
 
@@ -29,9 +33,12 @@ class SignFlips:
 
         Flips are added until the first is clearly beyond `firm`, or each is clearly on its side of `cut`.
         """
-        chance = np.zeros(0)
+        chance, random = np.zeros(0), np.random.default_rng(self._seed)
+        shape = (_BATCH, self._overlap.units.max() + 1, len(self._overlap.columns))
         while True:
-            chance = np.append(chance, _largest_eigenvalues(self._batch(len(chance) // _BATCH), whitening))
+            signs = np.array([-1, 1], np.float32)[random.integers(0, 2, shape)]
+            matrices = self._batch(len(chance) // _BATCH, signs)
+            chance = np.append(chance, largest_eigenvalues(matrices, whitening))
             mean, deviation = chance.mean() * self._overlap.inflation, chance.std(ddof=1) + 1e-6
             deviates = (values - mean) / deviation
             doubt, doubt_of_firm = (3 * np.sqrt((1 + level**2 / 2) / len(chance)) for level in (cut, firm))
@@ -39,27 +46,22 @@ class SignFlips:
             if len(chance) >= self._most or deviates[0] > firm + doubt_of_firm or is_clear:
                 return deviates, float(mean + cut * deviation)
 
-    def _batch(self, index: int) -> np.ndarray:
-        overlap = self._overlap
-        if index == len(self._batches):
-            shape = (_BATCH, overlap.units.max() + 1, len(overlap.columns))
-            flips = self._random.choice(np.array([-1, 1], np.float32), shape)
-            single = overlap.in_single_precision()
-            self._batches.append(np.array([single.across(signs[overlap.units]) for signs in flips]))
-        return self._batches[index]
-
-
-def _largest_eigenvalues(matrices: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    """Of Wᵀ M W for each M in `matrices` (count, axes, axes), by the Lanczos iteration."""
-    count, width, _ = matrices.shape
-    whitening, steps = whitening.astype(matrices.dtype), min(_LANCZOS_STEPS, width)
-    vectors = np.random.default_rng(0).standard_normal((count, width), matrices.dtype)
-    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    tridiagonal, carried = np.zeros((count, steps + 1, steps + 1)), np.zeros_like(vectors)
-    for step in range(steps):
-        moved = (matrices @ (vectors @ whitening.T)[:, :, None])[:, :, 0] @ whitening - carried
-        tridiagonal[:, step, step] = along = np.einsum("ij,ij->i", moved, vectors)
-        moved -= along[:, None] * vectors
-        tridiagonal[:, step + 1, step] = lengths = np.sqrt(np.einsum("ij,ij->i", moved, moved))
-        vectors, carried = moved / (lengths[:, None] + 1e-12), vectors * lengths[:, None]
-    return np.asarray(np.linalg.eigvalsh(tridiagonal[:, :steps, :steps])[:, -1])
+    def _batch(self, index: int, signs: np.ndarray) -> np.ndarray:
+        """`Overlap.across` for each flip of `signs` (flip, unit, source)."""
+        if index < len(self._kept):
+            return self._kept[index]
+        overlap, width = self._overlap, len(self._axes)
+        signs = signs.transpose(0, 2, 1).take(overlap.units, axis=2)
+        matrices = np.zeros((_BATCH, width, width), np.float32)
+        for some in spans(_BATCH, max(1, _CACHE_VALUES // self._axes.size)):
+            flipped = np.empty((len(signs[some]), *self._axes.shape), np.float32)
+            for k, own in enumerate(overlap.columns):
+                np.multiply(self._axes[own], signs[some, k, None], out=flipped[:, own])
+            for own in overlap.columns[:-1]:
+                later = slice(own.stop, None)
+                block = flipped[:, own] @ flipped[:, later].mT
+                block *= self._scales[own, later]
+                matrices[some, own, later], matrices[some, later, own] = block, block.mT
+        if index < _KEPT_BATCHES:
+            self._kept.append(matrices)
+        return matrices
