@@ -3,10 +3,18 @@ from pathlib import Path
 
 import pytest
 
+# Set before any library reads them, and inherited by the processes that tests start.
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "ANNDATA_ALLOW_WRITE_NULLABLE_STRINGS": "1",  # which all text is in pandas 3
+    # An idle cluster's monitors would take a fifth of the machine.
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "2s",
+}
+
 pytest.register_assert_rewrite("input_checks", "oracles")
 pytest_plugins = ["cluster_fixtures", "input_fixtures", "job_fixtures", "model_fixtures"]
-
-os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture(scope="session")
