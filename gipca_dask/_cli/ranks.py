@@ -5,7 +5,7 @@ import shlex
 from typing import Any
 
 from gipca_dask._cli.cluster import add_cluster_options, cluster_client
-from gipca_dask._cli.flags import Countdown, add_json_option, add_storage_option
+from gipca_dask._cli.flags import Countdown, add_json_option, add_storage_option, storage_options
 from gipca_dask._cli.job import add_job_argument, apply_job
 from gipca_dask._cli.model_flags import add_model_options, model_keywords
 from gipca_dask._cli.sources import add_source_option, build_sources, specifications
@@ -28,17 +28,18 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from gipca_dask._fitting.fit import select_ranks
+    from gipca_dask._model.export import Target
+
     by_flag = arguments.checkpoint is not None
     apply_job(arguments)
     if arguments.checkpoint is not None and not by_flag:  # that one is the fit's
-        arguments.checkpoint = f"{arguments.checkpoint.rstrip('/')}-ranks"
+        fits = Target.at(arguments.checkpoint, storage_options(arguments))
+        arguments.checkpoint = fits.with_ending("-ranks").place.url
     countdown = Countdown(arguments.time_limit)
     specified = specifications(arguments)
     keywords = model_keywords(arguments, list(specified))
     sources = build_sources(specified, arguments)
-
-    from gipca_dask._fitting.fit import select_ranks
-
     with cluster_client(arguments) as client:
         found = select_ranks(sources, **keywords, client=client, time_limit=countdown.remaining())
     flags = ["--joint-rank", str(found.joint_rank)]

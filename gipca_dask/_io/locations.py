@@ -134,12 +134,9 @@ class Place:
         return Place, (self.url, self.storage_options)  # a download stays with its process
 
     def __truediv__(self, child: str) -> "Place":
-        return self.with_ending(f"/{child}")
+        return self.with_path(lambda path: f"{path}/{child}")
 
-    def with_ending(self, ending: str) -> "Place":
-        return self._with_path(lambda path: path + ending)
-
-    def _with_path(self, change: Callable[[str], str]) -> "Place":
+    def with_path(self, change: Callable[[str], str]) -> "Place":
         if self.is_local:
             return Place(change(self.url), self.storage_options)
         url = Url.of(self.url)
@@ -165,7 +162,7 @@ class Place:
     @property
     def parent(self) -> "Place":
         """A root, a bucket or a host is its own parent."""
-        return self._with_path(os.path.dirname if self.is_local else lambda path: path.rpartition("/")[0])
+        return self.with_path(os.path.dirname if self.is_local else lambda path: path.rpartition("/")[0])
 
     def resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         return filesystem(self.url, self.storage_options)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "OutputLedger",
+    "Target",
     "check_apart",
     "check_output",
     "fitted_files",

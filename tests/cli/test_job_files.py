@@ -91,3 +91,8 @@ def test_mistakes_are_named(gipca, job, old, new, words):
     job.write_text(JOB.replace(old, new))
     assert words in gipca("fit", job, status=2).err
     assert not (job.parent / "results").exists()
+
+
+def test_a_search_has_no_checkpoint_beside_a_root(gipca, tmp_path):
+    (tmp_path / "job.toml").write_text('[run]\ncheckpoint = "http://127.0.0.1:1"')
+    assert "whole bucket or host" in gipca("ranks", tmp_path / "job.toml", status=2).err

@@ -12,7 +12,7 @@ from input_checks import assert_holds, count_table, opened
 
 import gipca_dask as gd
 from gipca_dask._io.locations import Place
-from gipca_dask._io.stores.outputs import is_unfinished
+from gipca_dask._io.stores.outputs import check_output, is_unfinished
 from gipca_dask._io.stores.source_store import SourceWriter
 from gipca_dask._io.stores.target import Target
 
@@ -93,3 +93,15 @@ def test_no_draft_is_sought_beside_a_host():
     files = SimpleNamespace(isfile=asked.append)
     assert not is_unfinished(Target(Place("http://127.0.0.1:1"), files, "http://127.0.0.1:1"))
     assert asked == ["http://127.0.0.1:1/.gipca-unfinished"]
+
+
+@pytest.mark.parametrize(
+    ("url", "path"), [("s3://study", "study"), ("http://127.0.0.1:1",) * 2, ("ftp://127.0.0.1:1", "/")]
+)
+def test_nothing_is_named_or_written_beside_a_root(url, path, monkeypatch):
+    root = Target(Place(f"{url}?sig=1"), None, path)  # with no file system, any request would fail
+    assert (root / "a").with_ending(".b").place.url == f"{url}/a.b?sig=1"
+    monkeypatch.setattr(Target, "at", lambda *_: root)
+    for single_file in (False, True):
+        with pytest.raises(gd.InputError, match="whole bucket or host"):
+            check_output(url, single_file=single_file)

@@ -34,14 +34,13 @@ def check_output(
 ) -> None:
     """Raise `InputError` unless a store (or a single file) may be written here. Call it before the work."""
     target = Target.at(location, storage_options)
+    draft = target.with_ending(DRAFT)  # which refuses a root
     for given in inputs:
         source = Target.at(given, storage_options)
-        if target.holds(source) or source.holds(target) or target.with_ending(DRAFT).holds(source):
+        if target.holds(source) or source.holds(target) or draft.holds(source):
             raise InputError(
                 f"Writing {target.name} would damage the input {source.name}. Choose another path."
             )
-    if not target.is_local and "/" not in target.path:
-        raise InputError(f"{target.name} is a whole bucket. Give a path within it.")
     target.check_writable(single_file=single_file)
     taken = _file_is_taken(target) if single_file else _store_is_taken(target)
     if taken and not overwrite:
@@ -103,9 +102,7 @@ def _is_foreign(target: Target) -> bool:
 
 def is_unfinished(target: Target) -> bool:
     """Whether a store was begun here and not completed."""
-    # Nothing lies beside a host or a bucket: that name with an ending would be another one's.
-    is_root = target.place.parent.url == target.place.url
-    folders = [target] if is_root else [target, target.with_ending(DRAFT)]
+    folders = [target] if target.is_root else [target, target.with_ending(DRAFT)]
     begun = any((folder / _CLAIM).is_file() for folder in folders)
     return begun and not _is_whole(target)
 
@@ -139,9 +136,10 @@ class StoreDraft:
         earlier = (self.folder / _CLAIM).read_json().get("resume_key")
         self.resumed = resume_key is not None and earlier == resume_key
         self._claim = {"run": uuid.uuid4().hex, "resume_key": resume_key}
-        if not self.resumed:
-            _empty(self.folder)
-        (self.folder / _CLAIM).write(json.dumps(self._claim).encode())
+        if self.resumed:
+            (self.folder / _CLAIM).write(json.dumps(self._claim).encode())
+        else:
+            self.clear()
 
     def clear(self) -> None:
         """Drop whatever the draft holds."""

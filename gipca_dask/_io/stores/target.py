@@ -48,11 +48,19 @@ class Target:
     def is_local(self) -> bool:
         return self.place.is_local
 
+    @property
+    def is_root(self) -> bool:
+        """Whether it is a whole bucket or host."""
+        return not self.is_local and "/" not in self.path.split("://", 1)[-1].rstrip("/")
+
     def __truediv__(self, key: str) -> "Target":
-        return self.with_ending(f"/{key}")
+        return Target(self.place / key, self.fs, f"{self.path}/{key}")
 
     def with_ending(self, ending: str) -> "Target":
-        return Target(self.place.with_ending(ending), self.fs, self.path + ending)
+        """What lies beside it. A root's name with an ending would be somebody else's bucket or host."""
+        if self.is_root:
+            raise InputError(f"{self.name} is a whole bucket or host. Give a path within it.")
+        return Target(self.place.with_path(lambda path: path + ending), self.fs, self.path + ending)
 
     def holds(self, other: "Target") -> bool:
         """Whether `other` is this place or lies within it."""
