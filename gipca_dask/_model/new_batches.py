@@ -13,20 +13,19 @@ from gipca_dask._model.stored_batches import batch_nodes, fitted_levels, read_co
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.batches.new_batches import FEWEST_SAMPLES, fit_new_effects, with_room
 from gipca_dask._solver.factors import Factors
-from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.samples.batches import after_known, read_batches
-from gipca_dask._sources.samples.sample_columns import SampleGroups
+from gipca_dask._sources.samples.sample_columns import SampleGroups, Sources
 from gipca_dask._sources.study import Study
 
 
 def read_new_batches(
-    nodes: Nodes, batch: Any, samples: pd.Index, sources: Any, positions: dict[str, np.ndarray]
+    nodes: Nodes, batch: Any, samples: pd.Index, sources: Sources, positions: dict[str, np.ndarray]
 ) -> dict[str, SampleGroups]:
     """For every source that was fitted in batches. `positions` are those of the sources that are given."""
-    batched, named = batch_nodes(nodes), as_sources(sources) if sources else {}
+    batched = batch_nodes(nodes)
     if batch is not None and not batched:
         raise InputError("the model was fitted without batch=, so it cannot use any")
-    for name, source in named.items():
+    for name, source in sources.items():
         if source.batch is not None and name not in batched:
             raise InputError(f"source {name!r} was fitted without batch=, so it cannot use any")
         if source.batch is None and batch is None and name in batched:
@@ -35,7 +34,7 @@ def read_new_batches(
                 f"{examples(fitted_levels(nodes, name))}, or a new one"
             )
     rows = {name: positions.get(name, np.zeros(0, int)) for name in batched}
-    found, unknown = read_batches(batch, samples, named, rows, None), np.full(len(samples), -1)
+    found, unknown = read_batches(batch, samples, sources, rows, None), np.full(len(samples), -1)
     return {
         name: after_known(found.get(name, SampleGroups([], unknown, ())), fitted_levels(nodes, name))
         for name in batched

@@ -20,6 +20,7 @@ from gipca_dask._model.new_sources import by_name, open_new
 from gipca_dask._model.placing import place
 from gipca_dask._model.prediction.fitted_sums import with_sums
 from gipca_dask._passes.executor import open_executor
+from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.samples.alignment import align_samples
 from gipca_dask._sources.samples.along import read_along, samples_in
@@ -49,15 +50,15 @@ def transform(
     )
     positions = dict(zip(given, found, strict=True))
     batched = [one for name, one in given.items() if name in stored_batches.batch_nodes(nodes)]
-    named = named and with_parts_as_batches(named, batched)
+    named = {} if unmeasured else with_parts_as_batches(as_sources(named), batched)
     study = Study(
         [given.get(name) or _absent(name, node) for name, node in fitted.items()],
         samples,
         [positions.get(name, np.zeros(0, int)) for name in fitted],
         code_covariates(covariates, samples, coding=nodes["/"].attrs["covariate_coding"]),
-        subjects=read_subjects(subject, samples, sources, None),
+        subjects=read_subjects(subject, samples, named, None),
         batches=read_new_batches(nodes, batch, samples, named, positions),
-        along=read_along(along, samples, sources, None),
+        along=read_along(along, samples, named, None),
     )
 
     ranks = layout.read_ranks(nodes)

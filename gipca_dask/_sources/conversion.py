@@ -97,14 +97,8 @@ def convert(
         opened.reading.left_out,
         opened.variants,
     )
+    offset, batch = _not_stored(source, opened)
     write_source(labelled, place, overwrite=overwrite)
-    offset, batch = source.offset, source.batch
-    if source.in_parts:
-        offset, batch = _of_parts(source, opened)
-    elif source.offset_obs is not None:
-        offset = opened.offset if opened.samples is None else pd.Series(opened.offset, opened.samples)
-        message = f"The offset {source.offset_obs!r} is not stored. Give it again with the store's path."
-        warnings.warn(message, GipcaWarning, stacklevel=2)
     return Source(
         place.url,
         stored_family,
@@ -117,17 +111,23 @@ def convert(
     )
 
 
-def _of_parts(source: Source, opened: OpenedSource) -> tuple[Any, Any]:
-    """The offset and the batches that make the store the same source as its parts."""
-    offset: Any = LIBRARY_SIZE if opened.library_size else opened.offset
-    batch, lost = None if source.batch is False else source.batch, []
-    if isinstance(offset, np.ndarray):
-        offset, lost = pd.Series(offset, opened.samples), ["the parts' offsets"]
-    if source.batch is None:
+def _not_stored(source: Source, opened: OpenedSource) -> tuple[Any, Any]:
+    """The offset and the batches that make the store the same source, though it has no parts and no obs."""
+    offset, batch, lost = source.offset, None if source.batch is False else source.batch, []
+    if source.in_parts:
+        offset = LIBRARY_SIZE if opened.library_size else opened.offset
+    if isinstance(opened.offset, np.ndarray) and (
+        source.in_parts or source.offset_obs is not None or source.renaming.given()
+    ):
+        offset = opened.offset if opened.samples is None else pd.Series(opened.offset, opened.samples)
+        lost += ["the parts' offsets"] * source.in_parts
+    if source.offset_obs is not None and not source.in_parts:
+        lost.append(f"the offsets in {source.offset_obs!r}")
+    if source.in_parts and source.batch is None:
         batch, lost = pd.Series(opened.parts, opened.samples), [*lost, "the parts as batches"]
-    elif isinstance(batch, str):  # it may name a column of obs, which the store does not have
-        groups = read_groups("batch", batch, opened.samples, {"parts": source}, source.storage_options)
-        batch = pd.Series(np.array(groups.levels, object)[groups.codes], opened.samples)
+    elif isinstance(batch, str) and opened.samples is not None:  # it may name a column of obs
+        groups = read_groups("batch", batch, opened.samples, {"input": source}, source.storage_options)
+        batch = pd.Series(np.array([*groups.levels, None], object)[groups.codes], opened.samples)
     if lost:
         message = f"The store does not keep {', nor '.join(lost)}. Give them again with the store's path."
         warnings.warn(message, GipcaWarning, stacklevel=3)

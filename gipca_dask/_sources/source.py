@@ -263,18 +263,20 @@ class Source:
 
     def _printable(self) -> dict[str, Any]:
         keywords = self.keywords()
+        # A bare word for the batch is a column of obs.
+        batch = ["batch"] * (is_location(self.batch) and "/" in str(self.batch))
         for name in (
             "data",
             "trials",
             "keep_features",
             "id_map",
-            "batch",
+            *batch,
             *["offset"] * (not self.library_size),
         ):
             value: Any = keywords.get(name)
             if is_location(value):
                 keywords[name] = shown(value)
-            elif is_file_list(value) and name not in ("keep_features", "batch"):
+            elif is_file_list(value) and name != "keep_features":
                 keywords[name] = [shown(item) for item in value]
         return keywords
 

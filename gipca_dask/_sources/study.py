@@ -19,6 +19,7 @@ from gipca_dask._kernels.survey import BadEntry
 from gipca_dask._passes.executor import Executor
 from gipca_dask._passes.tiled_data import StoredSource, TiledData
 from gipca_dask._solver.likelihood import null_model
+from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.opening.companions import Companion
 from gipca_dask._sources.opening.open_source import open_sources
 from gipca_dask._sources.opening.opened import OpenedSource
@@ -59,11 +60,12 @@ class Study:
         batch: Any = None,
         along: Any = None,
     ) -> "Study":
+        sources = as_sources(sources)
         opened = open_sources(sources, client, rules)
         samples, positions = align_samples(opened)
         coded = code_covariates(covariates, samples, storage_options, rules=rules)
-        # What is recorded in words has no technical effects.
         batched = with_parts_as_batches(sources, opened)
+        # What is recorded in words has no technical effects.
         by_name = {
             source.name: rows
             for source, rows in zip(opened, positions, strict=True)

@@ -270,6 +270,17 @@ def test_an_offset_from_obs_goes_with_the_returned_source_and_is_said_not_to_be_
     anndata = pytest.importorskip("anndata")
     cells = anndata.AnnData(np.arange(12.0).reshape(4, 3))
     cells.obs["size"] = [0.5, 1.5, 2.5, 3.5]
-    with pytest.warns(gd.GipcaWarning, match="'size' is not stored"):
+    with pytest.warns(gd.GipcaWarning, match="does not keep the offsets in 'size'"):
         source = gd.convert(cells, tmp_path / "cells.zarr", "poisson", offset_obs="size")
     np.testing.assert_array_equal(gd.fit({"x": source}, 0, 0)["x"]["offset"], cells.obs["size"])
+
+
+def test_the_returned_source_has_the_batches_of_obs_and_its_offsets_under_the_new_ids(tmp_path):
+    anndata = pytest.importorskip("anndata")
+    obs = pd.DataFrame({"lab": ["x", "y", None]}, ["a-1", "b-1", "c-1"])
+    cells, offset = anndata.AnnData(np.ones((3, 2)), obs=obs), pd.Series([3.0, 2, 1], obs.index[::-1])
+    given = Source(cells, "poisson", batch="lab", offset=offset, id_length=1)
+    assert "batch='lab'" in repr(given)
+    source = convert(given, tmp_path / "cells.zarr")
+    assert source.batch.dropna().to_dict() == {"a": "x", "b": "y"}
+    assert list(open_source("x", source).offset) == [1, 2, 3]

@@ -5,6 +5,7 @@ import mudata
 import numpy as np
 import pandas as pd
 import pytest
+from guard_checks import quick_fit
 
 import gipca_dask as gd
 from gipca_dask._sources.samples.sample_columns import read_axes, read_groups
@@ -18,8 +19,8 @@ def annotated(obs):
     return anndata.AnnData(np.ones((len(obs), 2)), obs=pd.DataFrame(obs))
 
 
-def labels(given, sources=BARE, **options):
-    found = read_groups("subject", given, SAMPLES, sources, **options)
+def labels(given, sources=BARE):
+    found = read_groups("subject", given, SAMPLES, sources)
     return [found.levels[code] if code >= 0 else None for code in found.codes]
 
 
@@ -56,22 +57,20 @@ def test_a_mudata_has_columns_of_its_own_and_of_its_modalities(tmp_path):
         np.testing.assert_array_equal(found.values, np.column_stack([np.arange(12), DONORS]))
 
 
-def test_gaps_are_refused_unless_allowed():
+def test_some_samples_may_lack_a_label_but_not_all():
     for gappy in (
         DONORS[1:],
         DONORS.where(SAMPLES != "s-0"),
         DONORS.astype(str).where(SAMPLES != "s-0", " "),
     ):
-        with pytest.raises(gd.InputError, match="subject: .*1 of the 12 samples.*'s-0'"):
-            labels(gappy)
-        assert labels(gappy, allow_gaps=True)[:3] == [None, "2", "3"]
+        assert labels(gappy)[:3] == [None, "2", "3"]
+    with pytest.raises(gd.InputError, match="subject: it is missing for all the 12 samples"):
+        labels(DONORS * np.nan)
 
 
 def test_ids_and_levels_that_nearly_match_are_named():
     near = DONORS.rename({"s-3": "s.3"})
-    with pytest.raises(gd.InputError, match="punctuation, such as 's-3' and 's.3'"):
-        labels(near)
-    assert "'s.3'" in read_groups("batch", near, SAMPLES, BARE, allow_gaps=True).cautions[0]
+    assert "punctuation, such as 's-3' and 's.3'" in read_groups("batch", near, SAMPLES, BARE).cautions[0]
     (caution,) = read_groups("batch", DONORS.map({1: "lab", 2: "lab", 3: "Lab"}), SAMPLES, BARE).cautions
     assert caution.startswith("batch= has the level 'Lab'")
 
@@ -98,3 +97,19 @@ def test_times_are_in_days_however_they_come(tmp_path):
 def test_what_is_no_axis_is_refused(given, message):
     with pytest.raises(gd.InputError, match=f"along: .*{message}"):
         read_axes("along", given, SAMPLES, BARE)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::gipca_dask.GipcaWarning")
+def test_new_samples_take_columns_from_a_mudata_and_times_alone_from_a_file(tmp_path):
+    obs = DONORS.to_frame().assign(day=np.arange(12))
+    data = mudata.MuData({"a": anndata.AnnData(np.random.default_rng(0).normal(size=(12, 5)), obs=obs)})
+    model = quick_fit(gd.sources_from(data, "gaussian"), subject="donor", along="day")
+    expected = model.transform({"a": data["a"]}, subject=DONORS, along=obs["day"])
+    np.testing.assert_allclose(
+        model.transform(data, subject="donor", along="day").predict("a"), expected.predict("a")
+    )
+    obs["day"].to_csv(tmp_path / "t.csv")
+    np.testing.assert_allclose(
+        model.transform({}, along=str(tmp_path / "t.csv")).predict("a"),
+        model.transform({}, along=obs["day"]).predict("a"),
+    )

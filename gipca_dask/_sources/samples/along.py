@@ -10,16 +10,16 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels, examples
-from gipca_dask._sources.samples.sample_columns import SampleAxes, read_axes
+from gipca_dask._sources.samples.sample_columns import SampleAxes, Sources, read_axes
 from gipca_dask._sources.tables.sample_table import read_sample_table
 
 
 def read_along(
-    given: Any, samples: pd.Index, sources: Any, storage_options: StorageOptions
+    given: Any, samples: pd.Index, sources: Sources, storage_options: StorageOptions
 ) -> SampleAxes | None:
     if given is None:
         return None
-    axes = read_axes("along", given, samples, sources, storage_options, allow_gaps=True)
+    axes = read_axes("along", given, samples, sources, storage_options)
     if (unknown := samples[np.isnan(axes.values).any(axis=1)]).size:
         caution = (
             f"along= is missing for {len(unknown):,} samples, so they have no neighbours in it: "

@@ -10,17 +10,16 @@ import pandas as pd
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.opening.opened import OpenedSource
-from gipca_dask._sources.samples.sample_columns import SampleGroups, read_groups
+from gipca_dask._sources.samples.sample_columns import SampleGroups, Sources, read_groups
 from gipca_dask._sources.source import CATEGORICAL, Source
 from gipca_dask._sources.tables.column_types import MOST_LEVELS_PER_SAMPLE
 from gipca_dask._sources.tables.labels import spelled
 
 
-def with_parts_as_batches(sources: Any, opened: Iterable[OpenedSource]) -> dict[str, Source]:
-    """The sources by name. Those `opened` in parts have these as batches, unless they say otherwise."""
-    named = as_sources(sources)
+def with_parts_as_batches(sources: Sources, opened: Iterable[OpenedSource]) -> dict[str, Source]:
+    """Those that were `opened` in parts have these as batches, unless they say otherwise."""
+    named = dict(sources)
     keys = {one.name: pd.Series(one.parts, one.samples) for one in opened if one.parts is not None}
     for name, source in named.items():
         if source.batch is False:
@@ -33,35 +32,30 @@ def with_parts_as_batches(sources: Any, opened: Iterable[OpenedSource]) -> dict[
 def read_batches(
     given: Any,
     samples: pd.Index,
-    sources: Any,
+    sources: Sources,
     positions: dict[str, np.ndarray],
     storage_options: StorageOptions,
 ) -> dict[str, SampleGroups]:
-    """By name, for the sources that have batches: their own, or else those `given` for all but categories.
+    """By name, for the sources that have batches: their own, or else those `given` for all.
 
     `positions` place each source's rows among the samples. A source with none gets those given for all.
     """
-    named = as_sources(sources) if not isinstance(sources, dict) or sources else {}
-    shared = None
-    if given is not None:
-        shared = read_groups("batch", given, samples, sources, storage_options, allow_gaps=True)
+    shared = None if given is None else read_groups("batch", given, samples, sources, storage_options)
     found = {}
     for name, rows in positions.items():
-        if name in named and (own := named[name].batch) is not None:
+        if (source := sources.get(name)) is not None and (own := source.batch) is not None:
             if isinstance(own, list | tuple | np.ndarray | pd.Categorical) and len(own) == len(rows):
                 own = pd.Series(own, samples[rows])
-            options = named[name].storage_options or storage_options
+            options = source.storage_options or storage_options
             with about(f"source {name!r}"):  # sources may have columns of one name, and differ in them
-                found[name] = read_groups(
-                    "batch", own, samples, {name: named[name]}, options, allow_gaps=True
-                )
-            if shared is not None and named[name].in_parts and _splits(shared, found[name], rows):
+                found[name] = read_groups("batch", own, samples, {name: source}, options)
+            if shared is not None and source.in_parts and _splits(shared, found[name], rows):
                 caution = (
                     f"Source {name!r} is in parts, and has batches of its own, so it does not use the finer "
                     "ones of batch=. To use those, give the source batch=False."
                 )
                 found[name] = replace(found[name], cautions=(*found[name].cautions, caution))
-        elif shared is not None and not (name in named and named[name].family == CATEGORICAL):
+        elif shared is not None:
             found[name] = shared
     return found
 

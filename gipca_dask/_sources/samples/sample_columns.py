@@ -16,12 +16,14 @@ from gipca_dask._io.locations import Place, StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels, examples, suggestion
 from gipca_dask._io.read_options import ReadOptions
 from gipca_dask._io.readers.formats import Input
-from gipca_dask._sources.opening.collections import as_sources
+from gipca_dask._sources.source import Source
 from gipca_dask._sources.tables.column_types import as_text, likely_codes, look_alike_levels, typed
 from gipca_dask._sources.tables.labels import match_labels
 from gipca_dask._sources.tables.sample_table import rows_for_samples
 
 _MOST_AXES = 3
+
+Sources = Mapping[str, Source]
 
 
 @dataclass(frozen=True)
@@ -40,39 +42,27 @@ class SampleAxes:
 
 
 def read_groups(
-    option: str,
-    given: Any,
-    samples: pd.Index,
-    sources: Any,
-    storage_options: StorageOptions = None,
-    *,
-    allow_gaps: bool = False,
+    option: str, given: Any, samples: pd.Index, sources: Sources, storage_options: StorageOptions = None
 ) -> SampleGroups:
-    """Labels, of which 1, 1.0 and "1" are one. `sources` are as `fit` takes them, and serve for their `obs`.
+    """Labels, of which 1, 1.0 and "1" are one. The `sources` serve for their `obs`.
 
     A gap is a sample that is not listed, or whose value is missing or blank.
     """
     with about(option):
-        frame, cautions = _read(option, given, samples, sources, storage_options, 1, allow_gaps)
+        frame, cautions = _read(option, given, samples, sources, storage_options, 1)
         text = as_text(frame.iloc[:, 0])
-        _check_gaps(samples, text.isna().to_numpy(), allow_gaps)
+        _check_gaps(samples, text.isna().to_numpy())
     codes, levels = pd.factorize(text, sort=True)
     cautions += [f"{option}= {doubt}" for doubt in look_alike_levels(text)]
     return SampleGroups(list(levels), codes, tuple(cautions))
 
 
 def read_axes(
-    option: str,
-    given: Any,
-    samples: pd.Index,
-    sources: Any,
-    storage_options: StorageOptions = None,
-    *,
-    allow_gaps: bool = False,
+    option: str, given: Any, samples: pd.Index, sources: Sources, storage_options: StorageOptions = None
 ) -> SampleAxes:
     """Up to three columns of numbers, dates or durations. A list of names picks several columns of `obs`."""
     with about(option):
-        frame, cautions = _read(option, given, samples, sources, storage_options, _MOST_AXES, allow_gaps)
+        frame, cautions = _read(option, given, samples, sources, storage_options, _MOST_AXES)
         columns = [typed(column, quantity=True) for _, column in frame.items()]
         for name, column in zip(frame.columns, columns, strict=True):
             if column.problem:
@@ -83,33 +73,29 @@ def read_axes(
         values = np.column_stack([column.numbers() for column in columns])
         if (infinite := samples[np.isinf(values).any(axis=1)]).size:
             raise InputError(f"it is infinite for {examples(infinite)}")
-        _check_gaps(samples, np.isnan(values).any(axis=1), allow_gaps)
+        _check_gaps(samples, np.isnan(values).any(axis=1))
     return SampleAxes(list(frame.columns), [column.kind for column in columns], values, tuple(cautions))
 
 
-def _check_gaps(samples: pd.Index, gaps: np.ndarray, allowed: bool) -> None:
-    if gaps.all() or (gaps.any() and not allowed):
-        raise InputError(
-            f"it is missing for {gaps.sum():,} of the {len(samples):,} samples: {examples(samples[gaps])}. "
-            "Fill it in, or leave those samples out"
-        )
+def _check_gaps(samples: pd.Index, gaps: np.ndarray) -> None:
+    if gaps.all():
+        raise InputError(f"it is missing for all the {len(samples):,} samples: {examples(samples)}")
 
 
 def _read(
     option: str,
     given: Any,
     samples: pd.Index,
-    sources: Any,
+    sources: Sources,
     storage_options: StorageOptions,
     most_columns: int,
-    allow_gaps: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     cautions: list[str] = []
     frame = _named_columns(given, samples, sources, storage_options)
     if frame is None:
         if isinstance(given, Mapping) and all(map(pd.api.types.is_scalar, given.values())):
             given = pd.Series(dict(given), name=option)
-        frame, cautions = rows_for_samples(given, samples, storage_options, complete=not allow_gaps)
+        frame, cautions = rows_for_samples(given, samples, storage_options, complete=False)
     if not 1 <= frame.shape[1] <= most_columns:
         raise InputError(
             f"it takes {'one column' if most_columns == 1 else f'up to {most_columns} columns'} beside the "
@@ -120,7 +106,7 @@ def _read(
 
 
 def _named_columns(
-    given: Any, samples: pd.Index, sources: Any, storage_options: StorageOptions
+    given: Any, samples: pd.Index, sources: Sources, storage_options: StorageOptions
 ) -> pd.DataFrame | None:
     """The columns of `obs` that are named; None if `given` is a path or holds the values itself."""
     names = given if isinstance(given, list | tuple) and len(given) != len(samples) else [given]
@@ -137,11 +123,11 @@ def _named_columns(
     raise InputError(f"{unknown[0]!r} is neither a column of the sources' obs nor a file. {advice}")
 
 
-def _obs_tables(sources: Any) -> Iterator[tuple[str, pd.DataFrame]]:
+def _obs_tables(sources: Sources) -> Iterator[tuple[str, pd.DataFrame]]:
     """Under the ids that the fit uses. A modality is also described by the `obs` of its MuData."""
     named = {
         f"{name!r}{f', part {key!r}' * bool(key)}": part
-        for name, whole in as_sources(sources).items()
+        for name, whole in sources.items()
         for key, part in (whole.parts() or {"": whole}).items()
     }
     for name, source in named.items():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._sources.samples.sample_columns import read_groups
+from gipca_dask._sources.samples.sample_columns import Sources, read_groups
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class Subjects:
 
 
 def read_subjects(
-    given: Any, samples: pd.Index, sources: Any, storage_options: StorageOptions
+    given: Any, samples: pd.Index, sources: Sources, storage_options: StorageOptions
 ) -> Subjects | None:
     if given is None:
         return None
-    groups = read_groups("subject", given, samples, sources, storage_options, allow_gaps=True)
+    groups = read_groups("subject", given, samples, sources, storage_options)
     unknown, cautions = groups.codes < 0, groups.cautions
     if unknown.any():
         cautions += (
