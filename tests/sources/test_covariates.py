@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import gipca_dask as gd
-from gipca_dask._model.metadata import align_metadata
+from gipca_dask._model.metadata import align_metadata, as_column
 from gipca_dask._sources.samples.covariates import code_covariates
+from gipca_dask._sources.tables.column_types import likely_codes, typed
 
 SAMPLES = pd.Index([f"s{i}" for i in range(30)], dtype=object)
 
@@ -115,3 +116,17 @@ def test_tables_take_the_reading_options_of_sources(table, tmp_path):
 def test_a_file_paired_by_position_is_said_aloud(table, tmp_path):
     table.to_csv(tmp_path / "t.csv")
     assert "by position" in code_covariates(tmp_path / "t.csv", pd.RangeIndex(30)).cautions[0]
+
+
+def test_dates_that_were_saved_as_numbers_give_the_same_slope_or_a_warning(table):
+    dates = table["collected"].rename("visit_date")
+    serial = (dates - pd.Timestamp("1899-12-30")).dt.days
+    coded = code_covariates(serial, SAMPLES)
+    np.testing.assert_allclose(coded.values, code_covariates(dates, SAMPLES).values)
+    assert not coded.cautions
+    with pytest.warns(gd.GipcaWarning, match="'visit_date' has numbers such as 43831 .* spreadsheet's dates"):
+        as_column(serial)
+    (caution,) = code_covariates(dates.dt.strftime("%Y%m%d").astype(int), SAMPLES).cautions
+    assert "'visit_date' has numbers such as 20200101 that look like dates" in caution
+    for plain in (serial.rename("income"), table["age"].rename("days_to_date"), serial.rename("reads") * 461):
+        assert not likely_codes(typed(plain))

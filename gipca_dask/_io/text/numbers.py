@@ -12,7 +12,7 @@ AS_CATEGORIES = '. Columns of words or codes can be a source of their own, with 
 MISSING = ALWAYS_MISSING | {".", "none", "missing", "?", "-nan", "\\n", "#nv"}
 _HAS_ARROW = find_spec("pyarrow") is not None
 _WORTH_IMPORTING_ARROW = 100_000  # cells
-_TRUTH = {"true": 1.0, "false": 0.0}
+TRUTH = {"true": 1.0, "false": 0.0}
 # The minus sign, the spaces that group thousands, and the full-width forms of East Asian keyboards.
 _AS_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009\uff0b\uff0c\uff0d\uff0e", "-   +,-.")
 _GROUPED = {
@@ -42,7 +42,7 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     try:
         return float(text.replace(decimal, "."))
     except ValueError:
-        return _TRUTH.get(text.lower())
+        return TRUTH.get(text.lower())
 
 
 def is_number(cell: str) -> bool:

@@ -63,7 +63,7 @@ def _with_levels(name: str, column: pd.Series) -> Entry:
 def doubts(entry: Entry, column: pd.Series) -> list[str]:
     """Warnings about groups and values that are probably not meant."""
     if "levels" not in entry:
-        return [f"Covariate {entry['name']!r} {text}" for text in likely_codes(typed(column))]
+        return [f"Covariate {entry['name']!r} {text}" for text in likely_codes(typed(column), as_slope=True)]
     name, levels = entry["name"], entry["levels"]
     cells = pd.Series(np.array(levels, dtype=object)[_level_codes(levels, column)], column.index)
     messages = [f"Covariate {name!r} {text}" for text in look_alike_levels(cells)]

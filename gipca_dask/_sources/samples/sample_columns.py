@@ -67,7 +67,7 @@ def read_axes(
         for name, column in zip(frame.columns, columns, strict=True):
             if column.problem:
                 raise InputError(f"{name!r} {column.problem}")
-            cautions += [f"{option}= {doubt}" for doubt in likely_codes(column)]
+            cautions += [f"{option}= {doubt}" for doubt in likely_codes(column, as_slope=True)]
             if column.kind in ("groups", "flag") and (cells := as_text(column.values).dropna()).size:
                 raise InputError(f"{name!r} must hold numbers or dates, and has {examples(cells.unique())}")
         values = np.column_stack([column.numbers() for column in columns])

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._io.matrices.labelled import examples
-from gipca_dask._io.text.numbers import BadCell, NumberParser, is_number
+from gipca_dask._io.text.numbers import TRUTH, BadCell, NumberParser, is_number
 from gipca_dask._sources.tables.labels import spelled
 
 MOST_NUMBERED_GROUPS = 12
 MOST_LEVELS_PER_SAMPLE = 0.75
 _CODES = (-9, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(2, 8)))
 _MOST_LEVELS_COMPARED = 20_000
-FLAGS = {"true": 1.0, "false": 0.0}
-
 _CLOCK = r"\d\d?:\d\d.*"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY_AND_MONTH = r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?"
@@ -25,6 +23,8 @@ _DATE = re.compile(
     rf"(,?[ T]{_CLOCK})?",
     re.IGNORECASE,
 )
+_DATE_IN_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_DATE_NAME = re.compile(r"(?<![a-z])(date|dob)|(date|datum)s?$|(?-i:Date)", re.IGNORECASE)
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d\d?:\d\d:\d\d(\.\d+)?|-?\d+ days?")
 _NUMBER = re.compile(r"[-+−]?(?!0\d)[\d.,][\d.,'’ ]*(e[-+]?\d+)?", re.IGNORECASE)  # 01 is a code
 
@@ -58,10 +58,31 @@ class Typed:
         return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def likely_codes(column: Typed) -> list[str]:
-    """A warning about a number such as −999 that lies far from all others. It goes on from the name."""
+def likely_codes(column: Typed, *, as_slope: bool = False) -> list[str]:
+    """Warnings about numbers that stand for dates, or for gaps as −999 does. They go on from the name.
+
+    A spreadsheet's dates count days, so `as_slope`, where the origin does not matter, they do no harm.
+    """
     values = np.unique(column.numbers()) if column.kind == "number" else np.zeros(0)
     values = values[np.isfinite(values)]
+    dated = _about_dates(values[~np.isin(values, _CODES)], "" if as_slope else str(column.values.name))
+    return [*dated, *_far_nines(values)]
+
+
+def _about_dates(values: np.ndarray, name: str) -> list[str]:
+    """`values` are distinct, and ascend."""
+    if len(values) < 2:
+        return []
+    if values[0] // 100 != values[-1] // 100 and all(_DATE_IN_DIGITS.fullmatch(f"{x:.10g}") for x in values):
+        harm = "dates without hyphens. They count as numbers, which leap at the end of each month"
+    elif _DATE_NAME.search(name) and values[0] > 7_000 and 20_000 < values[-1] < 60_000:  # 1919 to 2064
+        harm = "a spreadsheet's dates. They count as plain numbers, as a length of time would"
+    else:
+        return []
+    return [f"has numbers such as {values[0]:.10g} that look like {harm}. Write dates as 2020-12-31."]
+
+
+def _far_nines(values: np.ndarray) -> list[str]:
     nines = np.isin(values, _CODES)
     if (others := values[~nines]).size < 2:
         return []
@@ -96,8 +117,8 @@ def typed(column: pd.Series, *, quantity: bool = False) -> Typed:
     counts = text.value_counts(sort=False)
     if counts.empty:
         return Typed("groups", text)
-    if all(cell.lower() in FLAGS for cell in counts.index):
-        return Typed("flag", text.str.lower().map(FLAGS))
+    if all(cell.lower() in TRUTH for cell in counts.index):
+        return Typed("flag", text.str.lower().map(TRUTH))
     for kind, (recognise, parse) in _PARSERS.items():
         fitting = np.array([bool(recognise(cell)) for cell in counts.index])
         cells = counts.index[fitting]
