@@ -74,11 +74,8 @@ def as_asked(model: "Model", arguments: argparse.Namespace) -> "Model":
     model, names = model.rotate() if arguments.rotate else model, getattr(arguments, "select", None)
     if names and arguments.select_top is not None:
         raise InputError("Give --select or --select-top, not both.")
-    return (
-        model
-        if names is None and arguments.select_top is None
-        else model.select(names, top=arguments.select_top)
-    )
+    keeps_all = names is None and arguments.select_top is None
+    return model if keeps_all else model.select(names, top=arguments.select_top)
 
 
 def _check_combination(arguments: argparse.Namespace) -> None:

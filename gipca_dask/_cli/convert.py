@@ -7,6 +7,7 @@ from gipca_dask._cli.flags import add_json_option, add_overwrite_option, add_sto
 from gipca_dask._cli.sources import Specification, add_part, add_part_option, flagged_parts, parse_source
 from gipca_dask._cli.terminal import print_result
 from gipca_dask._errors import InputError
+from gipca_dask._secrets import without_secrets
 
 
 def add_parser(subparsers: Any) -> None:
@@ -55,4 +56,5 @@ def run(arguments: argparse.Namespace) -> None:
         f"({store['bytes'] / 1e6:,.1f} MB). Use it as:\n\n"
         f"--source NAME={store['out']},family={store['family'] or 'FAMILY'}"
     )
-    print_result(arguments, store, text + (f",offset={options['offset']}" if "offset" in options else ""))
+    offset = without_secrets(f",offset={options['offset']}") if "offset" in options else ""
+    print_result(arguments, store, text + offset)

@@ -76,9 +76,8 @@ _TYPES: dict[str, tuple[tuple[type, ...], type | None]] = {  # of the value, and
     "a table of paths": ((dict,), str),
     "a table": ((dict,), None),
 }
-_ARGUMENTS = {"model": "out"} | {
-    key: f"job_{key}" for key in ("imputed", "classified", "intervals", "weights", "draws")
-}
+_ARGUMENTS = {"model": "out", "intervals": "job_interval"}
+_ARGUMENTS |= {key: f"job_{key}" for key in ("imputed", "classified", "weights", "draws")}
 
 
 def add_job_argument(parser: argparse.ArgumentParser) -> None:
@@ -188,10 +187,7 @@ def _source(name: str, specification: Specification, folder: str) -> Specificati
         specification["path"] = [_resolved(path, folder) for path in specification["path"]]
     elif not isinstance(specification.get("path"), str):
         raise InputError(f'[sources.{name}] needs its file, as path = "...".')
-    keys = [key for key in path_keys(specification) if key != "batch"] + ["scratch"] * isinstance(
-        specification.get("scratch"), str
-    )
-    keys += ["batch"] * (isinstance(batch := specification.get("batch"), str) and is_table(batch, folder))
+    keys = path_keys(specification, folder) + ["scratch"] * isinstance(specification.get("scratch"), str)
     return specification | {key: _resolved(specification[key], folder) for key in keys}
 
 

@@ -67,7 +67,7 @@ class _Output:
     location: str
     recipe: str  # what it holds
     single_file: bool
-    write: Callable[["Model", "Client | None"], None]
+    write: Callable[["Model"], None]
 
 
 class Results:
@@ -83,7 +83,7 @@ class Results:
         return not self._outputs
 
     def add_model(self, location: str) -> None:
-        def save(model: "Model", _client: "Client | None") -> None:
+        def save(model: "Model") -> None:
             model.save(location, overwrite=self._arguments.overwrite, storage_options=self._storage)
 
         if location.lower().endswith((".csv", ".tsv", ".gz")):
@@ -95,12 +95,12 @@ class Results:
     def add_array(self, location: str, recipe: str, make: Callable[["Model"], Any]) -> None:
         from gipca_dask._model.export import is_table, write
 
-        def write_array(model: "Model", client: "Client | None") -> None:
+        def write_array(model: "Model") -> None:
             write(
                 make(model),
                 location,
                 overwrite=self._arguments.overwrite,
-                client=client,
+                client=self._client,
                 time_limit=self._countdown.remaining(),
                 storage_options=self._storage,
             )
@@ -162,23 +162,19 @@ class Results:
             self.add_array(arguments.embedding, "embedding", attrgetter("embedding"))
         if arguments.score_errors is not None:
             self.add_array(arguments.score_errors, "errors of the joint scores", _score_errors)
-        for name, location in self._by_source("--weights", arguments.weights, "job_weights", sources):
+        for name, location in self._by_source("weights", sources):
             self.add_array(location, f"weights of {name}", methodcaller("weights", name))
-        self._add_draws(self._by_source("--draws", arguments.draws, "job_draws", sources))
-        for name, location in self._by_source("--imputed", arguments.imputed, "job_imputed", sources):
+        self._add_draws(self._by_source("draws", sources))
+        for name, location in self._by_source("imputed", sources):
             self.add_array(location, f"imputation of {name}", methodcaller("impute", name))
-        for name, location in self._by_source(
-            "--classified", arguments.classified, "job_classified", sources
-        ):
+        for name, location in self._by_source("classified", sources):
             self.add_frame(location, f"classes of {name}", methodcaller("classify", name))
-        for name, location in self._by_source("--interval", arguments.interval, "job_intervals", sources):
+        for name, location in self._by_source("interval", sources):
             self.add_interval(location, name)
 
-    def _by_source(
-        self, flag: str, texts: list[str] | None, in_job: str, sources: Collection[str]
-    ) -> list[tuple[str, str]]:
-        pairs = [named(text, flag, "NAME=PATH") for text in texts or []]
-        pairs = pairs or list(getattr(self._arguments, in_job, {}).items())
+    def _by_source(self, flag: str, sources: Collection[str]) -> list[tuple[str, str]]:
+        pairs = [named(text, f"--{flag}", "NAME=PATH") for text in getattr(self._arguments, flag) or []]
+        pairs = pairs or list(getattr(self._arguments, f"job_{flag}", {}).items())
         for name, _ in pairs:
             if name not in sources:
                 raise unknown(name, sources, "one of the sources")
@@ -187,7 +183,7 @@ class Results:
     def add_report(self, location: str, recipe: str, metadata: Any, **annotations: Any) -> None:
         from gipca_dask._report import write_report
 
-        def write(model: "Model", _client: "Client | None") -> None:
+        def write(model: "Model") -> None:
             overwrite = self._arguments.overwrite
             write_report(model, location, metadata, overwrite, **annotations, storage_options=self._storage)
 
@@ -218,7 +214,7 @@ class Results:
 
         account, self._client = [], client
         for output in self._outputs:
-            write = partial(output.write, model, client)
+            write = partial(output.write, model)
             fresh = self._ledger.write_once(
                 output.location, output.recipe, model.provenance["fingerprint"], write
             )

@@ -1,11 +1,10 @@
 """The flags that give one value for each sample, such as its subject."""
 
 import argparse
-import os
 import re
 from typing import Any
 
-from gipca_dask._cli.sources import sample_table, table_paths
+from gipca_dask._cli.sources import is_file, sample_table, table_paths
 
 _HELP = {
     "subject": "whose sample each one is, where patients or donors gave several",
@@ -38,11 +37,7 @@ def sample_paths(arguments: argparse.Namespace) -> list[str]:
 
 
 def is_table(text: str, folder: str = "") -> bool:
-    return (
-        bool(_OPTIONS.search(text))
-        or "://" in text
-        or os.path.isfile(os.path.join(folder, os.path.expanduser(text)))
-    )
+    return bool(_OPTIONS.search(text)) or is_file(text, folder)
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, str]:

@@ -137,7 +137,12 @@ def specifications(arguments: argparse.Namespace, split: Splitter | None = None)
     return found
 
 
-def path_keys(specification: Specification) -> list[str]:
+def is_file(text: str, folder: str = "") -> bool:
+    """For text that may also name a column of obs."""
+    return "://" in text or os.path.isfile(os.path.join(folder, os.path.expanduser(text)))
+
+
+def path_keys(specification: Specification, folder: str = "") -> list[str]:
     """The keys whose values name input files."""
     keys = ("path", "trials", "offset", "id_map", "keep_features", "batch")
     texts = {key: specification[key] for key in keys if isinstance(specification.get(key), str)}
@@ -146,7 +151,7 @@ def path_keys(specification: Specification) -> list[str]:
         for key, text in texts.items()
         if (key, text) != ("offset", "library_size")
         and not (key == "keep_features" and "|" in text)
-        and not (key == "batch" and "://" not in text and not os.path.isfile(text))  # a column of obs
+        and (key != "batch" or is_file(text, folder))
     ]
 
 

@@ -20,9 +20,9 @@ from gipca_dask._io.transport import causes, http_status
 from gipca_dask._io.urls import Url
 from gipca_dask._secrets import StorageOptions, without_secrets
 
-_METADATA = ("zarr.json", ".zgroup", ".zarray")
+ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
 # What readers look for in a store, in case it is there. The last marks an unfinished VCF-Zarr.
-_OPTIONAL_KEYS = (*_METADATA, ".zattrs", ".zmetadata", "wip")
+_OPTIONAL_KEYS = (*ZARR_METADATA, ".zattrs", ".zmetadata", "wip")
 # AnnData keeps such a mask beside labels, and Zarr leaves its chunks out unless a label is missing.
 _ANNOTATION_MASK = re.compile(r"(^|/)(obs|var)/[^/]+/(categories/)?mask/")
 _REQUESTS_AT_ONCE = 32
@@ -68,9 +68,9 @@ class WebFiles(RemoteFiles):
             pass
         except ForbiddenError as error:
             refusal = error
-        if found and (found.get("mimetype") != "text/html" or path.endswith(_METADATA)):
+        if found and (found.get("mimetype") != "text/html" or path.endswith(ZARR_METADATA)):
             return "file"
-        if not path.endswith(_METADATA):
+        if not path.endswith(ZARR_METADATA):
             listed = found and Url.of(found.get("url", "")).path.endswith("/")
             if listed or self._is_store(path):
                 return "directory"
@@ -80,7 +80,7 @@ class WebFiles(RemoteFiles):
         return "file" if found else None
 
     def _is_store(self, folder: str) -> bool:
-        for name in _METADATA if Url.of(folder).host else ():
+        for name in ZARR_METADATA if Url.of(folder).host else ():
             with suppress(FileNotFoundError, ForbiddenError):
                 return bool(self.info(f"{folder}/{name}"))
         return False
@@ -101,7 +101,7 @@ class WebStore(LiteralStore):
             raise
 
     async def _is_readable(self) -> bool:
-        for name in _METADATA:
+        for name in ZARR_METADATA:
             with suppress(FileNotFoundError, ForbiddenError):
                 return bool(await self.fs._info(f"{self.path}/{name}"))
         return False

@@ -11,7 +11,7 @@ from gipca_dask._io.locations import Location, StorageOptions, shown
 from gipca_dask._io.matrices.labelled import examples, suggestion
 from gipca_dask._io.read_options import ReadOptions, count, flag, names, parsed
 from gipca_dask._io.readers.bismark import is_coverage_file
-from gipca_dask._io.readers.formats import is_file_list, is_location
+from gipca_dask._io.readers.formats import Input, is_file_list, is_location
 from gipca_dask._sources.tables.labels import spelled
 from gipca_dask._sources.tables.renaming import RENAMING_OPTIONS, Renaming
 
@@ -260,6 +260,9 @@ class Source:
             keywords["data"] = {key: {"path": one.pop("data"), **one} for key, one in recipes.items()}
             on_disk = len(recipes) == len(self.data)
         return keywords if on_disk and all(isinstance(value, str | float) for value in held) else None
+
+    def _input(self) -> Input:
+        return Input.of(self.data, self.options.format, self.storage_options)
 
     def _printable(self) -> dict[str, Any]:
         keywords = self.keywords()

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from input_checks import as_read, assert_holds, assert_read, opened
 
-from gipca_dask import GipcaWarning, InputError, sources_from
+from gipca_dask import GipcaWarning, InputError, SampleTable, sources_from
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._sources.tables.sample_table import read_sample_table
 
@@ -143,7 +143,11 @@ def test_rows_are_dropped_by_name(saved):
         as_read(path)
     assert "truncated" not in str(refusal.value)
     assert_read(as_read(path, drop_rows="blank|Measured twice"), CLEAN)
-    assert list(read_sample_table(path, drop_rows="blank|Measured twice").index) == ["a", "b", "c"]
+    assert list(read_sample_table(SampleTable(path, drop_rows="blank|Measured twice")).index) == [
+        "a",
+        "b",
+        "c",
+    ]
     with pytest.raises(InputError, match="no row 'blanc'. Did you mean 'blank'"):
         as_read(path, drop_rows="blanc|Measured twice")
 

@@ -8,7 +8,7 @@ import zarr
 from input_checks import assert_holds, count_table, opened, values_of
 from scipy import sparse, stats
 
-from gipca_dask import InputError, Source
+from gipca_dask import InputError, SampleTable, Source
 from gipca_dask._io.locations import shown
 from gipca_dask._sources.opening.open_source import open_source, open_sources
 from gipca_dask._sources.samples.alignment import align_samples
@@ -261,8 +261,8 @@ def test_a_table_of_samples_in_other_forms(tmp_path):
     for form in [table, dict(table.items()), table.to_xarray(), data, *tmp_path.iterdir()]:
         assert read_sample_table(form).to_dict() == table.to_dict()
     assert read_sample_table(np.ones((3, 2))).index.equals(pd.RangeIndex(3))
-    assert list(read_sample_table(table, columns=["age"])) == ["age"]
+    assert list(read_sample_table(SampleTable(table, columns=["age"]))) == ["age"]
     with pytest.raises(InputError, match="Did you mean 'sex'"):
-        read_sample_table(table, columns=["Sex"])
+        read_sample_table(SampleTable(table, columns=["Sex"]))
     with pytest.raises(InputError, match="repeated: 'b', 'a'"):
         read_sample_table(pd.concat([table, table]))

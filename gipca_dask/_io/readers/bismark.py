@@ -131,9 +131,8 @@ def _sites(calls: _Calls, chromosomes: dict[str, int]) -> Iterator[tuple[np.ndar
             codes[names.codes] << _POSITION_BITS | block["start"].to_numpy() + 1 - calls.kind.first_position
         )
         yes, total = block["yes"].to_numpy(), (block["yes"] + block["no"]).to_numpy()
-        covered = (
-            total > 0 if calls.kind.columns == _REPORT else slice(None)
-        )  # a report lists the whole genome
+        # A report lists the whole genome.
+        covered = total > 0 if calls.kind.columns == _REPORT else slice(None)
         yield sites[covered], yes[covered], total[covered]
 
 

@@ -286,11 +286,7 @@ class Input:
             return cls(place, FILE_FORMATS[_place_format(place)])
 
     def _guard(self) -> AbstractContextManager[None]:
-        place = (
-            self.data[0]
-            if self.format is FILE_FORMATS["bismark"] and isinstance(self.data, list)
-            else self.data
-        )
+        place = self.data[0] if isinstance(self.data, list) and self.data else self.data
         return reading(place, self.format.title) if isinstance(place, Place) else nullcontext()
 
     def _check(self, options: ReadOptions) -> None:
@@ -329,6 +325,21 @@ class Input:
         """The options that pick each source out of a file or object that holds several."""
         with self._guard():
             return self.format.parts(self.data) if self.format.parts else {}
+
+    def other_layers(self, options: ReadOptions) -> tuple[str, ...]:
+        with self._guard():
+            return scverse.other_layers(self.data, options) if self._has_layers(options) else ()
+
+    def feature_table(self, options: ReadOptions) -> pd.DataFrame:
+        if not self._has_layers(options):
+            raise InputError(
+                f"it names a column of an AnnData's var, and does not apply to {self.format.title}"
+            )
+        with self._guard():
+            return scverse.read_var(self.data, options)
+
+    def _has_layers(self, options: ReadOptions) -> bool:
+        return "obsm" in self.format.options and options.obsm is None
 
     def sample_table(self, options: ReadOptions) -> pd.DataFrame:
         if self.format.sample_table is None:

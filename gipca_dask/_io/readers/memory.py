@@ -12,13 +12,8 @@ from gipca_dask._errors import InputError
 from gipca_dask._io.locations import Place
 from gipca_dask._io.matrices.arrays import ChunkedMatrix, matrix_shape, plain, plain_dtype, portable
 from gipca_dask._io.matrices.labelled import Labelled, as_labels, examples
-from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
+from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix, Values, canonical
 from gipca_dask._io.text.numbers import AS_CATEGORIES, to_number
-
-
-def library_of(data: object) -> set[str]:
-    """The packages that define the object's class and its bases, found without importing them."""
-    return {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
 
 
 def as_matrix(data: Any) -> Matrix:
@@ -30,7 +25,7 @@ def as_matrix(data: Any) -> Matrix:
         return ArrayMatrix(_as_csr(data))
     if isinstance(data, pd.DataFrame):
         return read_frame(data).values
-    if "h5py" in library_of(data) and hasattr(data, "shape"):
+    if hasattr(data, "shape") and any(kind.__module__.startswith("h5py") for kind in type(data).__mro__):
         place = Place.of(data.file.filename)
         return ChunkedMatrix(portable(data, place), place)
     if isinstance(data, zarr.Array):
@@ -56,12 +51,10 @@ def as_matrix(data: Any) -> Matrix:
     )
 
 
-def _as_csr(matrix: Any) -> sparse.csr_array:
-    rows = sparse.csr_array(matrix.reshape(matrix_shape(matrix.shape)), dtype=plain_dtype(matrix.dtype))
-    if not rows.has_canonical_format:
-        rows = rows.copy()  # the caller's arrays stay as they are
-        rows.sum_duplicates()
-    return rows
+def _as_csr(matrix: Any) -> Values:
+    return canonical(
+        sparse.csr_array(matrix.reshape(matrix_shape(matrix.shape)), dtype=plain_dtype(matrix.dtype))
+    )
 
 
 def read_frame(data: pd.DataFrame | pd.Series) -> Labelled:
@@ -71,7 +64,7 @@ def read_frame(data: pd.DataFrame | pd.Series) -> Labelled:
     return Labelled(ArrayMatrix(frame_values(frame)), as_labels(frame.index), as_labels(frame.columns))
 
 
-def frame_values(frame: pd.DataFrame, advice: str = "") -> np.ndarray | sparse.csr_array:
+def frame_values(frame: pd.DataFrame, advice: str = "") -> Values:
     dtypes = set(frame.dtypes)
     if dtypes and all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
         return _as_csr(frame.sparse.to_coo())

@@ -52,7 +52,7 @@ def _samples(file: Place, options: ReadOptions) -> pd.Index:
     """Of a .fam, or of a .psam, whose header may leave out the families."""
     with open_lines(file) as lines:
         rows = [line.text.split() for line in lines if line.text.strip() and not line.text.startswith("##")]
-    candidates = rows if options.rules > 2 else rows[:1]  # a comment used to hide the header
+    candidates = rows if options.rules > 2 else rows[:1]  # earlier rules knew only a header in line 1
     header = next((row for row in candidates if row[0] in ("#FID", "#IID")), ["#FID", "IID"])
     rows = [row for row in rows if not row[0].startswith("#")]
     person = int(header[0] == "#FID")

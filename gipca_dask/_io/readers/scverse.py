@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pandas as pd
@@ -37,21 +37,13 @@ def _part(options: ReadOptions, layers: Any, obsm: Any, has_raw: bool, has_x: bo
     return paths[choose(options.layer or "X", paths, "layer", holder)]
 
 
-def _no_modality(options: ReadOptions, holder: object) -> None:
-    if options.modality is not None:
-        raise InputError(f"{holder} is not a MuData, so modality= does not apply")
-
-
 def _in_memory(entry: Any) -> Any:
     """A table that anndata's read_lazy left in its file, as a DataFrame. Matrices stay where they are."""
     return entry.to_memory() if type(entry).__name__ == "Dataset2D" else entry
 
 
 def read_object(data: Any, options: ReadOptions) -> Labelled:
-    if is_mudata(data):
-        data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
-    else:
-        _no_modality(options, "the AnnData")
+    data = _modality(data, options)
     has_x = data.isbacked or data.X is not None
     path = _part(options, data.layers, data.obsm, data.raw is not None, has_x, "the AnnData")
     group, _, name = path.partition("/")
@@ -77,13 +69,14 @@ def object_parts(data: Any) -> Parts:
 
 
 @contextmanager
-def _open(place: Place) -> Iterator[Any]:
-    import_extra("anndata", "anndata", f"Reading {place}")
-    if place.is_file():
-        with open_hdf5(place) as file:
-            yield file
-    else:
-        yield open_zarr(place)
+def _open(data: Any) -> Iterator[Any]:
+    """The root of a file. An object stands for itself."""
+    if not isinstance(data, Place):
+        yield data
+        return
+    import_extra("anndata", "anndata", f"Reading {data}")
+    with open_hdf5(data) if data.is_file() else nullcontext(open_zarr(data)) as root:
+        yield root
 
 
 def _element(node: Any) -> Any:
@@ -115,11 +108,18 @@ def _modalities(root: Any) -> list[str]:
     return order if set(order) == set(root["mod"]) else sorted(root["mod"])
 
 
-def _modality(root: Any, options: ReadOptions, place: Place) -> Any:
-    if "mod" not in root:
-        _no_modality(options, place)
-        return root
-    return root["mod"][choose(options.modality, _modalities(root), "modality", place)]
+def _modality(root: Any, options: ReadOptions, place: object = None) -> Any:
+    """The AnnData that the options name, in an object or in the open file at `place`."""
+    in_file = isinstance(place, Place)
+    if in_file and "mod" in root:
+        return root["mod"][choose(options.modality, _modalities(root), "modality", place)]
+    if is_mudata(root):
+        return root.mod[choose(options.modality, root.mod, "modality", "the MuData")]
+    if options.modality is not None:
+        raise InputError(
+            f"{place if in_file else 'the AnnData'} is not a MuData, so modality= does not apply"
+        )
+    return root
 
 
 def read_file(place: Place, options: ReadOptions) -> Labelled:
@@ -148,11 +148,30 @@ def file_parts(place: Place) -> Parts:
 
 def read_obs(data: Any, options: ReadOptions) -> pd.DataFrame:
     """The `obs` table of an object or a file: a MuData's own, unless a modality is named."""
-    if not isinstance(data, Place):
-        if options.modality is not None and is_mudata(data):
-            data = data.mod[choose(options.modality, data.mod, "modality", "the MuData")]
-        return _in_memory(data.obs)
     with _open(data) as root:
-        table = (root if options.modality is None else _modality(root, options, data))["obs"]
-        obs = _element(table)
-        return obs if isinstance(obs, pd.DataFrame) else pd.DataFrame(obs).iloc[:, 1:].set_axis(_index(table))
+        return _table(root if options.modality is None else _modality(root, options, data), "obs")
+
+
+def read_var(data: Any, options: ReadOptions) -> pd.DataFrame:
+    with _open(data) as root:
+        return _table(_modality(root, options, data), "var")
+
+
+def _table(holder: Any, name: str) -> pd.DataFrame:
+    if hasattr(holder, "obs_names"):
+        return _in_memory(getattr(holder, name))
+    table = _element(holder[name])
+    if isinstance(table, pd.DataFrame):
+        return table
+    return pd.DataFrame(table).iloc[:, 1:].set_axis(_index(holder[name]))
+
+
+def other_layers(data: Any, options: ReadOptions) -> tuple[str, ...]:
+    """Those beside the one that is read."""
+    with _open(data) as root:
+        one = _modality(root, options, data)
+        if isinstance(data, Place):
+            layers, has_raw = list(one.get("layers", ())), "raw/X" in one
+        else:
+            layers, has_raw = list(one.layers), one.raw is not None
+    return tuple(name for name in [*layers, *["raw"] * has_raw] if name not in (None, options.layer))

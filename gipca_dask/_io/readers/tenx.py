@@ -75,8 +75,8 @@ def _choose_features(
 
 def read_folder(place: Place, options: ReadOptions, folder: str | None) -> Labelled:
     matrix, verbatim = _matrix_file(place), not options.recognises_layouts
-    files = cell_ranger_files(matrix) if verbatim else label_files(matrix)
     by_cell_ranger = cell_ranger_files(matrix)
+    files = by_cell_ranger if verbatim else label_files(matrix)
     needs_labels = bool(by_cell_ranger) or matrix != place
     if len(files) < 2 and needs_labels:
         raise InputError(

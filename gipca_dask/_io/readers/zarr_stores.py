@@ -19,12 +19,11 @@ from gipca_dask._io.readers.xarrays import Parts, parts_with, pick, with_dims, w
 from gipca_dask._io.stores.outputs import is_unfinished
 from gipca_dask._io.stores.source_store import MARKER, check_marker, read_source_store
 from gipca_dask._io.stores.target import Target
-
-_METADATA = ("zarr.json", ".zgroup", ".zarray")
+from gipca_dask._io.web_stores import ZARR_METADATA
 
 
 def is_zarr(place: Place) -> bool:
-    return any((place / name).exists() for name in _METADATA)
+    return any((place / name).exists() for name in ZARR_METADATA)
 
 
 def refuse_unfinished(place: Place) -> None:

@@ -72,10 +72,8 @@ def read_long(layout: Layout, body: Iterator[Line], options: ReadOptions, folder
     sample, feature = (columns.named(name)[0] for name in columns.layout.long[:2])
     view = columns.named(columns.layout.views)[:1]
     value = _value_column(columns, columns.layout.long[2], [sample, feature, *view], options)
-    parser, wanted = (
-        NumberParser(options.decimal, layout.delimiter, options.missing),
-        RowFilter(columns.layout, options),
-    )
+    parser = NumberParser(options.decimal, layout.delimiter, options.missing)
+    wanted = RowFilter(columns.layout, options)
     samples: dict[str, int] = {}
     features: dict[str, int] = {}
     views: dict[str, None] = {}
@@ -96,10 +94,9 @@ def read_long(layout: Layout, body: Iterator[Line], options: ReadOptions, folder
                 entries[field] = [
                     labels.setdefault(clean_id(cells[column]), len(labels)) for _, cells in block
                 ]
+            texts = [cells[value].replace("\t", " ") for _, cells in block]
             try:
-                entries["value"] = parser.parse([cells[value].replace("\t", " ") for _, cells in block], 1)[
-                    :, 0
-                ]
+                entries["value"] = parser.parse(texts, 1)[:, 0]
             except BadCell as error:
                 raise InputError(f"{where}, line {block[error.row][0]}: {error}{error.advice}") from None
             file.write(entries.tobytes())

@@ -10,12 +10,10 @@ from gipca_dask._errors import GipcaWarning
 from gipca_dask._io import limits
 from gipca_dask._io.matrices.labelled import Labelled, phrases
 from gipca_dask._io.matrices.matrix import Matrix, dense
-from gipca_dask._io.matrices.nesting import hierarchies, summed_groups
+from gipca_dask._io.matrices.nesting import ROUNDING, hierarchies, summed_groups
 from gipca_dask._io.matrices.views import spans, transposed, with_columns
 from gipca_dask._io.text.known_layouts import TOTALS, matcher
 
-# Of the sum of the absolute values: room for the rounding of what a spreadsheet shows.
-_ROUNDING = 0.005
 _MOST_CHECKED = 20
 _SKETCHES = 8
 
@@ -35,7 +33,7 @@ def _summarises(stated: np.ndarray, sums: np.ndarray) -> bool:
     total, size, count = sums
     if ((stated == stated) & (count > 1)).sum() < 2:  # one agreement may be chance
         return False
-    return any(not (np.abs(stated * scale - total) > _ROUNDING * size).any() for scale in (1.0, count))
+    return any(not (np.abs(stated * scale - total) > ROUNDING * size).any() for scale in (1.0, count))
 
 
 def _proven(matrix: Matrix, rows: list[int], columns: list[int]) -> tuple[list[int], list[int]]:

@@ -99,6 +99,5 @@ def _whole_numbers(text: str, delimiter: str) -> list[int]:
 
 def olink(lines: Iterator[Line], options: ReadOptions, where: object) -> Table:
     """Of the four rows that name the proteins, Assay is the header."""
-    return dropwhile(lambda line: not re.match(r"\W*Assay\b", line.text), lines), replace(
-        options, header=True
-    )
+    below = dropwhile(lambda line: not re.match(r"\W*Assay\b", line.text), lines)
+    return below, replace(options, header=True)

@@ -92,8 +92,7 @@ def _suggestions(sources: dict[str, Source]) -> dict[str, Any]:
 
 
 def _likely_family(source: Source) -> str:
-    given = Input.of(source.data, source.options.format, source.storage_options)
-    return likely_family(given.read(source.options, None).values)[1] or "gaussian"
+    return likely_family(source._input().read(source.options, None).values)[1] or "gaussian"
 
 
 def is_collection(data: Any) -> bool:

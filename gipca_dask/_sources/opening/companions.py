@@ -42,9 +42,8 @@ def read_companion(
         raise InputError(f"expected one value for each sample, and {value.dims[0]!r} runs over the features")
     companion = stager.read(given, source.options.only(shared))
     if source.options.features_in_rows and companion.values.shape[0] == 1 < data.values.shape[0]:
-        companion = (
-            companion.transposed()
-        )  # one value for each sample is a column, whatever the data's layout
+        # One value for each sample is a column, whatever the data's layout.
+        companion = companion.transposed()
     if is_location(value) and data.samples is not None and _lacks_labels(companion.samples, data.samples):
         cautions.append(f"is paired by position with its {role}, whose file has no sample ids.")
     return line_up(companion, data, stager)

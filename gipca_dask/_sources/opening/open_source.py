@@ -14,7 +14,6 @@ from gipca_dask._io.read_options import RULES
 from gipca_dask._io.readers.formats import Input, is_location
 from gipca_dask._io.stores.scratch import Scratch
 from gipca_dask._kernels.censored import Censored
-from gipca_dask._sources.opening.annotated import other_layers
 from gipca_dask._sources.opening.categorical import open_categorical
 from gipca_dask._sources.opening.collections import as_sources
 from gipca_dask._sources.opening.companions import (
@@ -70,7 +69,7 @@ def assemble(name: str, source: Source, stager: Stager, client: "Client | None" 
         return open_categorical(name, source)
     if source.in_parts:
         return _assemble_parts(name, source, stager, client)
-    given = Input.of(source.data, source.options.format, source.storage_options)
+    given = source._input()
     if source.family is not None:
         _check_family_options(source, source.family)  # before a long conversion
     data = stager.read(given, source.options)
@@ -143,7 +142,7 @@ def _reading(given: Input, source: Source, data: Labelled, cautions: list[str]) 
         options={name: value for name, value in source.keywords().items() if name in _REMEMBERED},
         left_out=data.left_out,
         cautions=tuple(cautions),
-        other_layers=other_layers(given, source.options),
+        other_layers=given.other_layers(source.options),
         from_file=is_location(source.data),
         may_be_turned=is_table and source.options.features_in_rows is None,
     )

@@ -8,8 +8,7 @@ import pandas as pd
 
 from gipca_dask._errors import InputError, about
 from gipca_dask._io.matrices.labelled import as_labels, choose, examples, text_labels
-from gipca_dask._io.readers.formats import Input, is_location
-from gipca_dask._sources.opening.annotated import feature_table
+from gipca_dask._io.readers.formats import is_location
 from gipca_dask._sources.opening.opened import UNKNOWN, OpenedSource, take_features
 from gipca_dask._sources.opening.staging import Stager
 from gipca_dask._sources.source import Source
@@ -47,7 +46,7 @@ def keep_marked(opened: OpenedSource, positions: np.ndarray, stager: Stager) -> 
 
 @about("keep_var")
 def marked_features(opened: OpenedSource, source: Source) -> np.ndarray:
-    var = feature_table(Input.of(source.data, source.options.format, source.storage_options), source.options)
+    var = source._input().feature_table(source.options)
     column = var[choose(source.keep_var, var.columns, "column", "var")]
     marks = column.astype(object).map(lambda mark: _MARKS.get(str(mark).lower()), na_action="ignore")
     if (wrong := column[marks.isna() & column.notna()]).size:

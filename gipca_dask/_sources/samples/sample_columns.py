@@ -15,7 +15,6 @@ from gipca_dask._errors import InputError, about
 from gipca_dask._io.locations import Place, StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels, examples, suggestion
 from gipca_dask._io.read_options import ReadOptions
-from gipca_dask._io.readers.formats import Input
 from gipca_dask._sources.source import Source
 from gipca_dask._sources.tables.column_types import as_text, likely_codes, look_alike_levels, typed
 from gipca_dask._sources.tables.labels import match_labels
@@ -131,7 +130,7 @@ def _obs_tables(sources: Sources) -> Iterator[tuple[str, pd.DataFrame]]:
         for key, part in (whole.parts() or {"": whole}).items()
     }
     for name, source in named.items():
-        given = Input.of(source.data, source.options.format, source.storage_options)
+        given = source._input()
         if "obsm" not in given.format.options:
             continue
         modality = source.options.modality or next(iter(given.parts()), None)

@@ -75,14 +75,12 @@ def read_sample_table(
     samples: pd.Index | None = None,
     storage_options: StorageOptions = None,
     rules: int = RULES,
-    **options: Any,
 ) -> pd.DataFrame:
     """The table, indexed by unique sample ids; by a RangeIndex if its rows have no labels.
 
-    The ids are in whichever column names the `samples`. `options` are those of `SampleTable`, for bare data.
-    `rules` is the version of the rules of reading.
+    The ids are in whichever column names the `samples`. `rules` is the version of the rules of reading.
     """
-    given = table if isinstance(table, SampleTable) else SampleTable(table, **options)
+    given = table if isinstance(table, SampleTable) else SampleTable(table)
     storage_options = given.storage_options or storage_options
     reading = given.options
     if rules < reading.rules:
