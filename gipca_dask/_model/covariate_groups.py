@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gipca_dask._model.layout import Nodes
-from gipca_dask._model.stored_batches import path
+from gipca_dask._model.layout import Nodes, node_path
 from gipca_dask._solver.covariate_groups import level_weights, mixing_of_levels, with_average_levels
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.problem import Problem
@@ -24,7 +23,7 @@ def with_unseen_levels_averaged(nodes: Nodes, study: Study, problem: Problem) ->
             ):
                 continue
             options = columns, np.array(entry["centres"]), level_weights(problem, k, levels)
-            source = nodes[where := path(nodes, name, "sources")]
+            source = nodes[where := node_path(nodes, "sources", name)]
             fixed = np.column_stack([source["mean"].values, source["covariate_effects"].values])
             fixed = with_average_levels(fixed, *options)
             nodes[where] = source.assign(
@@ -32,7 +31,7 @@ def with_unseen_levels_averaged(nodes: Nodes, study: Study, problem: Problem) ->
                 covariate_effects=source["covariate_effects"].copy(data=fixed[:, 1:]),
             )
             for group, key in (("imputation", "null"), ("imputation", "coefficients"), ("batches", "means")):
-                if (node := nodes.get(where := path(nodes, name, group))) is not None:
+                if (node := nodes.get(where := node_path(nodes, group, name))) is not None:
                     moved = node[key].copy(data=with_average_levels(node[key].values, *options))
                     nodes[where] = node.assign({key: moved})
     return nodes

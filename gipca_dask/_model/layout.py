@@ -14,11 +14,12 @@ from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._model import stored_imputation as stored
 from gipca_dask._model.detection_limits import limit_variables
 from gipca_dask._model.neighbourhood import design_node, neighbours_node
-from gipca_dask._model.reading import with_reading
+from gipca_dask._model.reading import reading_of
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.embedding import embed
 from gipca_dask._solver.estimate import Estimate
-from gipca_dask._solver.factors import Factors, Ranks
+from gipca_dask._solver.factors import Ranks
+from gipca_dask._solver.imputation.calibration import Calibration
 from gipca_dask._solver.imputation.completion import Completed, Predictor
 from gipca_dask._solver.likelihood import quality
 from gipca_dask._solver.problem import Problem
@@ -26,6 +27,7 @@ from gipca_dask._solver.ranks.space import Selection
 from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
+Variables = dict[str, Any]  # by name: the dimensions and the values
 
 
 def node_names(names: list[str]) -> dict[str, str]:
@@ -41,21 +43,32 @@ def node_names(names: list[str]) -> dict[str, str]:
     }
 
 
+def node_path(nodes: Nodes, group: str, name: str) -> str:
+    """That of a source's node in a group, such as "sources" or "imputation"."""
+    return f"/{group}/{node_names(nodes['/'].attrs['sources'])[name]}"
+
+
 def build(study: Study, problem: Problem, found: Estimate, selection: Selection | None) -> Nodes:
-    """Everything but the labels of the samples and features."""
-    factors, history, log_likelihood = found.fitted.factors, found.fitted.history, found.log_likelihood
-    maps = {"embedding": (("any_axis", "dimension"), found.embedding_axes)} | stored.covariance_variables(
-        found
-    )
+    """Everything but the labels of the samples and features. It takes the scores over, with no copy.
+
+    Each node is made in one step, since every `assign` goes through all of a node's variables again.
+    """
+    factors, history, completed = found.fitted.factors, found.fitted.history, found.relation.completed
+    maps = {"embedding": (("any_axis", "dimension"), found.embedding_axes)}
     if found.fitted.mapping is not None:
         maps["scores"] = (("fixed_and_any_axis", "score"), found.fitted.mapping)
+    root = _root_samples(study, factors.scores[:, : factors.ranks.joint])
+    root |= _embedding(completed, found.embedding_axes, factors.scores.dtype)
+    if found.firm is not None:
+        root["firm"] = ("component", found.firm)
     nodes = {
         "/": xr.Dataset(
-            coords={"component": _numbers(factors.ranks.joint)},
-            attrs={
+            root,
+            {"component": _numbers(factors.ranks.joint)},
+            {
                 "sources": study.names,
-                "log_likelihood": log_likelihood,
-                "bic": quality.bic(problem, factors.ranks, log_likelihood),
+                "log_likelihood": found.log_likelihood,
+                "bic": quality.bic(problem, factors.ranks, found.log_likelihood),
                 "converged": found.fitted.converged,
                 "covariate_coding": study.covariates.coding,
             },
@@ -64,148 +77,168 @@ def build(study: Study, problem: Problem, found: Estimate, selection: Selection 
             {name: ("sweep", history[name].copy()) for name in ("log_likelihood", "objective", "settled")},
             {"sweep": _numbers(len(history))},
         ),
-        "/maps": xr.Dataset(maps),
+        "/maps": xr.Dataset(maps | stored.covariance_variables(found)),
     }
     if selection and selection.path:  # data with no room for a component leave nothing to test
         nodes["/rank_path"] = path_node(selection)
+    if found.relation.neighbours:
+        nodes["/neighbours"] = design_node(study)
     for k, node in enumerate(node_names(study.names).values()):
-        source, profile = _source_node(study, factors, found.explained[k], k), problem.profiles[k]
-        nodes[f"/sources/{node}"] = source.assign(
-            limit_variables(profile.family) | {"sharing": ("component", found.sharing[k])}
-        )
+        source = nodes[f"/sources/{node}"] = _source_node(study, problem, found, k)
         nodes[f"/imputation/{node}"] = xr.Dataset(
             {
-                "null": (("feature", "fixed"), profile.null),
-                "null_dispersion": ("feature", profile.null_dispersion),
+                "null": (("feature", "fixed"), problem.profiles[k].null),
+                "null_dispersion": ("feature", problem.profiles[k].null_dispersion),
             }
             | stored.imputation_variables(found, k)
+            | _predictions(completed, k, found.calibrations[k])
         )
-        nodes[f"/uncertainty/{node}"] = xr.Dataset(stored.uncertainty_variables(found, k))
-        nodes = with_depths(nodes, problem.data, k, found.evidence[k].depths, found.evidence[k].noise)
+        nodes[f"/uncertainty/{node}"] = _uncertainty_node(nodes["/"], source, found, k)
         if found.relation.neighbours:
-            nodes["/neighbours"] = design_node(study)
             nodes[f"/neighbours/{node}"] = neighbours_node(found.relation.neighbours[k])
-    if found.firm is not None:
-        nodes["/"] = nodes["/"].assign(firm=("component", found.firm))
-    nodes = with_scores(nodes, study, problem.data, factors.scores)
-    for node in node_names(study.names).values():  # kept, since new samples take the place of these
-        source, path = nodes[f"/sources/{node}"], f"/uncertainty/{node}"
-        nodes[path] = nodes[path].assign(deviations=("factor", score_deviations(nodes["/"], source)))
-        for name, values in [*source.items(), *nodes["/"].items()]:
-            if name in ("depth", "noise", "subject"):
-                nodes[path][name] = ("donor", values.values[nodes[path]["places"].values])
-        nodes[path].attrs.update(samples=int(source["observed"].sum()), donors_are_here=True)
-    return with_own_scores(nodes, found.relation.completed)
+    return nodes
 
 
-def _source_node(study: Study, factors: Factors, explained: np.ndarray, k: int) -> xr.Dataset:
-    source, joint, loadings = study.sources[k], factors.ranks.joint, factors.loadings(k)
-    variables = {
+def _source_node(study: Study, problem: Problem, found: Estimate, k: int) -> xr.Dataset:
+    source, factors, explained = study.sources[k], found.fitted.factors, found.explained[k]
+    joint, loadings = factors.ranks.joint, factors.loadings(k)
+    variables, attrs = _source_samples(study, problem.data, k, factors.scores[:, factors.ranks.own(k)])
+    variables |= {
         "mean": ("feature", factors.coefficients[k][:, 0]),
         "joint_loadings": (("feature", "component"), loadings[:, :joint]),
         "individual_loadings": (("feature", "individual_component"), loadings[:, joint:]),
         "joint_explained": ("component", explained[:joint]),
         "individual_explained": ("individual_component", explained[joint:]),
+        "sharing": ("component", found.sharing[k]),
     }
     if factors.fixed > 1:
-        variables["covariate_effects"] = (
-            ("feature", "covariate"),
-            factors.coefficients[k][:, 1 : factors.fixed],
-        )
+        effects = factors.coefficients[k][:, 1 : factors.fixed]
+        variables["covariate_effects"] = (("feature", "covariate"), effects)
     if source.family in ("gaussian", "negative_binomial"):
         variables["dispersion"] = ("feature", factors.dispersions[k])
+    variables |= limit_variables(problem.profiles[k].family)
+    variables |= depth_variables(problem.data, k, found.evidence[k].depths, found.evidence[k].noise)
     coords = {"individual_component": _numbers(factors.ranks.individual[k])}
-    return xr.Dataset(variables, coords, {"name": source.name, "family": source.family})
+    return xr.Dataset(variables, coords, {"name": source.name, "family": source.family} | attrs)
+
+
+def _uncertainty_node(root: xr.Dataset, source: xr.Dataset, found: Estimate, k: int) -> xr.Dataset:
+    """It keeps what is needed of the fitted samples, since new ones may take their place."""
+    variables, places = stored.uncertainty_variables(found, k), found.evidence[k].donors.places
+    for node, name in ((source, "depth"), (source, "noise"), (root, "subject")):
+        if name in node:
+            variables[name] = ("donor", node[name].values[places])
+    variables["deviations"] = ("factor", score_deviations(root, source))
+    attrs = {"samples": int(source["observed"].values.sum()), "donors_are_here": True}
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def with_scores(nodes: Nodes, study: Study, data: TiledData, scores: np.ndarray) -> Nodes:
     """Add a set of samples to the parameters. The nodes take `scores` over, and do not copy them."""
-    nodes, ranks = dict(nodes), read_ranks(nodes)
-    nodes["/"] = nodes["/"].assign(joint_scores=(("sample", "component"), scores[:, : ranks.joint]))
-    if study.covariates.coding:
-        nodes["/"] = nodes["/"].assign(covariates=(("sample", "covariate"), study.covariates.values))
-    if study.subjects is not None:
-        nodes["/"] = nodes["/"].assign(subject=("sample", study.subjects.numbers))
-    if study.along is not None:
-        nodes["/"] = nodes["/"].assign(along=(("sample", "along_column"), study.along.values))
+    ranks = read_ranks(nodes)
+    nodes = nodes | {"/": nodes["/"].assign(_root_samples(study, scores[:, : ranks.joint]))}
     for k, node in enumerate(node_names(study.names).values()):
-        view, source, individual = data.sources[k], study.sources[k], scores[:, ranks.own(k)]
-        observed = np.zeros(data.samples, bool)
-        observed[view.samples] = True
-        individual[~observed] = np.nan
-        variables = {
-            "individual_scores": (("sample", "individual_component"), individual),
-            "observed": ("sample", observed),
-        }
-        attrs: dict[str, Any] = {}
-        for role, given in (("trials", source.trials), ("offset", source.offset)):
-            values = getattr(view.stored, role)
-            if isinstance(given, float | Matrix):
-                attrs[role] = given if isinstance(given, float) else "matrix"
-            elif values is not None:
-                attrs[role] = "library_size" if role == "offset" and source.library_size else "sample"
-                by_sample = np.full(data.samples, np.nan)
-                by_sample[view.stored.positions] = np.where(np.isfinite(values), values, np.nan)
-                variables[role] = (
-                    "sample",
-                    np.where(observed | (attrs[role] == "sample"), by_sample, np.nan),
-                )
+        variables, attrs = _source_samples(study, data, k, scores[:, ranks.own(k)])
         nodes[f"/sources/{node}"] = nodes[f"/sources/{node}"].assign(variables).assign_attrs(attrs)
     return nodes
 
 
-def with_depths(nodes: Nodes, data: TiledData, k: int, depth: np.ndarray, noise: np.ndarray) -> Nodes:
-    """Add how well each of source k's rows is measured."""
-    path, variables = f"/sources/{[*node_names(nodes['/'].attrs['sources']).values()][k]}", {}
-    for name, values in (("depth", depth), ("noise", noise)):
-        variables[name] = ("sample", np.full(data.samples, np.nan))
-        variables[name][1][data.sources[k].samples] = values
-    return nodes | {path: nodes[path].assign(variables)}
+def _root_samples(study: Study, joint: np.ndarray) -> Variables:
+    variables: Variables = {"joint_scores": (("sample", "component"), joint)}
+    if study.covariates.coding:
+        variables["covariates"] = (("sample", "covariate"), study.covariates.values)
+    if study.subjects is not None:
+        variables["subject"] = ("sample", study.subjects.numbers)
+    if study.along is not None:
+        variables["along"] = (("sample", "along_column"), study.along.values)
+    return variables
+
+
+def _source_samples(
+    study: Study, data: TiledData, k: int, individual: np.ndarray
+) -> tuple[Variables, dict[str, Any]]:
+    """With the attributes that say how the trials and the offset were given."""
+    view, source, observed = data.sources[k], study.sources[k], np.zeros(data.samples, bool)
+    observed[view.samples] = True
+    individual[~observed] = np.nan
+    variables: Variables = {
+        "individual_scores": (("sample", "individual_component"), individual),
+        "observed": ("sample", observed),
+    }
+    attrs: dict[str, Any] = {}
+    for role, given in (("trials", source.trials), ("offset", source.offset)):
+        values = getattr(view.stored, role)
+        if isinstance(given, float | Matrix):
+            attrs[role] = given if isinstance(given, float) else "matrix"
+        elif values is not None:
+            attrs[role] = "library_size" if role == "offset" and source.library_size else "sample"
+            by_sample = np.full(data.samples, np.nan)
+            by_sample[view.stored.positions] = np.where(np.isfinite(values), values, np.nan)
+            variables[role] = ("sample", np.where(observed | (attrs[role] == "sample"), by_sample, np.nan))
+    return variables, attrs
+
+
+def depth_variables(data: TiledData, k: int, depth: np.ndarray, noise: np.ndarray) -> Variables:
+    """How well each of source k's rows is measured."""
+    by_sample = np.full((2, data.samples), np.nan)
+    by_sample[0, data.sources[k].samples], by_sample[1, data.sources[k].samples] = depth, noise
+    return {"depth": ("sample", by_sample[0]), "noise": ("sample", by_sample[1])}
 
 
 def with_own_scores(nodes: Nodes, completed: Completed) -> Nodes:
     """Add what the samples' own scores give: their embedding, and predicted scores in absent sources."""
-    nodes, present = dict(nodes), completed.observed.present
-    embedding = embed(completed, nodes["/maps"]["embedding"].values, nodes["/"]["joint_scores"].dtype)
-    nodes["/"] = nodes["/"].assign(embedding=(("sample", "dimension"), embedding))
-    nodes["/"] = nodes["/"].assign_coords(dimension=_numbers(embedding.shape[1]))
+    embedding = _embedding(completed, nodes["/maps"]["embedding"].values, nodes["/"]["joint_scores"].dtype)
+    nodes = nodes | {"/": nodes["/"].assign(embedding)}
     for k, node in enumerate(node_names(nodes["/"].attrs["sources"]).values()):
-        path, predictor, likeness = f"/imputation/{node}", completed.predictors[k], completed.likeness[k]
-        calibration, absent = stored.read_calibration(nodes[path]), present[~present[:, k]]
-        chosen, reliability = predictor.choose(absent), predictor.relative_strength(absent) * likeness
-        if completed.kriged:
-            chosen, reliability = calibration.with_neighbours(chosen, reliability, completed.kriged[k])
-        predicted = completed.predicted.scores[k]
-        nodes[path] = with_absent(nodes[path], present, k, predictor.choose, predicted, chosen, reliability)
-        if format_version(nodes) > 2:
-            nodes[path] = nodes[path].assign(
-                absent_reliability=("absent", reliability), absent_likeness=("absent", likeness)
-            )
+        imputation = nodes[path := f"/imputation/{node}"]
+        variables = _predictions(completed, k, stored.read_calibration(imputation))
+        if format_version(nodes) == 2:
+            del variables["absent_reliability"], variables["absent_likeness"]
+        nodes[path] = imputation.assign(variables)
     return nodes
 
 
-def with_absent(
-    imputation: xr.Dataset,
+def _embedding(completed: Completed, axes: np.ndarray, dtype: np.dtype) -> Variables:
+    values = embed(completed, axes, dtype)
+    return {
+        "embedding": (("sample", "dimension"), values),
+        "dimension": ("dimension", _numbers(values.shape[1])),
+    }
+
+
+def _predictions(completed: Completed, k: int, calibration: Calibration) -> Variables:
+    present, predictor, likeness = completed.observed.present, completed.predictors[k], completed.likeness[k]
+    absent = present[~present[:, k]]
+    chosen, reliability = predictor.choose(absent), predictor.relative_strength(absent) * likeness
+    if completed.kriged:
+        chosen, reliability = calibration.with_neighbours(chosen, reliability, completed.kriged[k])
+    predicted = completed.predicted.scores[k]
+    variables = absent_variables(calibration, present, k, predictor.choose, predicted, chosen, reliability)
+    return variables | {
+        "absent_reliability": ("absent", reliability),
+        "absent_likeness": ("absent", likeness),
+    }
+
+
+def absent_variables(
+    calibration: Calibration,
     present: np.ndarray,
     k: int,
     choose: Callable[[np.ndarray], np.ndarray],
     predicted: np.ndarray,
     chosen: np.ndarray,
     reliability: np.ndarray,
-) -> xr.Dataset:
+) -> Variables:
     """Source k's imputation, for the samples that lack it. `choose` gives the patterns of sets of sources."""
-    calibration, imputed = (
-        stored.read_calibration(imputation),
-        present[~present[:, k]].any(axis=1) | (chosen > 0),
-    )
+    imputed = present[~present[:, k]].any(axis=1) | (chosen > 0)
     expected = calibration.expected(chosen, reliability)[imputed]
     if not imputed.any():  # trust is then that of a sample which has all the other sources
         expected = calibration.expected(choose(np.arange(present.shape[1])[None] != k), np.ones(1))
-    return imputation.assign(
-        absent_rule=("absent", calibration.worthwhile(chosen)),
-        absent_scores=(("absent", "axis"), predicted),
-        trust=float(expected.mean()) if len(calibration.explained) > 1 else np.nan,
-    )
+    return {
+        "absent_rule": ("absent", calibration.worthwhile(chosen)),
+        "absent_scores": (("absent", "axis"), predicted),
+        "trust": ((), float(expected.mean()) if len(calibration.explained) > 1 else np.nan),
+    }
 
 
 def score_deviations(root: xr.Dataset, source: xr.Dataset) -> np.ndarray:
@@ -244,8 +277,10 @@ def labelled(nodes: Nodes, study: Study, features: list[pd.Index]) -> Nodes:
         coords["covariate"] = np.array(study.covariates.names, dtype=object)
     nodes["/"] = nodes["/"].assign_coords(coords)
     for k, node in enumerate(node_names(study.names).values()):
-        source = with_reading(nodes[f"/sources/{node}"], study.sources[k], study.positions[k])
-        nodes[f"/sources/{node}"] = source.assign_coords(feature=features[k].to_numpy())
+        source = nodes[path := f"/sources/{node}"]
+        variables, account = reading_of(source, study.sources[k], study.positions[k])
+        variables["feature"] = ("feature", features[k].to_numpy())
+        nodes[path] = xr.Dataset({**source.variables, **variables}, attrs=source.attrs | {"reading": account})
         nodes[f"/imputation/{node}"] = nodes[f"/imputation/{node}"].assign_attrs(
             recipe=study.sources[k].recipe
         )

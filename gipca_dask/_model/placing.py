@@ -12,7 +12,7 @@ from gipca_dask._model.layout import Nodes
 from gipca_dask._model.neighbourhood import places_of, read_neighbours
 from gipca_dask._model.new_batches import with_new_effects
 from gipca_dask._model.stored_batches import batch_nodes, read_correction
-from gipca_dask._model.stored_imputation import read_own_model, read_supports
+from gipca_dask._model.stored_imputation import read_calibration, read_own_model, read_supports
 from gipca_dask._passes.tiled_data import TiledData
 from gipca_dask._solver.depths import measure_depth, measure_noise
 from gipca_dask._solver.factors import Factors, Ranks
@@ -59,12 +59,13 @@ def _with_depths(
     nodes: Nodes, data: TiledData, fixed: np.ndarray, columns: list[np.ndarray], scores: np.ndarray
 ) -> Nodes:
     factors = _factors(nodes, columns, scores)
-    for k, kept in enumerate(layout.source_nodes(nodes, "uncertainty").values()):
+    for k, (name, kept) in enumerate(layout.source_nodes(nodes, "uncertainty").items()):
         if "worth" in kept:
             depth, noise = measure_depth(data, fixed, factors, k, kept["worth"].values[columns[k]])
             if data.sources[k].family.quadratic:
                 noise = measure_noise(data, fixed, factors, k, float(kept["kept_share"]))
-            nodes = layout.with_depths(nodes, data, k, depth, noise)
+            path = layout.node_path(nodes, "sources", name)
+            nodes = nodes | {path: nodes[path].assign(layout.depth_variables(data, k, depth, noise))}
     return nodes
 
 
@@ -126,7 +127,9 @@ def _place_in_version_1(nodes: Nodes, study: Study, data: TiledData, columns: li
         absent = np.flatnonzero(~present[:, k])
         chosen = choose(present[absent])
         predicted = predictors.predict(node["weights"].values, chosen, absent)
-        nodes[f"/imputation/{name}"] = layout.with_absent(
-            node, present, k, choose, predicted, chosen, np.ones(len(absent))
+        nodes[f"/imputation/{name}"] = node.assign(
+            layout.absent_variables(
+                read_calibration(node), present, k, choose, predicted, chosen, np.ones(len(absent))
+            )
         )
     return nodes

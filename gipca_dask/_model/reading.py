@@ -13,8 +13,10 @@ from gipca_dask._sources.opening.opened import OpenedSource
 _INHERITED = ("layouts", "zero_samples", "censored")
 
 
-def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) -> xr.Dataset:
-    """A source's node, with an account of what was read. New samples leave the fit's options and variants."""
+def reading_of(
+    node: xr.Dataset, source: OpenedSource, positions: np.ndarray
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Variables for a source's node, and an account. New samples leave the fit's options and variants."""
     fitted = "feature" in node.coords  # only a finished model's node has its labels
     account = {
         "options": fitted_options(node) if fitted else source.reading.options,
@@ -22,23 +24,17 @@ def with_reading(node: xr.Dataset, source: OpenedSource, positions: np.ndarray) 
         "left_out": list(source.reading.left_out),
         "by_position": source.samples is None and source.data.shape[0] > 0,
     }
+    variables = {}
     if source.variants is not None and not fitted:
-        columns = {name: source.variants[name] for name in VARIANT_COLUMNS}
-        node = node.assign(
-            {
-                name: ("feature", column.to_numpy(np.int64 if name == "position" else object))
-                for name, column in columns.items()
-            }
-        )
-    if source.reading.given_ids is not None:
-        ids = np.full(node.sizes["sample"], "", object)
-        ids[positions] = text_labels(source.reading.given_ids)
-        node = node.assign(given_id=("sample", ids))
-    if source.parts is not None:
-        parts = np.full(node.sizes["sample"], "", object)
-        parts[positions] = source.parts
-        node = node.assign(part=("sample", parts))
-    return node.assign_attrs(reading=account)
+        for name in VARIANT_COLUMNS:
+            kind = np.int64 if name == "position" else object
+            variables[name] = ("feature", source.variants[name].to_numpy(kind))
+    ids = source.reading.given_ids
+    for name, texts in (("given_id", None if ids is None else text_labels(ids)), ("part", source.parts)):
+        if texts is not None:
+            variables[name] = ("sample", np.full(node.sizes["sample"], "", object))
+            variables[name][1][positions] = texts
+    return variables, account
 
 
 def fitted_options(node: xr.Dataset) -> dict[str, Any]:

@@ -46,7 +46,7 @@ def with_other_scores_zero(nodes: Nodes, name: str) -> Nodes:
     if "selected" not in nodes["/"].attrs:
         return nodes
     root, source = nodes["/"], _source(nodes, name)
-    path = f"/sources/{layout.node_names(root.attrs['sources'])[name]}"
+    path = layout.node_path(nodes, "sources", name)
     return nodes | {
         "/": root.assign(joint_scores=root["joint_scores"] * is_selected(nodes)),
         path: source.assign(individual_scores=source["individual_scores"] * is_selected(nodes, name)),

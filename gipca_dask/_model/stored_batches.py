@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gipca_dask._model import layout
-from gipca_dask._model.layout import Nodes
+from gipca_dask._model.layout import Nodes, node_path
 from gipca_dask._model.stored_imputation import read_calibration
 from gipca_dask._solver.batches.account import BatchAccount
 from gipca_dask._solver.batches.alignment import Alignment
@@ -52,8 +52,10 @@ def with_batches(nodes: Nodes, study: Study, accounts: dict[int, BatchAccount]) 
             variables |= {prefix + key: (names, getattr(holder, key)) for key, names in dims.items()}
         attrs = {"explained": float(account.share), "mixing": min(account.mixing, 1.0)}
         measured = correction.prior.measured
-        nodes[path(nodes, name)] = xr.Dataset(variables, attrs=attrs).isel(batch=measured.any(axis=1))
-        imputation = path(nodes, name, "imputation")
+        nodes[node_path(nodes, "batches", name)] = xr.Dataset(variables, attrs=attrs).isel(
+            batch=measured.any(axis=1)
+        )
+        imputation = node_path(nodes, "imputation", name)
         nodes[imputation] = nodes[imputation].assign(null=(("feature", "fixed"), account.null))
         nodes = with_effects(nodes, name, study.batches[name], account.effects, measured)
     return nodes
@@ -63,8 +65,10 @@ def _variances(nodes: Nodes, names: list[str], accounts: dict[int, BatchAccount]
     """A source with one batch borrows the others' batch variance, in a Gaussian's own units of variance."""
 
     def units(j: int) -> np.ndarray | float:
-        is_gaussian = nodes[path(nodes, names[j], "sources")].attrs["family"] == "gaussian"
-        return nodes[path(nodes, names[j], "imputation")]["null_dispersion"].values if is_gaussian else 1.0
+        is_gaussian = nodes[node_path(nodes, "sources", names[j])].attrs["family"] == "gaussian"
+        return (
+            nodes[node_path(nodes, "imputation", names[j])]["null_dispersion"].values if is_gaussian else 1.0
+        )
 
     known = [j for j, account in accounts.items() if np.isfinite(account.variances).all()]
     if k in known:
@@ -77,7 +81,7 @@ def with_effects(
     nodes: Nodes, name: str, batches: SampleGroups, effects: np.ndarray, measured: np.ndarray
 ) -> Nodes:
     """`effects` and `measured` are (level of `batches`, feature). Levels with no data are left out."""
-    kept, where = measured.any(axis=1), path(nodes, name, "sources")
+    kept, where = measured.any(axis=1), node_path(nodes, "sources", name)
     numbers = np.full(len(batches.levels) + 1, -1, np.int32)
     numbers[np.flatnonzero(kept)] = np.arange(kept.sum())
     source = (
@@ -95,8 +99,8 @@ def with_effects(
 
 def _with_less_trust(nodes: Nodes, name: str) -> Nodes:
     """`trust` is the mean over the samples that lack the source and have another."""
-    where = path(nodes, name, "imputation")
-    imputation, absent = nodes[where], ~nodes[path(nodes, name, "sources")]["observed"].values
+    where = node_path(nodes, "imputation", name)
+    imputation, absent = nodes[where], ~nodes[node_path(nodes, "sources", name)]["observed"].values
     expected = read_calibration(imputation).expected(
         imputation["absent_rule"].values, layout.read_reliability(imputation)
     )
@@ -122,23 +126,15 @@ def labelled(nodes: Nodes) -> Nodes:
     }
 
 
-def path(nodes: Nodes, name: str, group: str = "batches") -> str:
-    return f"/{group}/{layout.node_names(nodes['/'].attrs['sources'])[name]}"
-
-
 def batch_nodes(nodes: Nodes) -> dict[str, xr.Dataset]:
     """By name, for the sources that have batches."""
-    return {
-        name: nodes[path(nodes, name)] for name in nodes["/"].attrs["sources"] if path(nodes, name) in nodes
-    }
+    paths = {name: node_path(nodes, "batches", name) for name in nodes["/"].attrs["sources"]}
+    return {name: nodes[path] for name, path in paths.items() if path in nodes}
 
 
 def fitted_levels(nodes: Nodes, name: str) -> list[str]:
-    return (
-        nodes[path(nodes, name, "sources")]["batch"]
-        .values[: batch_nodes(nodes)[name].sizes["batch"]]
-        .tolist()
-    )
+    levels = layout.source_nodes(nodes)[name]["batch"].values
+    return levels[: batch_nodes(nodes)[name].sizes["batch"]].tolist()
 
 
 def read_correction(node: xr.Dataset) -> Correction:
@@ -154,7 +150,7 @@ def effects_table(nodes: Nodes, name: str) -> tuple[np.ndarray, np.ndarray, np.n
 
     The last row, −1, is that of an unknown batch. It is the only one if the source has no batches.
     """
-    source = nodes[path(nodes, name, "sources")]
+    source = nodes[node_path(nodes, "sources", name)]
     if "batch_effects" not in source:
         nothing = np.zeros((1, source.sizes["feature"]))
         return np.full(source.sizes["sample"], -1, np.int32), nothing, nothing
