@@ -3,16 +3,18 @@
 import argparse
 import codecs
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from gipca_dask._cli.flags import duration, unknown
 from gipca_dask._cli.sample_flags import is_table
-from gipca_dask._cli.sources import Specification, path_keys
+from gipca_dask._cli.sources import Specification, is_file, path_keys
 from gipca_dask._errors import InputError
 
 FORMAT_VERSION = 1
+_ID_MAP = re.compile(r"(?<=,id_map=)[^,]+")  # among the options that follow a table's path
 
 # By table: the kind of each key's value. A key stands for the flag of the same name.
 _KINDS = {
@@ -161,7 +163,7 @@ def _check_kind(key: str, value: Any, kind: str) -> None:
 
 def _converted(value: Any, kind: str, folder: str) -> Any:
     if kind == "a path" or (kind == "a column or a path" and is_table(value, folder)):
-        return _resolved(value, folder)
+        return _resolved(_ID_MAP.sub(lambda found: _if_beside(found[0], folder), value), folder)
     if kind == "a table of paths":
         return {name: _resolved(path, folder) for name, path in value.items()}
     if kind == "a time":
@@ -189,6 +191,11 @@ def _source(name: str, specification: Specification, folder: str) -> Specificati
         raise InputError(f'[sources.{name}] needs its file, as path = "...".')
     keys = path_keys(specification, folder) + ["scratch"] * isinstance(specification.get("scratch"), str)
     return specification | {key: _resolved(specification[key], folder) for key in keys}
+
+
+def _if_beside(path: str, folder: str) -> str:
+    """Jobs that name it from the working folder go on working."""
+    return _resolved(path, folder) if is_file(path, folder) else path
 
 
 def _resolved(path: str, folder: str) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gipca_dask._solver.imputation.landmarks import squared_distances
+from gipca_dask._solver.distances import squared_distances
 from gipca_dask._solver.relation import Relation
 
 _QUERIES, _FEWEST_SAMPLES = 200, 12

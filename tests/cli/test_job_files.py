@@ -54,6 +54,13 @@ def test_a_search_leaves_the_fits_checkpoint_alone(gipca, job):
     assert [path.name for path in job.parent.glob("state*")] == ["state-ranks"]
 
 
+def test_a_tables_id_map_lies_beside_the_job(tmp_path):
+    (tmp_path / "job.toml").write_text('[model]\ncovariates = "ages.csv,id_map=ids.csv"')
+    assert settings(tmp_path / "job.toml").covariates == f"{tmp_path / 'ages.csv'},id_map=ids.csv"
+    (tmp_path / "ids.csv").touch()
+    assert settings(tmp_path / "job.toml").covariates.endswith(f",id_map={tmp_path / 'ids.csv'}")
+
+
 def test_flags_override_the_file(job):
     job.write_text(JOB + '[cluster]\nworkers = 2\nmemory_limit = "1GB"')
     found = settings(

@@ -58,7 +58,8 @@ def fit(sources, **options):
 def assert_is(source, expected):
     found = frame_of(source)
     assert list(found.index) == list(expected.index)
-    pd.testing.assert_frame_equal(found.astype(float), expected.astype(float), check_like=True)
+    lenient = {"check_like": True, "check_index_type": False, "check_column_type": False}
+    pd.testing.assert_frame_equal(found.astype(float), expected.astype(float), **lenient)
 
 
 def assert_alike(model, expected, name="rna", tolerance=1e-3):

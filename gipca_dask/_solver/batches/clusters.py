@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gipca_dask._solver.distances import squared_distances
+
 _MOST_CLUSTERS, _POINTS_PER_CLUSTER = 40, 20
 _CANDIDATES, _ROUNDS = 4, 5
 
@@ -9,13 +11,6 @@ _CANDIDATES, _ROUNDS = 4, 5
 def cluster_count(points: int) -> int:
     """More than there are kinds of sample, so that no cluster need hold two."""
     return int(np.clip(max(points / _POINTS_PER_CLUSTER, np.sqrt(points)), 1, _MOST_CLUSTERS))
-
-
-def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    squares = points @ (-2 * centres.T)
-    squares += np.einsum("ij,ij->i", points, points)[:, None]
-    squares += np.einsum("ij,ij->i", centres, centres)
-    return np.maximum(squares, 0, out=squares)
 
 
 def memberships(logits: np.ndarray) -> np.ndarray:

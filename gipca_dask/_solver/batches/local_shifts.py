@@ -9,13 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._solver.batches.clusters import (
-    cluster_count,
-    k_means,
-    memberships,
-    spread_of,
-    squared_distances,
-)
+from gipca_dask._solver.batches.clusters import cluster_count, k_means, memberships, spread_of
+from gipca_dask._solver.distances import squared_distances
 
 # Of the mixture's number of clusters. Coarse ones come first, to join kinds that fine ones split by batch.
 _FINENESS = (0.25, 0.5, 1.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gipca_dask._solver.batches.clusters import squared_distances
+from gipca_dask._solver.distances import squared_distances
 
 _QUERIES, _NEIGHBOURS = 1000, 15
 

@@ -11,13 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from gipca_dask._solver.batches.clusters import (
-    cluster_count,
-    k_means,
-    memberships,
-    spread_of,
-    squared_distances,
-)
+from gipca_dask._solver.batches.clusters import cluster_count, k_means, memberships, spread_of
+from gipca_dask._solver.distances import squared_distances
 
 # Half the number of dimensions over which a cluster's spread is taken to lie. Most axes hold little of it.
 _SHARPNESS = 6.0

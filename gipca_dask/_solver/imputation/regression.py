@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gipca_dask._solver.distances import closeness, squared_distances
 from gipca_dask._solver.imputation.covariance import ScoreCovariance, learn_covariance
-from gipca_dask._solver.imputation.landmarks import closeness, squared_distances
 from gipca_dask._solver.imputation.ridge import TunedRidge
 from gipca_dask._solver.own_scores import OwnScores, commonest_sets, distinct_sets
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._solver.imputation.landmarks import squared_distances
+from gipca_dask._solver.distances import squared_distances
 from gipca_dask._solver.imputation.regression import Training
 
 FAR = 0.5  # a likeness below this is an extrapolation

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gipca_dask._solver.imputation.landmarks import closeness
+from gipca_dask._solver.distances import closeness
 from gipca_dask._solver.own_scores import distinct_sets
 
 

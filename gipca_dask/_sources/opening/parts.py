@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.matrices.labelled import comparable, examples
+from gipca_dask._io.matrices.labelled import as_labels, comparable, examples
 from gipca_dask._io.matrices.matrix import Matrix
 from gipca_dask._io.matrices.stacked import Layer, RowValues, Stacked
 from gipca_dask._io.matrices.views import with_columns
@@ -49,7 +49,7 @@ def stack_samples(ids: dict[str, pd.Index | None]) -> tuple[pd.Index, pd.Categor
     for name in (name for name, own in ids.items() if own is None):
         raise InputError(f"part {name!r} has no sample ids, and parts need them to keep their samples apart")
     first, *others = indexes = comparable(list(ids.values()))
-    samples = first.append(others)
+    samples = as_labels(first.append(others))
     parts = pd.Categorical.from_codes(np.repeat(range(len(ids)), list(map(len, indexes))), list(ids))
     if (twice := samples[samples.duplicated()].unique()).size:
         one, other = np.asarray(parts[samples == twice[0]])[:2]
@@ -147,7 +147,7 @@ def _reading(parts: dict[str, OpenedSource], source: Source, cautions: list[str]
                 for part in parts.values()
             ]
         )
-        given_ids = ids.append(more)
+        given_ids = as_labels(ids.append(more))
     if all(one.origin is not None for one in every):
         origin = source.replace(data={name: one.origin for name, one in readings.items()})
     return Reading(

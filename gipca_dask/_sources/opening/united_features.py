@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gipca_dask._errors import InputError
-from gipca_dask._io.matrices.labelled import comparable, examples, text_labels
+from gipca_dask._io.matrices.labelled import as_labels, comparable, examples, text_labels
 from gipca_dask._sources.opening.opened import OpenedSource
 from gipca_dask._sources.opening.variants import match_variants, with_known_alleles
 from gipca_dask._sources.tables.labels import ENSEMBL, likely_mismatch, match_labels, near_misses
@@ -96,7 +96,7 @@ def _add(united: UnitedFeatures, name: str, labels: pd.Index, variants: pd.DataF
     found[new] = len(known) + np.arange(new.sum())
     moved = np.argsort(order)
     united.targets = {part: moved[places] for part, places in (united.targets | {name: found}).items()}
-    united.labels = known.append(labels[new])[order]
+    united.labels = as_labels(known.append(labels[new]))[order]
     if united.variants is not None and variants is not None:
         united.variants = pd.concat([united.variants, variants[new]]).iloc[order].reset_index(drop=True)
     return doubt

@@ -1,4 +1,4 @@
-"""Landmarks: a few samples, by their distances to which all others are described."""
+"""Distances of samples to a few landmarks, and the kernel made of them."""
 
 import numpy as np
 
