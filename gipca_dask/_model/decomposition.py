@@ -1,6 +1,7 @@
 """What a fitted model holds, read from its stored layout."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,22 @@ class Decomposition:
 
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes  # all of the fit, whereas `_root` and `self[name]` hold the selected components
-        self._root = knowing_names(selection.shown(nodes, nodes["/"]))
+
+    @cached_property
+    def _root(self) -> xr.Dataset:
+        return knowing_names(selection.shown(self._nodes, self._nodes["/"]))
+
+    @cached_property
+    def _shown_sources(self) -> dict[str, xr.Dataset]:
+        shown = {}
+        for name, node in layout.source_nodes(self._nodes).items():
+            part = selection.shown(self._nodes, node, name).assign_coords(self._root.coords)
+            shown[name] = knowing_names(part, "individual_component", name)
+        return shown
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Indexes forget the components' names in a pickle, so those that know them are made again."""
+        return {key: value for key, value in vars(self).items() if key not in ("_root", "_shown_sources")}
 
     @property
     def sources(self) -> list[str]:
@@ -103,7 +119,8 @@ class Decomposition:
 
         A weight is the correlation, on the link scale, that the model gives a feature with a component. It
         does not depend on the feature's units, and a rare count or a noisy feature gets little, however large
-        its loading. What a single extreme sample adds to the correlation does not count.
+        its loading. What a single extreme sample adds to the correlation does not count. A feature that some
+        batches lack is judged by the others alone.
 
         Parameters
         ----------
@@ -212,8 +229,7 @@ class Decomposition:
     def __getitem__(self, name: str) -> xr.Dataset:
         """A source's mean, loadings, individual scores (NaN where it is missing) and dispersion."""
         check_name(name, self.sources, KeyError)
-        node = selection.shown(self._nodes, layout.source_nodes(self._nodes)[name], name)
-        return knowing_names(node.assign_coords(self._root.coords), "individual_component", name)
+        return self._shown_sources[name].copy()
 
     def __iter__(self) -> Any:
         return iter(self.sources)
@@ -249,7 +265,7 @@ class Decomposition:
         >>> model.converged
         True
         """
-        return self._root.attrs["converged"]
+        return self._nodes["/"].attrs["converged"]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -270,7 +286,8 @@ class Decomposition:
         """The share of each source's deviance that each component explains, as (source, component).
 
         The components are named as in `score_table`. An individual one explains 0 of the other sources.
-        Where given ranks make a component fit only a source's noise, its share there is 0 too.
+        Where given ranks make a component fit only a source's noise, its share there is 0 too. But with
+        `shrinkage=False`, or for a lone source at a given rank, the shares include what is fitted by chance.
 
         Examples
         --------
@@ -374,7 +391,7 @@ class Decomposition:
         >>> gd.fit(sources, 2, 2, max_iter=1).warnings[0].split(".")[0]
         'The fit has not converged after 1 sweeps'
         """
-        return list(self._root.attrs["warnings"])
+        return list(self._nodes["/"].attrs["warnings"])
 
     @property
     def rank_path(self) -> pd.DataFrame | None:

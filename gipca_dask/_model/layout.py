@@ -28,6 +28,7 @@ from gipca_dask._sources.study import Study
 
 Nodes = dict[str, xr.Dataset]
 Variables = dict[str, Any]  # by name: the dimensions and the values
+RANK_PREFIX = "individual_rank:"  # before a source's name, in the columns of `path_table`
 
 
 def node_names(names: list[str]) -> dict[str, str]:
@@ -258,6 +259,13 @@ def presence(nodes: Nodes) -> np.ndarray:
     return np.column_stack([node["observed"].values for node in source_nodes(nodes).values()])
 
 
+def read_fixed(nodes: Nodes) -> np.ndarray:
+    """(sample, 1 + covariate): ones, then the covariates."""
+    root = nodes["/"]
+    covariates = [root["covariates"].values] if "covariates" in root else []
+    return np.hstack([np.ones((root.sizes["sample"], 1)), *covariates])
+
+
 def read_subjects(nodes: Nodes) -> np.ndarray | None:
     return nodes["/"]["subject"].values if "subject" in nodes["/"] else None
 
@@ -311,11 +319,9 @@ def read_predictors(nodes: Nodes) -> list[Predictor]:
 
 def read_reliability(imputation: xr.Dataset) -> np.ndarray:
     """For the samples that lack a source, the share of their pattern's accuracy that they can expect."""
-    return (
-        imputation["absent_reliability"].values
-        if "absent_reliability" in imputation
-        else np.ones(imputation.sizes["absent"])
-    )
+    if "absent_reliability" in imputation:
+        return imputation["absent_reliability"].values
+    return np.ones(imputation.sizes["absent"])
 
 
 def read_loadings(source: xr.Dataset) -> np.ndarray:
@@ -340,7 +346,7 @@ def path_node(selection: Selection) -> xr.Dataset:
 
 
 def path_table(node: xr.Dataset, names: list[str]) -> pd.DataFrame:
-    ranks = {f"individual_rank:{name}": node["individual_ranks"].values[:, k] for k, name in enumerate(names)}
+    ranks = {RANK_PREFIX + name: node["individual_ranks"].values[:, k] for k, name in enumerate(names)}
     others = {
         name: node[name].values.tolist()
         for name in ("move", "criterion", "accepted", "samples", "firm")

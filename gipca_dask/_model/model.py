@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.neighbourhood import smoothness
 from gipca_dask._model.prediction.categorical import CategoricalFiller
 from gipca_dask._model.prediction.filler import Filler
+from gipca_dask._model.request import check_whole
 from gipca_dask._model.transform import transform
 from gipca_dask._model.trust import sample_trust
 from gipca_dask._sources.opening.opened import OpenedSource
@@ -334,7 +334,8 @@ class Model(Decomposition):
         (5, 100, 30)
         """
         self._needs_format_2("what multiple imputation needs")
-        _check_whole(count=(count, 1), seed=(seed, 0))
+        check_whole("count", count, 1)
+        check_whole("seed", seed, 0)
         filler = self._filler(name, source, trials, offset)
         if predictors is not None and not self._has_fitted_samples:
             raise InputError("predictors= needs the fitted samples, and this model holds new ones.")
@@ -444,7 +445,8 @@ class Model(Decomposition):
         True
         """
         self._needs_format_2("what stability needs")
-        _check_whole(refits=(refits, 1), seed=(seed, 0))
+        check_whole("refits", refits, 1)
+        check_whole("seed", seed, 0)
         if not self._has_fitted_samples:
             raise InputError("Stability belongs to the fitted model, and this one holds new samples.")
         for name in sources or {}:
@@ -487,8 +489,7 @@ class Model(Decomposition):
         """
         if (names is None) == (top is None):
             raise InputError("select takes either the components' names or top=.")
-        if top is not None:
-            _check_whole(top=(top, 1))
+        check_whole("top", top, 1, optional=True)
         nodes = selection.with_selection(self._nodes, chosen_names(self, names, top))
         return Model(nodes, self._opened, self._storage_options)
 
@@ -618,7 +619,7 @@ class Model(Decomposition):
         ['joint_1', 'my set', 'up']
         """
         self._needs_format_2("the correlations that enrichment needs")
-        _check_whole(min_size=(min_size, 1))
+        check_whole("min_size", min_size, 1)
         if source is not None:
             check_name(source, self.sources)
         sets = read_gene_sets(gene_sets, self._storage_options)
@@ -749,22 +750,14 @@ class Model(Decomposition):
         )
 
     def _can_read(self, name: str) -> bool:
-        return (
-            name in self._opened
-            or "level" in self[name]
-            or bool(layout.source_nodes(self._nodes, "imputation")[name].attrs["recipe"])
-        )
+        recipe = layout.source_nodes(self._nodes, "imputation")[name].attrs["recipe"]
+        return name in self._opened or "level" in self[name] or bool(recipe)
 
     def _filler(self, name: str, source: Any, trials: Any, offset: Any, nodes: Nodes | None = None) -> Filler:
+        check_name(name, self.sources)
         source = self._opened.get(name) if source is None else source
         kind = CategoricalFiller if self[name].attrs["family"] == CATEGORICAL else Filler
         return kind(nodes or self._nodes, name, source, trials, offset, self._storage_options)
-
-
-def _check_whole(**options: tuple[object, int]) -> None:
-    for option, (value, least) in options.items():
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}")
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Model:

@@ -16,6 +16,12 @@ def component_names(numbers: Iterable[int], owner: str | None = None) -> list[st
     return [f"{'joint' if owner is None else f'{owner}_individual'}_{number}" for number in numbers]
 
 
+def component_title(place: int, joint_rank: int) -> str:
+    """For a sentence about one source. `place` counts its joint components, then its own, from 0."""
+    kind, first = ("joint", 0) if place < joint_rank else ("individual", joint_rank)
+    return f"{kind} component {place - first + 1}"
+
+
 class _ComponentIndex(pd.Index):
     """Holds numbers, or labels such as "joint 1", and finds a component by its name as well.
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gipca_dask._model.stored_imputation import arrays_of, variables_of
 from gipca_dask._solver.imputation.neighbours import NeighbourModel
 from gipca_dask._solver.kriging import Places, smooth_shares
 from gipca_dask._solver.own_scores import rows_by_set
@@ -35,15 +36,11 @@ def design_node(study: Study) -> xr.Dataset:
 
 
 def neighbours_node(model: NeighbourModel) -> xr.Dataset:
-    parts = (model.places, _PLACES_DIMS), (model, _MODEL_DIMS)
-    return xr.Dataset(
-        {name: (dims, getattr(part, name)) for part, names in parts for name, dims in names.items()}
-    )
+    return xr.Dataset(variables_of(model.places, _PLACES_DIMS) | variables_of(model, _MODEL_DIMS))
 
 
 def read_neighbours(node: xr.Dataset) -> NeighbourModel:
-    places = Places(**{name: node[name].values for name in _PLACES_DIMS})
-    return NeighbourModel(places, **{name: node[name].values for name in _MODEL_DIMS})
+    return NeighbourModel(Places(**arrays_of(node, _PLACES_DIMS)), **arrays_of(node, _MODEL_DIMS))
 
 
 def places_of(study: Study, design: xr.Dataset, seed: int) -> Places:
@@ -63,15 +60,14 @@ def places_of(study: Study, design: xr.Dataset, seed: int) -> Places:
 
 def smoothness(root: xr.Dataset, design: xr.Dataset, scores: np.ndarray, present: np.ndarray) -> np.ndarray:
     """For the columns of `scores` (sample, component), each over the samples that have it and a position."""
-    positions = root["along"].values / design.attrs["along"]["scales"]
-    subjects = root["subject"].values if "subject" in root else np.full(len(scores), -1)
-    places = Places(
-        np.random.default_rng(0).random(len(scores)), subjects, positions - np.nanmean(positions, axis=0)
-    )
-    shares, usable = (
+    count, coding = len(scores), design.attrs["along"]
+    subjects = root["subject"].values if "subject" in root else np.full(count, -1)
+    positions = (root["along"].values - coding["centres"]) / coding["scales"]
+    places, shares = (
+        Places(np.random.default_rng(0).random(count), subjects, positions),
         np.zeros(scores.shape[1]),
-        np.isfinite(scores.T) & present.any(axis=1) & places.has_position,
     )
+    usable = np.isfinite(scores.T) & present.any(axis=1) & places.has_position
     for rows, columns in rows_by_set(usable) if scores.size else ():
         if rows.any():
             shares[columns] = smooth_shares(places[rows], scores[rows][:, columns])

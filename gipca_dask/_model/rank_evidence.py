@@ -3,6 +3,7 @@
 import pandas as pd
 
 from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._model.layout import RANK_PREFIX
 
 
 def rank_evidence(model: Decomposition) -> pd.DataFrame | None:
@@ -19,7 +20,7 @@ def rank_evidence(model: Decomposition) -> pd.DataFrame | None:
     for step in path.to_dict("records"):
         owner, rank = None, step["joint_rank"]
         if step["move"] != "test joint":  # the step tries one more component for one source
-            owner = next(name for name in reached if step[f"individual_rank:{name}"] > reached[name])
+            owner = next(name for name in reached if step[RANK_PREFIX + name] > reached[name])
             rank = reached[owner] + 1
             reached[owner] += step["accepted"]
         rows.append((owner, rank, step["criterion"], step["accepted"]))

@@ -31,18 +31,15 @@ class Request:
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
-        by_source = isinstance(self.individual_ranks, Mapping)
-        ranks = self.individual_ranks if isinstance(self.individual_ranks, Mapping) else {}
-        for name, rank in ranks.items():
-            _check_whole(f"the individual rank of {name!r}", rank, 0, optional=True)
-        _check_whole("joint_rank", self.joint_rank, 0, optional=True)
-        if not by_source:
-            _check_whole(
-                "individual_ranks, unless it is a dict by source,", self.individual_ranks, 0, optional=True
-            )
-        _check_whole("max_iter", self.max_iter, 1)
-        _check_whole("seed", self.seed, 0)
-        _check_whole("max_rank", self.max_rank, 1, optional=True)
+        check_whole("joint_rank", self.joint_rank, 0, optional=True)
+        if isinstance(ranks := self.individual_ranks, Mapping):
+            for name, rank in ranks.items():
+                check_whole(f"the individual rank of {name!r}", rank, 0, optional=True)
+        else:
+            check_whole("individual_ranks, unless it is a dict by source,", ranks, 0, optional=True)
+        check_whole("max_iter", self.max_iter, 1)
+        check_whole("seed", self.seed, 0)
+        check_whole("max_rank", self.max_rank, 1, optional=True)
         if not isinstance(self.shrinkage, bool | np.bool_):
             raise InputError(f"shrinkage must be True or False, not {self.shrinkage!r}")
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 <= float(self.tol) < np.inf):
@@ -111,7 +108,7 @@ class Request:
         }
 
 
-def _check_whole(option: str, value: object, least: int, *, optional: bool = False) -> None:
+def check_whole(option: str, value: object, least: int, *, optional: bool = False) -> None:
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:

@@ -71,19 +71,21 @@ def imputation_variables(found: Estimate, k: int) -> dict[str, Any]:
             "entry_spread": ("feature", found.evidence[k].entry_spread),
             "basis": (("feature", "axis"), own.unshrunk_loadings),
         }
-        | _variables(own.model, _OWN_DIMS)
+        | variables_of(own.model, _OWN_DIMS)
         | regression_variables(found.relation.regressions[k])
-        | _variables(found.relation.supports[k], _SUPPORT_DIMS)
-        | _variables(found.calibrations[k], _CALIBRATION_DIMS)
+        | variables_of(found.relation.supports[k], _SUPPORT_DIMS)
+        | variables_of(found.calibrations[k], _CALIBRATION_DIMS)
     )
 
 
 def regression_variables(regression: ScoreRegression) -> dict[str, Any]:
-    return _variables(regression, _REGRESSION_DIMS)
+    return variables_of(regression, _REGRESSION_DIMS)
 
 
 def uncertainty_variables(found: Estimate, k: int) -> dict[str, Any]:
-    return _variables(found.evidence[k], _EVIDENCE_DIMS) | _variables(found.evidence[k].donors, _DONORS_DIMS)
+    return variables_of(found.evidence[k], _EVIDENCE_DIMS) | variables_of(
+        found.evidence[k].donors, _DONORS_DIMS
+    )
 
 
 def read_predictors(maps: xr.Dataset, imputations: list[xr.Dataset]) -> list[Predictor]:
@@ -102,7 +104,7 @@ def read_covariance(maps: xr.Dataset, imputations: list[xr.Dataset]) -> ScoreCov
 
 
 def read_regression(node: xr.Dataset, covariance: ScoreCovariance, k: int) -> ScoreRegression:
-    return ScoreRegression(covariance, k, **_arrays(node, _REGRESSION_DIMS))
+    return ScoreRegression(covariance, k, **arrays_of(node, _REGRESSION_DIMS))
 
 
 def _owners(imputations: list[xr.Dataset]) -> np.ndarray:
@@ -110,32 +112,30 @@ def _owners(imputations: list[xr.Dataset]) -> np.ndarray:
 
 
 def read_supports(imputations: list[xr.Dataset]) -> list[Support]:
-    return [Support(**_arrays(node, _SUPPORT_DIMS)) for node in imputations if "references" in node]
+    return [Support(**arrays_of(node, _SUPPORT_DIMS)) for node in imputations if "references" in node]
 
 
 def read_own_model(imputation: xr.Dataset) -> OwnModel:
-    return OwnModel(**_arrays(imputation, _OWN_DIMS))
+    return OwnModel(**arrays_of(imputation, _OWN_DIMS))
 
 
 def read_calibration(imputation: xr.Dataset) -> Calibration:
-    return Calibration(**_arrays(imputation, _CALIBRATION_DIMS))
+    return Calibration(**arrays_of(imputation, _CALIBRATION_DIMS))
 
 
 def read_donors(uncertainty: xr.Dataset) -> Donors:
-    return Donors(**_arrays(uncertainty, _DONORS_DIMS))
+    return Donors(**arrays_of(uncertainty, _DONORS_DIMS))
 
 
 def read_axes(imputation: xr.Dataset) -> np.ndarray:
     """(feature, axis): what turns `absent_scores` into link-scale values."""
-    basis = imputation["basis"].values
-    return (
-        basis / imputation["sensitivity"].values[:, None] if "sensitivity" in imputation else basis
-    )  # format 1
+    basis, is_format_1 = imputation["basis"].values, "sensitivity" in imputation
+    return basis / imputation["sensitivity"].values[:, None] if is_format_1 else basis
 
 
-def _variables(holder: object, dims: dict[str, Any]) -> dict[str, Any]:
+def variables_of(holder: object, dims: dict[str, Any]) -> dict[str, Any]:
     return {name: (names, getattr(holder, name)) for name, names in dims.items()}
 
 
-def _arrays(node: xr.Dataset, dims: dict[str, Any]) -> dict[str, Any]:
+def arrays_of(node: xr.Dataset, dims: dict[str, Any]) -> dict[str, Any]:
     return {name: node[name].values[()] for name in dims}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gipca_dask._model.batch_findings import batch_summary
-from gipca_dask._model.components import number_ranges, sharing_groups
+from gipca_dask._model.components import components_of, number_ranges, sharing_groups
 from gipca_dask._model.decomposition import Decomposition
 from gipca_dask._sources.samples.alignment import overlap
 from gipca_dask._sources.samples.covariate_coding import described
@@ -15,6 +15,10 @@ from gipca_dask._sources.samples.covariate_coding import described
 _HEADER = ("source", "family", "samples", "features", "own rank", "joint", "individual", "imputation")
 _MOST_GROUPS = 8
 _KEY = "joint, individual: deviance explained. imputation: what to expect where the source is missing."
+
+CHANCE = (
+    "The shares explained include what these components fit by chance, so even pure noise would get some."
+)
 
 
 def as_json(model: Decomposition) -> dict[str, Any]:
@@ -46,6 +50,7 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         "batches": batch_summary(model._nodes),
         "rotated": model.is_rotated,
         "selected": "selected" in model._root.attrs,
+        "explained_includes_chance": _includes_chance(model),
         "log_likelihood": model.log_likelihood,
         "bic": model.bic,
         "converged": model.converged,
@@ -55,6 +60,15 @@ def as_json(model: Decomposition) -> dict[str, Any]:
         "covariates": {entry["name"]: described(entry) for entry in model._root.attrs["covariate_coding"]},
         "warnings": model.warnings,
     }
+
+
+def _includes_chance(model: Decomposition) -> bool:
+    """The paper's estimator, and the plain PCA of a lone source, report all that they fit as explained."""
+    options = model.provenance["options"]
+    ranks = [options["joint_rank"], *options["individual_ranks"].values()]
+    is_tested = options["criterion"] == "auto" and None in ranks
+    is_plain = len(model.sources) == 1 and not is_tested and model.batches is None
+    return bool(components_of(model)) and (is_plain or not options["shrinkage"])
 
 
 def as_text(summary: dict[str, Any]) -> str:
@@ -96,6 +110,8 @@ def _headline(summary: dict[str, Any]) -> str:
 def _account(summary: dict[str, Any]) -> list[str]:
     """What was read, beyond the table's numbers of samples and features."""
     sources, lines = summary["sources"], []
+    if summary["explained_includes_chance"]:
+        lines.append(CHANCE)
     if summary["rotated"]:
         lines.append("The components are rotated, so that each loads on few features.")
     if summary["selected"]:

@@ -6,6 +6,9 @@ from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.stored_batches import known_shares
 from gipca_dask._model.stored_imputation import read_calibration
+from gipca_dask._solver.imputation.calibration import NO_TRUST
+
+__all__ = ["NO_TRUST", "sample_trust"]
 
 
 def sample_trust(nodes: Nodes, name: str) -> np.ndarray:

@@ -46,10 +46,11 @@ def _png(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def dress(axes: "Axes", title: str = "", x: str = "", y: str = "") -> None:
+def dress(axes: "Axes", title: str = "", x: str = "", y: str = "", *, notes: Sequence[str] = ()) -> None:
+    """Each of the `notes` gets a line under the label `x`."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_title(title, loc="left", fontweight="bold", fontsize="medium", **LITERAL)
-    axes.set_xlabel(shorten(x, 70), **LITERAL)
+    axes.set_xlabel("\n".join(filter(None, [shorten(x, 70), *notes])), **LITERAL)
     axes.set_ylabel(shorten(y, 44), **LITERAL)
 
 
@@ -83,7 +84,8 @@ def add_key(
     if where == "beside all":  # or a long key would squash the rows
         holder, place = axes.figure, place | {"loc": "outside right upper", "bbox_to_anchor": None}
     elif where == "below":
-        under_label = offset_copy(axes.transAxes, holder.figure.figure, y=-18, units="points")
+        drop = 18 + 12 * axes.get_xlabel().count("\n")
+        under_label = offset_copy(axes.transAxes, holder.figure.figure, y=-drop, units="points")
         place |= {"bbox_to_anchor": (0, 0), "bbox_transform": under_label, "ncols": 3, "fontsize": "small"}
     if len(entries) > _KEY_ROWS:
         place |= {"fontsize": "small", "labelspacing": 0.25, "columnspacing": 0.6}

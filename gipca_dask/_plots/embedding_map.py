@@ -33,8 +33,7 @@ def umap_of(model: Decomposition) -> np.ndarray:
         raise InputError(f"UMAP needs more than {_NEIGHBOURS} samples, and at least one component.")
     umap = import_extra("umap", "umap", "A UMAP").UMAP(_NEIGHBOURS, min_dist=0.3, random_state=0, n_jobs=1)
     rows, coordinates = np.sort(drawn_samples(len(values), MOST_MAPPED)), np.full((len(values), 2), np.nan)
-    with warnings.catch_warnings(
-        action="ignore", category=FutureWarning
-    ):  # of options that users cannot give
+    # The warnings are of options that users cannot give.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
         coordinates[rows] = umap.fit_transform(values[rows])
     return coordinates

@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from gipca_dask._model.components import Component, components_in, numeric_labels, shorten
-from gipca_dask._model.conclusions.feature_names import Names, renamed
+from gipca_dask._model.conclusions.feature_names import (
+    PARTLY_MEASURED,
+    Names,
+    partly_measured,
+    shown_features,
+)
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import INDIVIDUAL, JOINT, LITERAL, MUTED, add_key, dress, name_rows
 from gipca_dask._plots.groups import UNKNOWN, ShownColumn
-from gipca_dask._plots.heat import SIGNED, add_scale, draw_heat
+from gipca_dask._plots.heat import SIGNED, add_scale, draw_heat, pick
 from gipca_dask._plots.score_plots import axis_label, draw_points
 
 if TYPE_CHECKING:
@@ -30,6 +35,7 @@ class TopFeatures:
     weights: np.ndarray
     names: list[str]
     takes_part: bool
+    notes: list[str]
 
     @classmethod
     def of(cls, model: Model, source: str, component: Component, top: int, names: Names) -> "TopFeatures":
@@ -40,8 +46,9 @@ class TopFeatures:
             component,
             places,
             weights[places],
-            renamed(model[source].indexes["feature"][places], names),
+            shown_features(model, source, places, names),
             component in components_in(model, source),
+            [PARTLY_MEASURED] * bool(partly_measured(model, source)[places].any()),
         )
 
     @property
@@ -55,9 +62,10 @@ class TopFeatures:
         source = model[self.source]
         rows = np.flatnonzero(source["observed"].values)
         rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_SAMPLES])
-        table = model._filler(self.source, data, None, None).observed()
-        values = table.isel(feature=np.sort(self.places)).isel(sample=rows).values
-        values, unit = values[:, np.argsort(np.argsort(self.places))], "value"
+        values, unit = (
+            pick(model._filler(self.source, data, None, None).observed(), rows, self.places),
+            "value",
+        )
         if source.attrs["family"] in ("poisson", "negative_binomial"):
             unit = "log(1 + count)"
             if "offset" in source and len(rows):
@@ -74,7 +82,7 @@ def draw_weights(axes: "Axes", top: TopFeatures, total: int) -> None:
     axes.barh(range(len(top.places)), top.weights, color=INDIVIDUAL if top.component.owner else JOINT)
     axes.axvline(0, color=MUTED, linewidth=0.8)
     name_rows(axes, top.names)
-    dress(axes, top.title, f"weight: the largest {len(top.places):,} of {total:,}")
+    dress(axes, top.title, f"weight: the largest {len(top.places):,} of {total:,}", notes=top.notes)
 
 
 def draw_profile(axes: "Axes", model: Model, source: str, component: Component) -> None:
@@ -109,8 +117,9 @@ def draw_feature_heatmap(
     image = draw_heat(axes, scaled.T[order], names, None, cmap=SIGNED, vmin=-2.5, vmax=2.5)
     add_scale(axes, image, f"z-score of the {unit.partition(',')[0]}", extend="both")
     pooled = f", averaged in {len(table)} bins" if len(table) < len(rows) else ""
-    pooled += " (grey: not measured)" * bool(np.isnan(scaled).any())
-    dress(axes, f"Top features of {top.title}", f"{len(rows):,} samples, by rising score{pooled}")
+    label = f"{len(rows):,} samples, by rising score{pooled}"
+    notes = "; ".join(["grey: not measured"] * bool(np.isnan(scaled).any()) + top.notes)
+    dress(axes, f"Top features of {top.title}", label, notes=[notes])
     if bars and len(rows):
         _draw_bars(axes, bars, rows, len(table), names)
 
@@ -157,5 +166,5 @@ def draw_feature_scatter(
         dress(axes, f"{shorten(name, 18)} ({weight:+.2f})")
     for axes in panels[len(top.places) :]:
         axes.set_visible(False)
-    figure.supxlabel(axis_label(model, top.component), fontsize="medium", **LITERAL)
+    figure.supxlabel("\n".join([axis_label(model, top.component), *top.notes]), fontsize="medium", **LITERAL)
     figure.supylabel(f"{shorten(top.source, 20)}: {unit}", fontsize="medium", **LITERAL)

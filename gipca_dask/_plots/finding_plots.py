@@ -14,8 +14,6 @@ from gipca_dask._plots.heat import SIGNED, UNSIGNED, add_scale, draw_heat, stars
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STARS = "false discovery rate: * < .05, ** < .01, *** < .001"
-
 
 def draw_explained_heatmap(axes: "Axes", model: Model, components: list[Component]) -> None:
     from matplotlib.colors import PowerNorm
@@ -33,15 +31,16 @@ def draw_explained_heatmap(axes: "Axes", model: Model, components: list[Componen
     total = len(explained)
     notes = [f"the strongest {len(components)} of {total} components"] * (len(components) < total)
     notes += ["grey: the source takes no part"] * bool(np.isnan(shares).any())
-    dress(axes, "Deviance explained, %", "")
-    axes.set_xlabel("\n".join(notes))
+    dress(axes, "Deviance explained, %", notes=notes)
 
 
 def draw_associations(
     axes: "Axes", model: Model, table: pd.DataFrame, components: list[str], columns: list[str]
 ) -> None:
     """Effects among three groups or more have no sign, so they get a scale of their own."""
-    table = table.drop_duplicates(["component", "column"])
+    table = table.drop_duplicates(["component", "column"]).assign(
+        signed=lambda rows: rows["kind"] != "groups"
+    )
     # Many small groups differ much by chance alone, which `explained` takes off.
     table = table.assign(effect=table["effect"].where(table["signed"], table["explained"] ** 0.5))
     effect, rates, signed = (
@@ -61,7 +60,8 @@ def draw_associations(
             values, marks = np.where(shown, effect, np.nan), np.where(shown, stars(rates), "")
             image = draw_heat(axes, values, labels, columns, marks, cmap=colours, vmin=least, vmax=1)
             add_scale(axes, image, label)
-    dress(axes, "Components against metadata", _STARS)
+    notes = ["of two groups, red means higher in the later one"] * ("two groups" in set(table["kind"]))
+    dress(axes, "Components against metadata", _key(rates), notes=notes)
 
 
 def draw_enrichment(
@@ -80,7 +80,13 @@ def draw_enrichment(
     names = [shorten(name[len(prefix) + 1 :] if prefix else name, 42) for name in sets]
     axes.set_yticks(range(len(sets)), names, fontsize="small", **LITERAL)
     add_scale(axes, image, "weight in the set, minus outside")
-    dress(axes, shorten(f"Enrichment: {prefix}" if prefix else "Enrichment", 40), _STARS)
+    dress(axes, shorten(f"Enrichment: {prefix}" if prefix else "Enrichment", 40), _key(rates))
+
+
+def _key(rates: np.ndarray) -> str:
+    if (rates < 0.05).any():
+        return "false discovery rate: * < .05, ** < .01, *** < .001"
+    return "none has a false discovery rate under .05"
 
 
 def _labels(model: Model, keys: list[str]) -> list[str]:

@@ -6,11 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gipca_dask._model.components import (
-    explained_shares,
-    presence_patterns,
-    shorten,
-)
+from gipca_dask._model.components import explained_shares, presence_patterns, shorten
+from gipca_dask._model.layout import RANK_PREFIX
 from gipca_dask._model.metadata import PALETTE
 from gipca_dask._model.model import Model
 from gipca_dask._model.rank_evidence import by_part
@@ -20,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STRIP_BINS = 2000
-_RANK_PREFIX = "individual_rank:"
 
 
 def draw_presence(axes: "Axes", model: Model) -> None:
@@ -72,14 +68,10 @@ def draw_convergence(figure: Any, model: Model) -> None:
     level.plot(history.index, history["log_likelihood"], ".-", color=JOINT, label="log-likelihood")
     if not np.allclose(history["objective"], history["log_likelihood"], rtol=1e-12):
         level.plot(history.index, history["objective"], ".--", color=INDIVIDUAL, label="objective")
-        level.legend(frameon=False)
+    level.legend(frameon=False)
     verdict = "Converged after" if model.converged else "Not converged after"
-    dress(
-        level,
-        f"{verdict} {len(history):,} sweep{'s' * (len(history) != 1)}",
-        "sweep",
-        "log-likelihood, summed over the sources",
-    )
+    title = f"{verdict} {len(history):,} sweep{'s' * (len(history) != 1)}"
+    dress(level, title, "sweep", "summed over the sources")
     level.ticklabel_format(axis="y", useOffset=False)
     level.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     steps = history["objective"].diff().abs()
@@ -120,8 +112,8 @@ def draw_rank_search(figure: Any, path: pd.DataFrame) -> None:
     # Large data are searched on subsamples of growing size, and criteria compare only within one size.
     excess = (path["criterion"] - path.groupby("samples")["criterion"].transform("min")).to_numpy()
     sizes = path["samples"].to_numpy()
-    columns = ["joint_rank", *(column for column in path if column.startswith(_RANK_PREFIX))]
-    names = ["joint", *(column.removeprefix(_RANK_PREFIX) for column in columns[1:])]
+    columns = ["joint_rank", *(column for column in path if column.startswith(RANK_PREFIX))]
+    names = ["joint", *(column.removeprefix(RANK_PREFIX) for column in columns[1:])]
     ranks = path.loc[accepted, columns].to_numpy(dtype=int)
 
     curve, table = figure.subplots(2, height_ratios=[3, 0.3 + 0.26 * len(names)], sharex=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from gipca_dask._model.components import shorten
 from gipca_dask._plots.canvas import ABSENT, LITERAL, name_rows
@@ -36,6 +37,12 @@ def draw_heat(
         style: dict[str, Any] = {"color": "white" if is_dark else "black", "ha": "center", "va": "center"}
         axes.text(column, row, np.asarray(texts)[row, column], fontsize="small", **style)
     return image
+
+
+def pick(table: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Some rows and columns of a lazy table. Selecting in stored order keeps Dask from shuffling chunks."""
+    part = np.asarray(table.isel(feature=np.sort(columns)).isel(sample=np.sort(rows)).values, dtype=float)
+    return part[np.ix_(np.argsort(np.argsort(rows)), np.argsort(np.argsort(columns)))]
 
 
 def add_scale(axes: "Axes", image: Any, label: str, **options: Any) -> None:

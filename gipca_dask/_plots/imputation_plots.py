@@ -10,7 +10,7 @@ from gipca_dask._errors import InputError
 from gipca_dask._model.components import components_in, numeric_labels, shorten
 from gipca_dask._model.model import Model
 from gipca_dask._plots.canvas import LITERAL, MUTED, dress
-from gipca_dask._plots.heat import SIGNED
+from gipca_dask._plots.heat import SIGNED, pick
 from gipca_dask._plots.score_plots import draw_points
 
 if TYPE_CHECKING:
@@ -31,11 +31,12 @@ def draw_imputed(
     filled = model.impute(name, source).transpose("sample", "feature")
     leading = next(iter(components_in(model, name)), None)
     scores, loadings = (leading.scores(model), leading.weights(model, name)) if leading else (None, None)
-    rows, row_order = _arrange(filled.get_index("sample"), scores, _MOST_SAMPLES)
+    by = f", by {shorten(leading.label, 24)}" if leading else ""
+    rows, rows_by_label = _arrange(filled.get_index("sample"), scores, _MOST_SAMPLES)
     features = filled.get_index("feature")
-    columns, column_order = _arrange(features, loadings, _MOST_FEATURES)
+    columns, columns_by_label = _arrange(features, loadings, _MOST_FEATURES)
     observed = model[name]["observed"].values[rows]
-    values = _pick(filled, rows, columns)
+    values = pick(filled, rows, columns)
     is_count = model[name].attrs["family"] in ("poisson", "negative_binomial")
     if "unit" in filled.coords and observed.any():
         units = filled["unit"].values[rows]
@@ -48,38 +49,30 @@ def draw_imputed(
         f"{shorten(name, 20)}: observed (grey: missing)",
         f"with {missing:,} sample{'s' * (missing != 1)} imputed",
     )
-    seen = np.isfinite(_pick(model._filler(name, source, None, None).observed(), rows, columns))
+    seen = np.isfinite(pick(model._filler(name, source, None, None).observed(), rows, columns))
     for axes, title, shown in zip(panels, titles, (seen, np.ones_like(seen)), strict=False):
         axes.set_facecolor(MUTED)  # darker than anything near 0
         masked = np.where(shown, values, np.nan)
         image = axes.imshow(masked, cmap=SIGNED, vmin=-2.5, vmax=2.5, aspect="auto", interpolation="none")
-        y_label = _axis_name("samples", len(rows), filled.shape[0], row_order) if axes is panels[0] else ""
-        dress(axes, title, _axis_name("features", len(columns), filled.shape[1], column_order), y_label)
-        _tick(axes.set_yticks, filled.get_index("sample")[rows], row_order == "label" and axes is panels[0])
-        _tick(axes.set_xticks, features[columns], column_order == "label")
+        x_label = _axis_name("features", len(columns), filled.shape[1]) + by * (not columns_by_label)
+        y_label = _axis_name("samples", len(rows), filled.shape[0]) + by * (not rows_by_label)
+        dress(axes, title, x_label, y_label if axes is panels[0] else "")
+        _tick(axes.set_yticks, filled.get_index("sample")[rows], rows_by_label and axes is panels[0])
+        _tick(axes.set_xticks, features[columns], columns_by_label)
     figure.colorbar(image, ax=panels[1], label="z-score within the feature")
     if held_out is not None:
         _draw_against_truth(panels[2], filled, model[name]["observed"].values, held_out)
 
 
-def _arrange(labels: pd.Index, weights: np.ndarray | None, most: int) -> tuple[np.ndarray, str]:
-    """Evenly thinned positions, sorted so that structure shows, and what they are sorted by."""
-    keys = numeric_labels(labels)
-    if keys is not None:
-        return _thin(np.argsort(keys), most), "label"
-    if weights is None:
-        return _thin(np.arange(len(labels)), most), ""
-    return _thin(np.argsort(weights, kind="stable"), most), "component"
+def _arrange(labels: pd.Index, weights: np.ndarray | None, most: int) -> tuple[np.ndarray, bool]:
+    """Evenly thinned positions, sorted so that structure shows; and whether that is by their labels."""
+    numbers = numeric_labels(labels)
+    keys = next(keys for keys in (numbers, weights, np.arange(len(labels))) if keys is not None)
+    return _thin(np.argsort(keys, kind="stable"), most), numbers is not None
 
 
 def _thin(positions: np.ndarray, most: int) -> np.ndarray:
     return positions[np.linspace(0, len(positions) - 1, min(most, len(positions))).round().astype(int)]
-
-
-def _pick(table: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Some rows and columns of a lazy table. Selecting in stored order keeps Dask from shuffling chunks."""
-    part = np.asarray(table.isel(sample=np.sort(rows), feature=np.sort(columns)).values, dtype=float)
-    return part[np.ix_(np.argsort(np.argsort(rows)), np.argsort(np.argsort(columns)))]
 
 
 def _supply_offset(values: np.ndarray, lacking: np.ndarray, is_count: bool) -> None:
@@ -96,9 +89,8 @@ def _standardised(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return (values - reference.mean().to_numpy()) / np.where(spread > 0, spread, 1)
 
 
-def _axis_name(noun: str, shown: int, total: int, order: str) -> str:
-    name = noun if shown == total else f"{shown:,} of {total:,} {noun}"
-    return f"{name}, by component 1" if order == "component" else name
+def _axis_name(noun: str, shown: int, total: int) -> str:
+    return noun if shown == total else f"{shown:,} of {total:,} {noun}"
 
 
 def _tick(set_ticks: Any, labels: pd.Index, wanted: bool) -> None:
@@ -119,8 +111,8 @@ def _draw_against_truth(
     if not len(rows) or not len(columns):
         absent = "sample that lacked this source in the fit" if len(columns) else "feature of this source"
         raise InputError(f"held_out has no {absent}, so there is nothing to compare.")
-    imputed = _pick(filled, _thin(rows, _MOST_SAMPLES), _thin(columns, _MOST_FEATURES)).ravel()
-    true = _pick(truth, _thin(true_rows, _MOST_SAMPLES), _thin(true_columns, _MOST_FEATURES)).ravel()
+    imputed = pick(filled, _thin(rows, _MOST_SAMPLES), _thin(columns, _MOST_FEATURES)).ravel()
+    true = pick(truth, _thin(true_rows, _MOST_SAMPLES), _thin(true_columns, _MOST_FEATURES)).ravel()
     unit = filled["unit"].values[rows[0]] if "unit" in filled.coords else filled.attrs["unit"]
     draw_points(axes, true, imputed, largest=12)
     axes.axline((imputed[0], imputed[0]), slope=1, color=MUTED, linewidth=1)

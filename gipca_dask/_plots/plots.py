@@ -20,10 +20,12 @@ from gipca_dask._model.conclusions.associations import associate
 from gipca_dask._model.conclusions.feature_names import FeatureNames, read_feature_names
 from gipca_dask._model.conclusions.importance import closest_links, ranked_links, ranked_sets
 from gipca_dask._model.conclusions.survival import read_survival
+from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.metadata import Column, Metadata, align_metadata, as_column
 from gipca_dask._model.model import Model
 from gipca_dask._model.neighbourhood import fitted_axis
 from gipca_dask._model.rank_evidence import rank_evidence
+from gipca_dask._model.request import check_whole
 from gipca_dask._plots import (
     feature_plots,
     finding_plots,
@@ -301,10 +303,8 @@ class Plots:
         >>> figure = model.plot.scores_by("group", metadata=patients)
         """
         series = self._series(group, metadata)
-        if (
-            series.dtype.kind in "iuf" and series.nunique() <= _MOST_NUMBERED_GROUPS
-        ):  # such as the days of visits
-            series = series.astype("category")
+        if series.dtype.kind in "iuf" and series.nunique() <= _MOST_NUMBERED_GROUPS:
+            series = series.astype("category")  # such as the days of visits
         if (groups := shown_column(series)).levels is None:
             raise InputError(f"{groups.name!r} is numeric. Use scores_along, or give it a categorical type.")
         if component is None and components_of(self._model):
@@ -354,19 +354,13 @@ class Plots:
         if components is None:
             chosen = components_of(self._model)[:_DEFAULT_PANELS]
         else:
-            wanted = [components] if isinstance(components, int | str) else components
+            wanted = [components] if isinstance(components, int | np.integer | str) else components
             chosen = [find_component(self._model, one) for one in wanted]
+        along = fitted_axis(self._model._nodes, self._samples) if along is None else along
         axis, colour = self._axis(along, metadata), self._column(color, metadata)
         drawn = new_figure(figure, 8, 0.7 + 2 * max(len(chosen), 1))
         if chosen:
-            score_plots.draw_series(
-                drawn,
-                self._model,
-                chosen,
-                axis,
-                colour,
-                has_trend=along is not None or "along" in self._model._root,
-            )
+            score_plots.draw_series(drawn, self._model, chosen, axis, colour, has_trend=along is not None)
         else:
             say_instead(drawn.subplots(), "Scores", _NO_COMPONENTS)
         return drawn
@@ -554,7 +548,6 @@ class Plots:
         columns = list(table["column"].unique()[: max(top, len(closest))])
         ax = new_axes(figure, ax, 5 + 0.42 * len(columns), 2.2 + 0.26 * max(len(components), 6))
         if components:
-            table = table.assign(signed=table["kind"] != "groups")
             finding_plots.draw_associations(ax, self._model, table, components, columns)
         else:
             say_instead(ax, "Components against metadata", "No component and column can be tested.")
@@ -632,7 +625,7 @@ class Plots:
         --------
         >>> figure = model.plot.imputed("protein")
         """
-        self._check_source(name)
+        check_name(name, self._model.sources)
         drawn = new_figure(figure, 8.5 if held_out is None else 12, 4.2)
         imputation_plots.draw_imputed(drawn, self._model, name, source, held_out)
         return drawn
@@ -687,7 +680,7 @@ class Plots:
         return self._model.joint_scores.get_index("sample")
 
     def _component_in(self, source: str, wanted: int | str | None) -> Component | None:
-        self._check_source(source)
+        check_name(source, self._model.sources)
         if wanted is None:
             return next(iter(components_in(self._model, source)), None)
         return find_component(self._model, wanted, source)
@@ -699,10 +692,6 @@ class Plots:
         if chosen is None:
             return None
         return TopFeatures.of(self._model, source, chosen, top, read_feature_names(names, self._model, None))
-
-    def _check_source(self, name: str) -> None:
-        if name not in self._model.sources:
-            raise InputError(f"The model has no source {name!r}. It has: {self._model.sources}.")
 
     def _series(self, wanted: str | pd.Series, metadata: Metadata | None) -> pd.Series:
         if isinstance(wanted, pd.Series):
@@ -726,8 +715,6 @@ class Plots:
         return None if wanted is None else shown_column(self._series(wanted, metadata))
 
     def _axis(self, along: str | pd.Series | None, metadata: Metadata | None) -> Column:
-        if along is None and "along" in self._model._root:
-            along = fitted_axis(self._model._nodes, self._samples)
         if along is None:
             positions = numeric_labels(self._samples)
             if positions is None:
@@ -743,18 +730,15 @@ class Plots:
 
 
 def _key_width(colour: ShownColumn | None) -> float:
-    return (
-        0.0
-        if colour is None
-        else key_width(colour.key(np.arange(len(colour.values))) if colour.levels else [])
-    )
+    if colour is None:
+        return 0.0
+    return key_width(colour.key(np.arange(len(colour.values))) if colour.levels else [])
 
 
 def _figure_of(axes: Any) -> "Figure":
     return axes.figure
 
 
-def _checked_top(top: object) -> int:
-    if not isinstance(top, int | np.integer) or top < 1:
-        raise InputError(f"top must be a whole number of at least 1, not {top!r}.")
+def _checked_top(top: int) -> int:
+    check_whole("top", top, 1)
     return int(top)

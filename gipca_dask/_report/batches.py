@@ -3,8 +3,7 @@
 import pandas as pd
 
 from gipca_dask._report.digest import NOTABLE_SHARE, Digest
-from gipca_dask._report.markup import Content, listing, named, percent, tag
-from gipca_dask._report.tables import note, table_of
+from gipca_dask._report.markup import Content, listing, named, note, percent, table_of, table_row, tag
 
 _MOST_BATCHES, _MOST_COMPONENTS = 12, 5
 
@@ -14,13 +13,14 @@ def batch_card(digest: Digest) -> Content:
     if not found:
         return ""
     rows = [
-        _row(name, f"{one['batches']:,}", percent(one["explained"]), f"{one['mixing']:.2f}")
+        table_row(named(name), f"{one['batches']:,}", percent(one["explained"]), f"{one['mixing']:.2f}")
         for name, one in found.items()
     ]
     header = ["Source", "Batches", "Explained by their effects", "Mixing now"]
     key = note(
-        "Mixing is the share of a sample's neighbours from other batches, over that by chance. Batches that "
-        "hold different kinds of sample rightly stay below 1."
+        "Mixing is 0 if the batches lie apart, and 1 if a sample's neighbours are from any batch at random. "
+        "Batches that hold different kinds of sample rightly stay below 1. The components' shares are of the "
+        "variation that the batch effects leave."
     )
     summary = tag("summary", "What the components explain within each batch")
     within = tag("details", summary, [_within_batches(digest, name) for name in found])
@@ -36,7 +36,7 @@ def _within_batches(digest: Digest, name: str) -> Content:
     totals = shares.sum(axis=1).sort_values(kind="stable")
     shown = [one for one in digest.ranked if name in digest.explains[one]][:_MOST_COMPONENTS]
     rows = [
-        _row(batch, percent(total), *(percent(shares.at[batch, one.key]) for one in shown))
+        table_row(named(batch), percent(total), *(percent(shares.at[batch, one.key]) for one in shown))
         for batch, total in totals.head(_MOST_BATCHES).items()
     ]
     header = [["Batch of ", named(name)], "All components", *(named(one.label) for one in shown)]
@@ -45,10 +45,6 @@ def _within_batches(digest: Digest, name: str) -> Content:
         table_of(header, rows, "batches"),
         note(f"And {rest:,} more, in which they explain more.") if rest else "",
     ]
-
-
-def _row(heading: object, *cells: str) -> Content:
-    return [tag("th", named(heading), scope="row"), [tag("td", cell) for cell in cells]]
 
 
 def _was_given(digest: Digest, name: str) -> bool:

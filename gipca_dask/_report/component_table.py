@@ -5,8 +5,7 @@ import numpy as np
 from gipca_dask._model.components import Component, shorten
 from gipca_dask._report.digest import Digest
 from gipca_dask._report.marks import MEANINGS
-from gipca_dask._report.markup import Content, counted, named, percent, tag
-from gipca_dask._report.tables import note, table_of
+from gipca_dask._report.markup import Content, counted, named, note, percent, table_of, tag
 
 _MOST_SOURCES = 5
 _MOST_FEATURES = 6  # at each end of a component
@@ -30,6 +29,7 @@ def component_card(digest: Digest) -> Content:
             "A component is a pattern among the samples. Features after ▲ rise with its scores, and those "
             "after ▼ fall. Which end is up is arbitrary."
         ),
+        digest.features_note,
         [
             note([tag("span", mark, class_="badge mark"), " ", text])
             for mark, text in MEANINGS.items()
@@ -69,13 +69,7 @@ def _top_features(digest: Digest, source: str) -> dict[Component, Content]:
             places = places[np.argsort(-signed[places], kind="stable")][:_MOST_FEATURES]
             names = [named(shorten(name, _LONGEST_FEATURE)) for name in digest.features(source, places)]
             if names:
-                ends.append(
-                    tag(
-                        "p",
-                        tag("span", arrow, class_="faint"),
-                        " ",
-                        [[", " * bool(k), n] for k, n in enumerate(names)],
-                    )
-                )
+                listed = [[", " * bool(place), name] for place, name in enumerate(names)]
+                ends.append(tag("p", tag("span", arrow, class_="faint"), " ", listed))
         cells[one] = ends
     return cells

@@ -17,14 +17,19 @@ from gipca_dask._model.components import (
     strengths,
     strongest,
 )
-from gipca_dask._model.conclusions.feature_names import Names, renamed
+from gipca_dask._model.conclusions.feature_names import (
+    PARTLY_MEASURED,
+    Names,
+    partly_measured,
+    shown_features,
+)
 from gipca_dask._model.conclusions.importance import ranked_sets
 from gipca_dask._model.metadata import Metadata, align_metadata
 from gipca_dask._model.model import Model
 from gipca_dask._plots.embedding_map import umap_of
 from gipca_dask._report.associations import Associations, strongest_columns
 from gipca_dask._report.marks import component_marks
-from gipca_dask._report.markup import Content, named, tag
+from gipca_dask._report.markup import Content, named, note, tag
 
 MOST_SOURCES = 40
 MOST_COMPONENTS = 120
@@ -84,7 +89,13 @@ class Digest:
         }
 
     def features(self, name: str, places: np.ndarray) -> list[str]:
-        return renamed(self.model[name].get_index("feature")[places].astype(str), self.feature_names)
+        return shown_features(self.model, name, places, self.feature_names)
+
+    @cached_property
+    def features_note(self) -> Content:
+        if not any(partly_measured(self.model, name).any() for name in self.sources):
+            return ""
+        return note(f"{PARTLY_MEASURED}, so its weights rest on those alone.")
 
 
 def digest_model(
@@ -106,11 +117,7 @@ def digest_model(
     peaks = None
     # Numbers that count from 0 or 1 only name the samples. Neighbours are then alike by donor or batch.
     is_axis = positions is not None and (positions.min() not in (0, 1) or (positions % 1).any())
-    if (
-        positions is not None
-        and is_axis
-        and any(is_series(positions, one.scores(model)) for one in components)
-    ):
+    if positions is not None and is_axis and any(is_series(positions, c.scores(model)) for c in components):
         peaks = {component: excursions(positions, component.scores(model)) for component in components}
     table = associations = None
     if metadata is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from gipca_dask._model.components import components_of
 from gipca_dask._model.export import frame_lines
 from gipca_dask._report.digest import Digest
-from gipca_dask._report.markup import Content, counted, tag
+from gipca_dask._report.markup import Content, counted, note, tag
 
 _MOST_BYTES = 400_000  # of each table
 _MOST_SCORES = 40_000
@@ -19,7 +19,7 @@ _TOP_FEATURES = 25
 def downloads(digest: Digest) -> Content:
     links = [_link(name, what, table) for name, what, table in _tables(digest) if table.size]
     advice = "Numbers have six digits. gipca export writes tables of any size, in full."
-    return [tag("ul", links), tag("p", advice, class_="note")]
+    return [tag("ul", links), note(advice)]
 
 
 def _tables(digest: Digest) -> Iterator[tuple[str, str, pd.DataFrame]]:

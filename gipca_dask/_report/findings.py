@@ -6,14 +6,15 @@ import numpy as np
 
 from gipca_dask._model.components import Component, number_ranges, sharing_groups, shorten
 from gipca_dask._model.conclusions.importance import SET_DISCOVERIES
+from gipca_dask._model.summary import CHANCE
+from gipca_dask._model.trust import NO_TRUST
 from gipca_dask._report.batches import batch_alert, batch_card
 from gipca_dask._report.component_table import component_card
 from gipca_dask._report.digest import MOST_COLUMNS, NOTABLE_SHARE, Digest
-from gipca_dask._report.markup import Content, Markup, counted, listing, named, percent, tag
+from gipca_dask._report.markup import Content, Markup, counted, listing, named, note, percent, tag
 
 _MOST_LINES = 8
 _MOST_WARNINGS = 30
-_USELESS_TRUST = 0.02
 _GRADES = ((0.5, "good"), (0.2, "fair"), (0.0, "rough"))  # by the least share of deviance
 
 
@@ -24,9 +25,10 @@ def findings(digest: Digest) -> Content:
         meanings.append(_card("follows", "What the components follow", _follows(digest)))
     if digest.enrichment is not None:
         meanings.append(_card("enriched", "Which gene sets they carry", _enriched(digest)))
-    warnings = _warnings(digest)
+    warnings, by_chance = _warnings(digest), digest.model.summary().get("explained_includes_chance")
     return [
         warnings or "",
+        tag("p", CHANCE, id="chance", class_="card alert") if by_chance else "",
         batch_alert(digest),
         batch_card(digest),
         meanings,
@@ -51,7 +53,7 @@ def _bullets(lines: list[Content], most: int = _MOST_LINES) -> Content:
 def _shared(digest: Digest) -> Content:
     model = digest.model
     if model.joint_rank == 0:
-        are_related = any(trust >= _USELESS_TRUST for trust in model.trust.values())
+        are_related = any(trust >= NO_TRUST for trust in model.trust.values())
         advice = " Yet the sources partly predict each other, so a higher joint rank is worth a try."
         return tag("p", "Nothing: the model has no joint component.", advice if are_related else "")
     totals = {name: float(joint.sum()) for name, (joint, _) in digest.shares.items()}
@@ -85,7 +87,11 @@ def _shared(digest: Digest) -> Content:
             lines.append(_carriers(digest, component))
     apart = [named(name) for name in totals if name not in sharers]
     outside = tag("p", "No joint component is shared by ", listing(apart), ".") if apart else ""
-    return [lead, _bullets(lines, 6), outside]
+    marginal = [one.number for one, marks in digest.marks.items() if "marginal" in marks]
+    doubt = ""
+    if marginal:
+        doubt = note(f"Marginal: joint {number_ranges(marginal)}, which another cohort may not show.")
+    return [lead, _bullets(lines, 6), outside, doubt]
 
 
 def _carriers(digest: Digest, component: Component) -> Content:
@@ -138,16 +144,14 @@ def _trust(digest: Digest) -> Content:
         word, outlook = _verdict(trust[name])
         badge = tag("span", word, class_=f"badge {word.replace(' ', '-')}")
         lines.append([badge, " ", tag("span", named(name), f" ({who}): ", outlook)])
-    note = (
-        "How well the other sources predict a missing one: 0% is no better than the average, 100% is exact."
-    )
-    return [tag("p", note), _bullets(lines)]
+    key = "How well the other sources predict a missing one: 0% is no better than the average, 100% is exact."
+    return [tag("p", key), _bullets(lines)]
 
 
 def _verdict(trust: float) -> tuple[str, Content]:
     if np.isnan(trust):
         return "unknown", "it cannot be estimated from these samples."
-    if trust < _USELESS_TRUST:
+    if trust < NO_TRUST:
         return "do not use", "hardly better than each feature's mean."
     word = next(word for least, word in _GRADES if round(trust, 2) >= least)
     return word, ["about ", tag("strong", percent(trust)), "."]
@@ -172,11 +176,18 @@ def _follows(digest: Digest) -> Content:
         if others:
             rest = [[digest.name(link.component), f" ({_link_size(link)})"] for link in others]
             line += [", as does " if len(rest) == 1 else ", as do ", listing(rest, 3)]
-        lines.append([line, "."])
+        lines.append([line, ". ", _direction(first, alone=not others)])
     if not lines:
         return tag("p", "No component clearly follows a column of the metadata.")
     key = "A percentage is how much of the component the column accounts for."
-    return [_bullets(lines, MOST_COLUMNS + 1), tag("p", key, class_="note")]
+    return [_bullets(lines, MOST_COLUMNS + 1), note(key)]
+
+
+def _direction(link: Any, *, alone: bool) -> Content:
+    who = "It" if alone else "The first"
+    if link.kind == "numeric":
+        return f"{who} is higher at {'high' if link.effect > 0 else 'low'} values."
+    return "" if link.kind == "survival" else [f"{who} is highest in ", named(link.highest), "."]
 
 
 def _link_size(link: Any) -> str:

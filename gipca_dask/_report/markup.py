@@ -35,6 +35,20 @@ def named(label: object) -> Markup:
     return tag("bdi", shorten(label, LONGEST_LABEL))
 
 
+def note(text: Content) -> Markup:
+    return tag("p", text, class_="note")
+
+
+def table_of(header: Sequence[Content], rows: Sequence[Content], style: str) -> Markup:
+    head = tag("thead", tag("tr", [tag("th", cell, scope="col") for cell in header]))
+    body = tag("tbody", [tag("tr", row) for row in rows])
+    return tag("div", tag("table", head, body, class_=style), class_="scroll")
+
+
+def table_row(heading: Content, *cells: Content) -> Content:
+    return [tag("th", heading, scope="row"), [tag("td", cell) for cell in cells]]
+
+
 def embedded_json(data: object) -> Markup:
     """JSON that cannot end, or otherwise disturb, the script element that holds it."""
     text = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":"))

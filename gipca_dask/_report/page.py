@@ -143,6 +143,7 @@ def _fixed_parts(digest: Digest) -> dict[str, Markup]:
         "sharing": tables.sharing_card(digest),
         "enrichment_link": "" if digest.enrichment is None else tag("a", "Gene sets", href="#gene-sets"),
         "enrichment": tables.enrichment_section(digest),
+        "features_note": digest.features_note,
         "downloads": downloads(digest),
         "facts": tables.fit_facts(digest),
         "rank_search": tables.rank_search_card(digest),
@@ -159,6 +160,8 @@ def _outline(digest: Digest) -> str:
     )
     if model.is_rotated:
         text += " They are rotated, so that each loads on few features."
+    if "selected" in model._root.attrs:
+        text += " They are a selection from the fit's."
     if len(digest.sources) < len(model.sources):
         text += f" This page shows the first {len(digest.sources)} sources."
     if len(digest.components) < model.joint_rank + individual:

@@ -1,7 +1,5 @@
 """The report's tables, which are readable without its script."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -12,30 +10,16 @@ from gipca_dask._model.conclusions.importance import (
     WEAKEST_LINK,
     closest_links,
 )
+from gipca_dask._model.layout import RANK_PREFIX
 from gipca_dask._model.rank_evidence import by_part, rank_evidence
 from gipca_dask._report.digest import MOST_COMPONENTS, MOST_TESTED_SAMPLES, Digest
-from gipca_dask._report.markup import Content, Markup, counted, named, percent, tag
+from gipca_dask._report.markup import Content, Markup, counted, named, note, percent, table_of, table_row, tag
 
 _MOST_PATTERNS = 10
 _MOST_STEPS = 200
 _FEWEST_ROWS, _MOST_ROWS = 12, 30
 _COLUMNS_ACROSS = 8
 _HEAT_SHADES = 6
-_RANK_PREFIX = "individual_rank:"
-
-
-def table_of(header: Sequence[Content], rows: Sequence[Content], style: str) -> Markup:
-    head = tag("thead", tag("tr", [tag("th", cell, scope="col") for cell in header]))
-    body = tag("tbody", [tag("tr", row) for row in rows])
-    return tag("div", tag("table", head, body, class_=style), class_="scroll")
-
-
-def _row(heading: Content, *cells: Content) -> Content:
-    return [tag("th", heading, scope="row"), [tag("td", cell) for cell in cells]]
-
-
-def note(text: Content) -> Markup:
-    return tag("p", text, class_="note")
 
 
 def sources_table(digest: Digest) -> Content:
@@ -45,7 +29,7 @@ def sources_table(digest: Digest) -> Content:
     for name, (joint, individual) in digest.shares.items():
         parameters = model[name]
         rows.append(
-            _row(
+            table_row(
                 named(name),
                 "censored " * ("limit" in parameters) + parameters.attrs["family"].replace("_", " "),
                 f"{int(parameters['observed'].sum()):,}",
@@ -91,7 +75,9 @@ def sharing_card(digest: Digest) -> Content:
             return tag("span", "–", class_="faint")
         return tag("span", percent(shares[k, at]), class_=_shade(shares[k, at] / (shares.max() or 1), True))
 
-    rows = [_row(digest.name(one.key), *(cell(k, one.position) for k in range(len(shares)))) for one in joint]
+    rows = [
+        table_row(digest.name(one.key), *(cell(k, one.position) for k in range(len(shares)))) for one in joint
+    ]
     table = table_of(["Component", *map(named, digest.sources)], rows, "heat")
     explanation = (
         "The share of each source's variation that a joint component explains. A dash: it takes no part."
@@ -104,7 +90,7 @@ def enrichment_section(digest: Digest) -> Content:
         return ""
     count = int((found["fdr"] < SET_DISCOVERIES).sum())
     rows = [
-        _row(
+        table_row(
             Markup(named(row.gene_set).replace("_", "_<wbr>")),
             digest.name(row.component),
             named(row.source),
@@ -123,7 +109,8 @@ def enrichment_section(digest: Digest) -> Content:
         f"discovery rate (FDR) under {SET_DISCOVERIES:.0%}. The effect is the mean weight of a set's "
         "features, minus that of the others. Large effects on strong components come first."
     )
-    card = tag("div", table, note(explanation), class_="card")
+    doubt = "" if count else tag("p", tag("strong", "No set stands out."), " All of these may be chance.")
+    card = tag("div", doubt, table, note(explanation), class_="card")
     return tag("section", tag("h2", "Gene sets"), card, id="gene-sets")
 
 
@@ -131,7 +118,7 @@ def presence_table(digest: Digest) -> Content:
     patterns, counts = presence_patterns(digest.model)
     marks = (tag("span", "missing", class_="lacks"), tag("span", "✓", class_="has"))
     rows = [
-        _row(
+        table_row(
             [f"{count:,} ", tag("span", f"({percent(count / counts.sum())})", class_="faint")],
             *(marks[int(has)] for has in pattern[: len(digest.sources)]),
         )
@@ -155,11 +142,13 @@ def associations_section(digest: Digest) -> Content:
     needed = dict.fromkeys([*closest_links(found.links)["component"], *(one.key for one in digest.leading)])
     chosen = list(needed | dict.fromkeys(found.links["component"]))[: max(len(needed), _FEWEST_ROWS)]
     shown = [keys.index(one.key) for one in digest.ranked if one.key in chosen]
+    censored = set(found.table.loc[found.table["kind"] == "survival", "column"])
+    headings = [[named(name), " (survival)" * (name in censored)] for name in found.names]
     # Tables below one another, since columns beyond the edge would never be seen.
     blocks = np.array_split(np.arange(len(found.names)), -(-len(found.names) // _COLUMNS_ACROSS))
     table = [
         table_of(
-            ["Component", *(named(found.names[at]) for at in block)],
+            ["Component", *(headings[at] for at in block)],
             [
                 [
                     tag("th", digest.name(keys[row]), scope="row"),
@@ -212,7 +201,7 @@ def _evidence_card(evidence: pd.DataFrame) -> Content:
             "none allowed" if left.empty else f"{left.iloc[0]:.3g}" if left.iloc[0] > 0 else "none left"
         )
         rows.append(
-            _row(
+            table_row(
                 "joint" if owner is None else named(owner),
                 str(len(kept)),
                 ", ".join(values) or "–",
@@ -234,14 +223,14 @@ def rank_search_card(digest: Digest) -> Content:
     if (evidence := rank_evidence(digest.model)) is not None:
         return _evidence_card(evidence)
     accepted = path[path["accepted"].to_numpy(dtype=bool)]
-    columns = ["joint_rank", *(_RANK_PREFIX + name for name in digest.sources)]
+    columns = ["joint_rank", *(RANK_PREFIX + name for name in digest.sources)]
     header: list[Content] = ["Criterion", "joint", *map(named, digest.sources)]
     if path["samples"].nunique() > 1:  # criteria on subsamples of different sizes do not compare
         columns.append("samples")
         header.append("On samples")
     shown = accepted.tail(_MOST_STEPS)
     rows = [
-        _row(f"{criterion:,.1f}" if abs(criterion) >= 1000 else f"{criterion:.5g}", *map(str, ranks))
+        table_row(f"{criterion:,.1f}" if abs(criterion) >= 1000 else f"{criterion:.5g}", *map(str, ranks))
         for criterion, ranks in zip(shown["criterion"], shown[columns].to_numpy(dtype=int), strict=True)
     ]
     summary = (

@@ -180,3 +180,23 @@ def test_batches_with_no_feature_in_common_are_named(made, model):
     apart = gd.fit(made.sources(gaussian=table, poisson=None), batch=made.batch)
     assert any("no feature in common with the others: 'a'" in text for text in apart.warnings)
     assert not model.warnings
+
+
+def test_features_that_a_batch_lacks_are_marked(made, model, tmp_path):
+    table = made.tables["gaussian"].copy()
+    table.iloc[:100, :3] = np.nan
+    panels = gd.fit(made.sources(gaussian=table, poisson=None), batch=made.batch)
+    for fitted, expected in ((panels, {"f0 †", "f1 †", "f2 †"}), (model, set())):
+        axes = fitted.plot.loadings("gaussian", top=table.shape[1]).axes[0]
+        assert {label.get_text() for label in axes.get_yticklabels() if "†" in label.get_text()} == expected
+        assert ("only some batches" in axes.get_xlabel()) == bool(expected)
+        gd.write_report(fitted, tmp_path / "page.html", overwrite=True)
+        assert ("only some batches" in (tmp_path / "page.html").read_text(encoding="utf-8")) == bool(expected)
+
+
+def test_unknown_batch_effects_are_named_as_a_cause_of_low_trust():
+    study = batch_study(size=40)
+    table = study.tables["gaussian"] + 30 * np.random.default_rng(0).normal(size=(3, 40)).repeat(40, axis=0)
+    table.iloc[:40, 5:] = np.nan
+    fitted = gd.fit(study.sources(gaussian=table.iloc[10:]), batch=study.batch)
+    assert any("a batch's effect is unknown" in text for text in fitted.warnings)

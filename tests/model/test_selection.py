@@ -31,6 +31,24 @@ def test_one_name_finds_a_component_everywhere(model):
     )
 
 
+def test_a_pickled_model_still_knows_the_names(model):
+    copy = pickle.loads(pickle.dumps(model))
+    assert copy.joint_scores.sel(component="joint_2").equals(model.joint_scores.sel(component=2))
+    assert copy["poisson"].sel(individual_component="poisson_individual_1")["individual_component"] == 1
+
+
+def test_adding_to_a_sources_dataset_leaves_the_model_alone(model):
+    source = model["gaussian"]
+    source["mine"], source.attrs["family"] = source["mean"] * 2, "other"
+    assert "mine" not in model["gaussian"] and model["gaussian"].attrs["family"] == "gaussian"
+
+
+@pytest.mark.parametrize("method", ["predict", "impute", "interval", "draw", "classify", "sample_trust"])
+def test_a_misspelt_source_is_an_input_error(model, method):
+    with pytest.raises(gd.InputError, match=r"no source 'poison'.*'poisson'"):
+        getattr(model, method)("poison")
+
+
 def test_another_parts_name_is_not_found(model):
     for name in ("poisson_individual_1", "joint_1", "gaussian_individual_3"):
         with pytest.raises(KeyError):

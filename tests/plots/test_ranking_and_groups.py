@@ -158,3 +158,11 @@ def test_the_command_names_what_is_wrong(saved, tmp_path, capsys):
     assert not (tmp_path / "a.png").exists()
     command = ["plot", "model.zarr", "presence", "--out", "a.png"]
     assert [main(command), main(command), main([*command, "--overwrite"])] == [0, 2, 0]
+
+
+def test_positions_in_a_plane_give_no_trend_along_the_samples_order():
+    rng = np.random.default_rng(0)
+    table, places = pd.DataFrame(rng.normal(size=(30, 8))), pd.DataFrame(rng.random((30, 2)), columns=[*"xy"])
+    fitted = gd.fit({"a": gd.Source(table, "gaussian")}, 1, 0, along=places)
+    assert not fitted.plot.scores_along(components=np.int64(1)).axes[0].lines
+    assert fitted.plot.scores_along(places["x"]).axes[0].lines

@@ -226,3 +226,28 @@ def test_survival_and_a_selection_from_the_command_line(model, metadata, tmp_pat
         f"joint 2 follows survival, by days (hazard ratio {pd.read_csv('tests.csv')['hazard_ratio'][0]:.2f}"
         in follows
     )
+
+
+@pytest.mark.parametrize(
+    ("names", "ranks", "shrinkage", "expected"),
+    [
+        ("a", (2, 0), True, True),
+        ("a", (), True, False),
+        ("ab", (1, 1), False, True),
+        ("ab", (), True, False),
+    ],
+)
+def test_shares_that_include_chance_are_said_to(names, ranks, shrinkage, expected, tmp_path):
+    rng = np.random.default_rng(0)
+    noise = {name: gd.Source(rng.normal(size=(40, 12)), "gaussian") for name in names}
+    with warnings.catch_warnings(action="ignore", category=gd.GipcaWarning):
+        fitted = gd.fit(noise, *ranks, shrinkage=shrinkage, tol=1e-3)
+    assert (float(fitted.explained.sum()) > 0.05) == expected == fitted.summary()["explained_includes_chance"]
+    assert ("fit by chance" in str(fitted)) == ("fit by chance" in report(fitted, tmp_path)) == expected
+
+
+def test_a_link_has_its_direction(model, tmp_path):
+    scores = model.score_table()["joint_1"]
+    table = pd.DataFrame({"kind": np.where(scores > 0, "alpha", "beta"), "dose": -scores})
+    kind, dose = sorted(card(report(model, tmp_path, table), "follows").split("joint 1 follows ")[1:])[::-1]
+    assert "highest in alpha" in kind and "higher at low values" in dose

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gipca_dask._io.matrices.labelled import examples
+from gipca_dask._model.naming import component_title
 from gipca_dask._model.request import Request
 from gipca_dask._solver.estimate import Estimate
 from gipca_dask._solver.likelihood import quality
@@ -85,16 +86,10 @@ def _about_source(study: Study, problem: Problem, found: Estimate, k: int, disco
     if profile.family.is_count and source.offset is None and not source.library_size:
         spread = quality.depth_spread(problem, found.fitted.factors, k)
         if np.linalg.norm(spread) > _DEPTH_DEVIATION:
-            index, joint = int(np.argmax(spread)), found.fitted.factors.ranks.joint
-            component = (
-                f"joint component {index + 1}"
-                if index < joint
-                else f"individual component {index - joint + 1}"
-            )
+            component = component_title(int(np.argmax(spread)), found.fitted.factors.ranks.joint)
             messages.append(
                 f"has a component that tracks sequencing depth: its {component} raises all features "
-                "together. "
-                'If that is not of interest, set offset="library_size".'
+                'together. If that is not of interest, set offset="library_size".'
             )
     return messages
 

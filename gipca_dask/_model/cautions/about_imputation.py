@@ -5,6 +5,7 @@ import pandas as pd
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
+from gipca_dask._model.stored_batches import known_shares
 from gipca_dask._solver.imputation.calibration import NO_TRUST
 from gipca_dask._solver.imputation.support import FAR
 
@@ -32,6 +33,8 @@ def about_imputation(nodes: Nodes, samples: pd.Index) -> list[str]:
                 if pd.isna(trust)
                 else f"they are expected to explain {trust:.1%} of its deviance"
             )
+            if trust >= 0 and known_shares(nodes, name)[~has][imputed].mean() < 0.5:
+                cause += ", in part because a batch's effect is unknown on the features that it lacks"
             messages.append(
                 f"Source {name!r} cannot be predicted from the other sources: {cause}. Its {count:,} imputed "
                 "samples are little better than the feature means."

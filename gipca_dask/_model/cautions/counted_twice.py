@@ -7,6 +7,7 @@ from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._io.matrices.nesting import ROUNDING, group_sums, hierarchies
 from gipca_dask._io.text import quantities
 from gipca_dask._kernels.glm import Sums
+from gipca_dask._model.cautions.suspect_values import root_mean_squares
 
 _NAMES_JUDGED = {"sample": 1_000, "feature": 20_000}
 _FEATURES_IN_PAIRS = 2_000
@@ -48,7 +49,7 @@ def _named_in_pairs(noun: str, names: list[str]) -> str:
 
 def _taking_turns(noun: str, labels: pd.Index, sums: Sums) -> str:
     """Whatever they are called, every other one, or every third, lies far below all of another turn."""
-    sizes = np.sqrt(sums["squares"] / np.maximum(sums["count"], 1))
+    sizes = root_mean_squares(sums)
     for period in range(2, min(_LONGEST_TURN, len(sizes) // _LEAST_TURNS[noun]) + 1):
         turns = sizes[: len(sizes) // period * period].reshape(-1, period)
         if noun == "sample":

@@ -12,6 +12,8 @@ from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._kernels.survey import probe
 from gipca_dask._model import layout
+from gipca_dask._model.cautions.suspect_values import root_mean_squares
+from gipca_dask._model.naming import component_title
 from gipca_dask._solver.likelihood.null_model import Totals
 from gipca_dask._sources.study import Study
 
@@ -42,7 +44,7 @@ def about_intruders(study: Study, totals: Totals, nodes: layout.Nodes) -> list[s
         rows, columns, positions = totals.by_row[k], totals.by_feature[k], study.positions[k]
         scores = np.hstack([nodes["/"]["joint_scores"].values, node["individual_scores"].values])[positions]
         scores[rows["count"] == 0] = 0
-        loadings = np.hstack([node["joint_loadings"].values, node["individual_loadings"].values])
+        loadings = layout.read_loadings(node)
         sides = (
             _Side("sample", study.samples[positions], rows, columns, scores**2),
             _Side("feature", study.features(k), columns, rows, _information(node, columns) * loadings**2),
@@ -72,7 +74,7 @@ def _signs(side: _Side, node: xr.Dataset) -> Iterator[tuple[list[int], str]]:
     if found := _sum_of_the_rest(side):
         yield found, f"{named(found)} whose values are the sums of the other {side.noun}s'"
     family = FAMILIES[node.attrs["family"]]
-    sizes = np.sqrt(side.sums["squares"] / np.maximum(side.sums["count"], 1))
+    sizes = root_mean_squares(side.sums)
     # A sample of counts may well be shallow, and a feature in small units.
     small_too = family.quadratic and side.noun == "sample" and len(side.across["count"]) >= _LEAST_FOR_A_SCALE
     for word, power in (("larger", 1), ("smaller", -1))[: 1 + small_too]:
@@ -132,7 +134,4 @@ def _carriers(side: _Side, node: xr.Dataset) -> Iterator[tuple[int, str, float, 
         own = np.where(owners == index, carried, 0)
         if own.sum() >= least:
             main = int(own.argmax())
-            title = (
-                f"joint component {main + 1}" if main < joint else f"individual component {main - joint + 1}"
-            )
-            yield int(index), title, float(largest[main]), float(explained[main])
+            yield int(index), component_title(main, joint), float(largest[main]), float(explained[main])

@@ -7,7 +7,7 @@ import numpy as np
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._kernels.glm import Sums
 from gipca_dask._model import layout
-from gipca_dask._model.cautions.suspect_values import not_counts, zero_padding
+from gipca_dask._model.cautions.suspect_values import not_counts, root_mean_squares, zero_padding
 from gipca_dask._model.layout import Nodes
 from gipca_dask._solver.likelihood.null_model import Totals
 from gipca_dask._sources.study import Study
@@ -24,7 +24,7 @@ def measure_reach(nodes: Nodes, totals: Totals | None = None) -> dict[str, dict[
         reach[name] = {"scores": float(_lengths(nodes, name).max(initial=0))}
         if totals is not None:
             rows = totals.by_row[k]
-            sizes = _sizes(rows)[rows["count"] > 0]
+            sizes = root_mean_squares(rows)[rows["count"] > 0]
             whole = not rows["fractional"].any()
             reach[name] |= {"least": float(sizes.min()), "most": float(sizes.max()), "whole": whole}
     return reach
@@ -44,10 +44,6 @@ def _lengths(nodes: Nodes, name: str) -> np.ndarray:
     return np.sqrt(np.where(node["observed"].values, squares, 0))
 
 
-def _sizes(rows: Sums) -> np.ndarray:
-    return np.sqrt(rows["squares"] / np.maximum(rows["count"], 1))
-
-
 def beyond_reach(reach: dict[str, dict[str, Any]], placed: Nodes, study: Study, totals: Totals) -> list[str]:
     messages = []
     for k, rows in totals.by_row.items():
@@ -62,7 +58,7 @@ def beyond_reach(reach: dict[str, dict[str, Any]], placed: Nodes, study: Study, 
 
 def _far_samples(known: dict[str, Any], placed: Nodes, study: Study, rows: Sums, k: int) -> str:
     source, positions = study.sources[k], study.positions[k]
-    lengths, sizes = _lengths(placed, source.name)[positions], _sizes(rows)
+    lengths, sizes = _lengths(placed, source.name)[positions], root_mean_squares(rows)
     far = (lengths > _FAR_SCORES * known["scores"]) & (known["scores"] > 0)
     sign = f"their scores reach {lengths.max():,.3g}, and those of the fitted samples {known['scores']:,.3g}"
     width = layout.source_nodes(placed)[source.name].sizes["feature"]

@@ -23,6 +23,11 @@ def suspect_values(source: OpenedSource, samples: pd.Index, rows: Sums, columns:
     return [message for message in messages if message]
 
 
+def root_mean_squares(sums: Sums) -> np.ndarray:
+    """The typical size of each sample's, or each feature's, values."""
+    return np.sqrt(sums["squares"] / np.maximum(sums["count"], 1))
+
+
 def _moments(columns: Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean, the variance and the skewness of the features that vary and have a positive mean."""
     count = np.maximum(columns["count"], 1)

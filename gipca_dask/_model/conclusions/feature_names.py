@@ -5,17 +5,20 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from gipca_dask._errors import GipcaWarning, InputError, about
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import examples
 from gipca_dask._model.decomposition import Decomposition
+from gipca_dask._model.stored_batches import batch_nodes
 from gipca_dask._sources.tables.labels import likely_mismatch, plain_name, warn_of_near_misses
 from gipca_dask._sources.tables.name_tables import GAPS, NameTable, count_known, read_name_table
 
 FeatureNames: TypeAlias = Mapping[Any, Any] | pd.Series | pd.DataFrame | str | PathLike[str] | NameTable
 Names: TypeAlias = dict[str, list[str]]  # by the plain name of a feature's id
+PARTLY_MEASURED = "† measured in only some batches"
 
 
 def check_feature_names(given: FeatureNames | None, storage_options: StorageOptions) -> NameTable | None:
@@ -64,6 +67,20 @@ def read_feature_names(
 def names_of(features: Iterable[object], names: Names) -> list[list[str]]:
     """A feature without a name keeps its id."""
     return [names.get(plain_name(feature)) or [str(feature)] for feature in features]
+
+
+def partly_measured(model: Decomposition, source: str) -> np.ndarray:
+    """Which features some of the fit's batches lack, so that their weights rest on the others."""
+    if (batches := batch_nodes(model._nodes).get(source)) is None:
+        return np.zeros(model[source].sizes["feature"], bool)
+    return np.asarray(~batches["measured"].values.all(axis=0))
+
+
+def shown_features(model: Decomposition, source: str, places: np.ndarray, names: Names) -> list[str]:
+    """For figures and the report. `PARTLY_MEASURED` explains the dagger."""
+    labels = renamed(model[source].indexes["feature"][places].astype(str), names)
+    marks = np.where(partly_measured(model, source)[places], " †", "")
+    return [f"{label}{mark}" for label, mark in zip(labels, marks, strict=True)]
 
 
 def renamed(features: Iterable[object], names: Names) -> list[str]:

@@ -6,9 +6,9 @@ import xarray as xr
 from gipca_dask._kernels.families import FAMILIES
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.prediction.donors import common_donors, patterns_of
+from gipca_dask._model.prediction.donors import common_donors
 from gipca_dask._model.stored_imputation import read_covariance, read_donors, read_own_model
-from gipca_dask._solver.own_scores import rows_by_set
+from gipca_dask._solver.own_scores import distinct_sets, rows_by_set
 
 _CURVATURES = 32  # donors, whose Hessians cost features × axes² each
 _DEPTH_RATIO = 2.0  # between the depths at which they are inverted
@@ -45,7 +45,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
         if len(maps) > 1:
             spare = _leaking_axes(sources[k], donors[k].scores)
             everywhere += gaps(np.arange(len(maps)) != k, [k])[0] * spare / kept[k].attrs["samples"]
-    patterns, which = patterns_of(layout.presence(nodes))
+    patterns, which = distinct_sets(layout.presence(nodes))
     variances = np.tile(everywhere, (len(patterns), 1))
     for variance, pattern in zip(variances, patterns, strict=True):
         absent = np.flatnonzero(~pattern).tolist()

@@ -11,12 +11,6 @@ from gipca_dask._solver.uncertainty import Donors
 FEWEST_DONORS = 20
 
 
-def patterns_of(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of (sample, source), and which of them each sample has."""
-    which = pd.DataFrame(present).groupby(list(range(present.shape[1]))).ngroup().to_numpy()
-    return present[np.unique(which, return_index=True)[1]], which
-
-
 def common_donors(
     donors: list[Donors], predictors: list[Predictor], pattern: np.ndarray, target: int, absent: Iterable[int]
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -17,8 +17,9 @@ import pandas as pd
 
 from gipca_dask._model import layout
 from gipca_dask._model.layout import Nodes
-from gipca_dask._model.prediction.donors import FEWEST_DONORS, common_donors, patterns_of
+from gipca_dask._model.prediction.donors import FEWEST_DONORS, common_donors
 from gipca_dask._model.stored_imputation import read_donors
+from gipca_dask._solver.own_scores import distinct_sets
 
 _DONORS_PER_PREDICTOR = 10
 _DONORS_PER_NEIGHBOUR = 10
@@ -104,9 +105,8 @@ def plan(nodes: Nodes, target: int, narrow: dict[int, np.ndarray], extra: np.nda
     donors = [*map(read_donors, kept)]
     their_subjects = kept[target].get("subject", kept[target]["places"]).values
     predictors, present = layout.read_predictors(nodes), layout.presence(nodes)
-    covariates = [nodes["/"]["covariates"].values] if "covariates" in nodes["/"] else []
-    fixed, absent_rows = np.hstack([np.ones((len(present), 1)), *covariates]), np.cumsum(~present, axis=0) - 1
-    patterns, which = patterns_of(present)
+    fixed, absent_rows = layout.read_fixed(nodes), np.cumsum(~present, axis=0) - 1
+    patterns, which = distinct_sets(present)
     groups = []
     for index in np.flatnonzero(~patterns[:, target]):
         pattern, places = patterns[index], np.flatnonzero(which == index)

@@ -16,7 +16,6 @@ from gipca_dask._errors import GipcaWarning, InputError, about, check_choice
 from gipca_dask._io.locations import StorageOptions
 from gipca_dask._io.matrices.labelled import as_labels, examples
 from gipca_dask._model import layout
-from gipca_dask._model.decomposition import check_name
 from gipca_dask._model.layout import Nodes
 from gipca_dask._model.prediction.draw_plans import plan
 from gipca_dask._model.prediction.draws import Features, Lenders, lazy_draws
@@ -74,7 +73,6 @@ class Filler:
     ) -> None:
         self._nodes = nodes
         self._root, self._format_version = nodes["/"], layout.format_version(nodes)
-        check_name(name, self._root.attrs["sources"])
         self._name, self._source, self._storage_options = name, source, storage_options
         self._fitted = layout.source_nodes(nodes)[name]
         self._imputation = layout.source_nodes(nodes, "imputation")[name]

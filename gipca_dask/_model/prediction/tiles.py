@@ -96,9 +96,8 @@ def parts_of(nodes: layout.Nodes, name: str, recipe: Recipe) -> tuple[Rows, Colu
     )
     batches, effects, variances = effects_table(nodes, name)
     observed, lines = source["observed"].values, read_calibration(imputation)
-    covariates = [root["covariates"].values] if "covariates" in root else []
     scores = [root["joint_scores"].values, source["individual_scores"].values]
-    design = np.hstack([np.ones((len(observed), 1)), *covariates, *scores], dtype=scores[0].dtype)
+    design = np.hstack([layout.read_fixed(nodes), *scores], dtype=scores[0].dtype)
     first_score, principal = imputation.sizes["fixed"], imputation["absent_scores"].values
     design[~observed, first_score + root.sizes["component"] :] = 0
     if recipe.calibrated and recipe.link and not recipe.family.quadratic:
