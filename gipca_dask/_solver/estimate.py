@@ -100,7 +100,15 @@ def estimate(problem: Problem, space: Space, settings: Settings, journal: Journa
         relation = replace(relation, part=_with_null_of(final, relation.part))
     batches = {k: account(problem, final, fitted.factors, k, one) for k, one in corrections.items()}
     described = _described(final, fitted, relation, overlap, None if space.is_given else found.selection)
-    return replace(described, batches=batches, firm=found.is_firm(qr, described.to_joint))
+    firm = found.is_shared(qr, described.to_joint, firmly=True)
+    if fitted.sharing is not None:  # the paper's estimator and a lone source's PCA report all that they fit
+        shares = described.sharing & found.is_shared(qr, described.to_joint)
+        explained = [
+            part * beyond_chance(relation, fitted.factors, k, shares[k])
+            for k, part in enumerate(described.explained)
+        ]
+        described = replace(described, explained=explained)
+    return replace(described, batches=batches, firm=firm)
 
 
 def _with_null_of(whole: Problem, part: Problem) -> Problem:
@@ -255,16 +263,11 @@ def _described(
         # Components that were not tested one by one have been rotated since.
         sharing = canonical.taking_part(overlap, to_joint[count:]) & (True if sharing is None else sharing)
     subsample = replace(factors, scores=scores)
-    explained = quality.explained(problem, fitted.state, factors)
-    if fitted.sharing is not None:  # the paper's estimator and a lone source's PCA report all that they fit
-        explained = [
-            part * beyond_chance(relation, subsample, k, sharing[k]) for k, part in enumerate(explained)
-        ]
     return Estimate(
         fitted,
         selection,
         ascent.log_likelihood(problem, fitted.state),
-        explained,
+        quality.explained(problem, fitted.state, factors),
         quality.poisson_variance_ratios(relation.part, subsample),
         sharing,
         relation,

@@ -93,6 +93,15 @@ def test_noise_is_not_explained_at_any_rank(ranks):
     assert totals["shuffled"] == totals["rare"] == 0 and totals["a"] > 0.45 and totals["b"] > 0.6
 
 
+def test_a_joint_component_that_is_forced_on_noise_explains_nothing():
+    explained = []
+    for seed in range(6):
+        values = np.random.default_rng(seed).normal(size=(2, 40, 12))
+        model = gd.fit({name: gd.Source(x, "gaussian") for name, x in zip("ab", values, strict=True)}, 1, 1)
+        explained.append(float(model.explained.sum()))
+    assert np.count_nonzero(explained) <= 1  # noise passes its edge about once in twenty times
+
+
 def test_a_sets_direction_is_that_of_its_ranks():
     rng = np.random.default_rng(0)
     loadings = np.r_[np.full(40, -0.15), np.full(10, 3), np.zeros(250)]

@@ -45,6 +45,7 @@ def test_unclear_survival_is_named(model, patients):
         (patients.assign(died=patients["died"] + 1), PAIR, "'died' must be 1 or True"),
         (patients.assign(months=patients["months"] - 2), PAIR, "negative"),
         (patients.assign(months=pd.Timestamp("2020-01-01")), PAIR, "must be numbers"),
+        (patients.assign(months="2020-01-05"), PAIR, "must be numbers"),
     ]:
         with pytest.raises(gd.InputError, match=message):
             model.associations(table, survival=pair)

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from gipca_dask._errors import GipcaWarning, InputError, import_extra
 from gipca_dask._io.matrices.labelled import examples, suggestion
 from gipca_dask._model.metadata import as_column
+from gipca_dask._sources.tables.column_types import typed
 
 _FEWEST_EVENTS = 5
 _LARGEST_LOG_RATIO = 10.0  # a score that orders the events perfectly has no finite estimate
@@ -52,7 +53,7 @@ def _times(series: pd.Series) -> np.ndarray:
     if series.dtype.kind == "m":
         series = series / pd.Timedelta(days=1)
     column = as_column(series, prefer_scale=True)
-    if column.levels is not None or series.dtype.kind == "M":
+    if column.levels is not None or typed(series, quantity=True).kind == "date":
         raise InputError(
             f"survival: the times in {series.name!r} must be numbers, such as days since diagnosis, and they "
             f"are {examples(pd.Index(series.dropna().astype(str).unique()))}."

@@ -7,18 +7,14 @@ from gipca_dask._solver.relation import Relation
 
 
 def beyond_chance(relation: Relation, factors: Factors, k: int, shares: np.ndarray) -> np.ndarray:
-    """For each component that source k loads on. `factors` has the scores of the relation's subsample.
+    """For each component that source k loads on.
 
     A joint one counts if the source `shares` it. Any counts if its unit scores u have |uᵀ Z|² > 1, where Z
     are the source's own axes above the noise, in units of the noise's edge.
     """
-    fit, observed, samples = (
-        relation.fits[k],
-        relation.completed.observed,
-        relation.part.data.sources[k].samples,
-    )
-    scores = factors.scores[np.ix_(samples, factors.ranks.components(k))]
-    own = fit.scores[observed.rows[relation.kept[samples], k]] @ fit.strengths
+    fit, samples = relation.fits[k], relation.kept[relation.part.data.sources[k].samples]
+    scores = factors.scores[np.ix_(samples, factors.ranks.components(k))].astype(float)
+    own = fit.scores[relation.completed.observed.rows[samples, k]] @ fit.strengths
     own = own @ np.linalg.eigh(own.T @ own)[1][:, ::-1][:, : fit.above_noise]
     energies = np.sum((scores.T @ own) ** 2, axis=1) * len(fit.scores) / len(samples)
     return (energies > np.sum(scores**2, axis=0)) | np.pad(shares, (0, len(energies) - len(shares)))

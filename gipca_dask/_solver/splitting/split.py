@@ -60,17 +60,19 @@ class Split:
     joint: np.ndarray  # F @ joint are the joint scores
     individual: list[np.ndarray]
     loads: np.ndarray  # source, joint component: whether it has loadings there
-    firm: np.ndarray  # F @ firm are orthonormal scores that span the firm joint components
+    tested: np.ndarray  # F @ tested are orthonormal scores that span what is shared beyond chance
+    firm: int  # how many of them, from the first, lie far beyond it
     selection: Selection
 
     def mapping(self, k: int) -> np.ndarray:
         """To the scores that source k loads on."""
         return np.hstack([self.joint[:, self.loads[k]], self.individual[k]])
 
-    def is_firm(self, qr: ScoreQR, joint: np.ndarray) -> np.ndarray:
-        """Whether most of each of the scores F @ joint lies among the firm components."""
+    def is_shared(self, qr: ScoreQR, joint: np.ndarray, *, firmly: bool = False) -> np.ndarray:
+        """Whether most of each of the scores F @ joint lies among the components that beat chance."""
         scores = qr.whole @ residuals(qr.whole, joint, qr.fixed)
-        return np.sum(((qr.whole @ self.firm).T @ scores) ** 2, axis=0) > np.sum(scores**2, axis=0) / 2
+        span = qr.whole @ self.tested[:, : self.firm if firmly else None]
+        return np.sum((span.T @ scores) ** 2, axis=0) > np.sum(scores**2, axis=0) / 2
 
 
 def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed: int) -> Split:
@@ -86,10 +88,9 @@ def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed:
     if (lacking := least.joint - joint.shape[1]) > 0:
         joint = np.hstack([joint, _strongest_rest(qr, joint, least.individual, lacking)])
     joint = _orthonormal(qr.whole, residuals(qr.whole, joint, qr.fixed))
-    firm = joint[:, : found.firm]
-    if (
-        given is not None and lacking < 0
-    ):  # keep what explains most of the sources' deviance, each counting alike
+    tested = joint[:, : weights.shape[1]]
+    if given is not None and lacking < 0:
+        # Keep what explains most of the sources' deviance, each counting alike.
         gains = [qr.whole @ own @ fit.gains for own, fit in zip(qr.own, fits, strict=True)]
         carried = np.hstack([part / (np.linalg.norm(part) + 1e-300) for part in gains]).T @ qr.whole @ joint
         joint = joint @ _principal(carried)[0][:, :given]
@@ -131,7 +132,7 @@ def split(qr: ScoreQR, overlap: Overlap, fits: list[OwnFit], space: Space, seed:
                 ranks = more
         individual.append(_padded(axes, ranks.individual[k]))
     too_few = tuple(np.flatnonzero(found.too_few).tolist()) if given is None else ()
-    return Split(joint, individual, sharing, firm, Selection(ranks, path, too_few))
+    return Split(joint, individual, sharing, tested, found.firm, Selection(ranks, path, too_few))
 
 
 def _individual_axes(
