@@ -756,7 +756,8 @@ class Model(Decomposition):
     def _filler(self, name: str, source: Any, trials: Any, offset: Any, nodes: Nodes | None = None) -> Filler:
         check_name(name, self.sources)
         source = self._opened.get(name) if source is None else source
-        kind = CategoricalFiller if self[name].attrs["family"] == CATEGORICAL else Filler
+        family = layout.source_nodes(self._nodes)[name].attrs["family"]
+        kind = CategoricalFiller if family == CATEGORICAL else Filler
         return kind(nodes or self._nodes, name, source, trials, offset, self._storage_options)
 
 

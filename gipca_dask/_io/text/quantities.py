@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cache
 
 P_VALUES = "p-values"
 _SIGNIFICANCE = "(detection|det|adj(usted)?)? ([pq] val(ue)?s?|p adj|fdr)|detection( p)?"
@@ -33,6 +34,7 @@ _IS_SIGNIFICANCE, _IS_ERROR = (
     re.compile(words.replace(" ", r"[\W_]{0,3}"), re.IGNORECASE).fullmatch
     for words in (_SIGNIFICANCE, _ERRORS)
 )
+_NUMBER = re.compile(r"\d+")
 _LONGEST_NAME = 300
 
 # For each quantity, the places that hold it, each with the rest of its name. "" has the names with none.
@@ -48,8 +50,10 @@ def _parts(finder: re.Pattern[str], name: str) -> tuple[str, str]:
 
 def quantities_of(names: Mapping[int, str]) -> Quantities:
     found: Quantities = defaultdict(dict)
+    # Most names differ only in their numbers, and the search is slow.
+    has_one = cache(lambda form: bool(_parts(_QUANTITY, form)[0]))
     for at, name in names.items():
-        quantity, owner = _parts(_QUANTITY, name)
+        quantity, owner = _parts(_QUANTITY, name) if has_one(_NUMBER.sub("0", name)) else ("", name)
         found[P_VALUES if _IS_SIGNIFICANCE(quantity) else quantity][at] = owner
     return dict(found)
 
