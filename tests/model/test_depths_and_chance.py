@@ -93,6 +93,16 @@ def test_noise_is_not_explained_at_any_rank(ranks):
     assert totals["shuffled"] == totals["rare"] == 0 and totals["a"] > 0.45 and totals["b"] > 0.6
 
 
+def test_score_errors_allow_for_pairs_of_sources_with_different_samples():
+    ratios = []
+    for seed in range(4):
+        simulation = gd.simulate(4, seed=seed, missing=0.15)
+        model, true = gd.fit(simulation.sources, 2, 2), simulation.joint_scores.values
+        errors = model.joint_scores.values - true @ np.linalg.lstsq(true, model.joint_scores.values)[0]
+        ratios.append(np.mean((errors / model.joint_score_errors.values) ** 2))
+    assert 0.7 < np.mean(ratios) < 1.6
+
+
 def test_a_joint_component_that_is_forced_on_noise_explains_nothing():
     explained = []
     for seed in range(6):

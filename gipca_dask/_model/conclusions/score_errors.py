@@ -22,7 +22,8 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
 
     - the noise in each Y_k, which is M_kᵀ E_k M_k for its covariance E_k;
     - the error in each M_k, which was learned from the other sources. As in a ridge regression, it is
-      the mean of G_k², times the individual components that could leak in, over the samples;
+      the mean of G_k², times the individual components that could leak in, over the samples. Three or
+      more sources add to G_k², as far as their pairs have different samples in common;
     - the mean square of Σ G_k over the sources that the sample lacks.
     """
     groups = ("sources", "imputation", "uncertainty")
@@ -37,6 +38,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
         return np.mean(np.square(total), axis=0), [k for k in absent if k not in found]
 
     noises = [_Noise(*three) for three in zip(sources, imputations, kept, strict=True) if "depth" in three[2]]
+    present = layout.presence(nodes)
     for k, part in enumerate(maps):
         if noises:
             everywhere += noises[k].variances(part).sum(axis=0).mean(axis=0)
@@ -44,8 +46,11 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
             everywhere += np.sum(part * (_covariance(sources[k], imputations[k], kept[k]) @ part), axis=0)
         if len(maps) > 1:
             spare = _leaking_axes(sources[k], donors[k].scores)
-            everywhere += gaps(np.arange(len(maps)) != k, [k])[0] * spare / kept[k].attrs["samples"]
-    patterns, which = distinct_sets(layout.presence(nodes))
+            misfit = gaps(np.arange(len(maps)) != k, [k])[0]
+            if noises:
+                misfit += np.var(donors[k].scores @ part, axis=0) * _unevenness(present, k)
+            everywhere += misfit * spare / kept[k].attrs["samples"]
+    patterns, which = distinct_sets(present)
     variances = np.tile(everywhere, (len(patterns), 1))
     for variance, pattern in zip(variances, patterns, strict=True):
         absent = np.flatnonzero(~pattern).tolist()
@@ -54,6 +59,13 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
             variance += lost
     variances = _by_depth(nodes, variances[which], noises, maps) if noises else variances[which]
     return np.sqrt(variances).astype(nodes["/"]["joint_scores"].dtype)
+
+
+def _unevenness(present: np.ndarray, k: int) -> float:
+    """The relative variance of how many other sources k's samples have. Its sums weigh them by that number."""
+    partners = present[present[:, k]].sum(axis=1) - 1
+    partners = partners[partners > 0]
+    return float(partners.var() / partners.mean() ** 2) if len(partners) else 0.0
 
 
 def _leaking_axes(source: xr.Dataset, scores: np.ndarray) -> float:
