@@ -46,6 +46,7 @@ def scores_of(cohort, peers):
 
 
 def whole(cohort, seeds, peers):
+    gd.fit(cohort.sources(), max_iter=1)  # loads the compiled kernels
     scores, seconds, model = scores_of(cohort, peers)
     found = {name: whole_accuracy(values, cohort.labels) for name, values in scores.items()}
     found |= {f"seconds, {name}": value for name, value in seconds.items() if name != "pca"}
@@ -112,18 +113,6 @@ MEASURES = {"whole": whole, "mosaic": mosaic, "imputed": imputed, "left-out": le
 
 
 def report(measure, names, peers, first_seed, most_draws):
-    for family in ("negative_binomial", "bernoulli"):  # load the compiled kernels, in both precisions
-        for shape in ((300, 100), (1500, 1200))[: 1 + (measure == "whole" and len(names) > 1)]:
-            values = np.random.default_rng(0).binomial(1, 0.3, (3, *shape))
-            gd.fit(
-                {
-                    kind: gd.Source(x, kind)
-                    for kind, x in zip((family, "poisson", "gaussian"), values, strict=True)
-                },
-                12,
-                0,
-                max_iter=2,
-            )
     found = {}
     for name in names:
         cohort = Cohort.read(name)

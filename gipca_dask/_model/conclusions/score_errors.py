@@ -62,7 +62,7 @@ def joint_score_errors(nodes: Nodes) -> np.ndarray:
 
 
 def _unevenness(present: np.ndarray, k: int) -> float:
-    """The relative variance of how many other sources k's samples have. Its sums weigh them by that number."""
+    """The relative variance of how many other sources k's samples have, by which its sums weigh them."""
     partners = present[present[:, k]].sum(axis=1) - 1
     partners = partners[partners > 0]
     return float(partners.var() / partners.mean() ** 2) if len(partners) else 0.0
