@@ -4,7 +4,7 @@ import numpy as np
 
 from gipca_dask._kernels import fused
 from gipca_dask._kernels.cells import Cell, Cells, linked
-from gipca_dask._kernels.elementary import compiled
+from gipca_dask._kernels.elementary import compiled, log
 from gipca_dask._kernels.families import Family
 from gipca_dask._kernels.glm import Sums, observed
 from gipca_dask._kernels.sparse import glm as sparse
@@ -83,8 +83,19 @@ def moment_sums(
     sums = np.zeros((3, cells.shape[1]))
     for cell in linked(cells, design, coefficients):
         values, seen = _values(cell, family, dispersion, depths)
-        sums[:, cell.columns] += seen.sum(axis=0), values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+        _add_moments(values, seen, *sums[:, cell.columns])
     return dict(zip(("count", "sum", "squares"), sums, strict=True))
+
+
+@compiled
+def _add_moments(
+    values: np.ndarray, seen: np.ndarray, count: np.ndarray, total: np.ndarray, squares: np.ndarray
+) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            count[j] += seen[i, j]
+            total[j] += values[i, j]
+            squares[j] += np.float64(values[i, j]) ** 2
 
 
 def extreme_sums(
@@ -109,27 +120,35 @@ def extreme_sums(
     squares, count = np.zeros(cells.shape[1]), np.maximum(count, 3)
     for cell in linked(cells, design, coefficients):
         columns, (values, seen) = cell.columns, _values(cell, family, dispersion, depths)
-        excess = _beyond_the_rest(values, seen, count[columns], mean[columns], scatter[columns])
-        products[columns] += values.T @ scores[cell.rows]
-        cubes[columns] += (excess * excess * excess).T @ scores[cell.rows]
-        squares[columns] += np.einsum("ij,ij->j", excess, excess)
+        moments, theirs = (count[columns], mean[columns], scatter[columns]), scores[cell.rows]
+        _add_extremes(values, seen, *moments, theirs, cubes[columns], squares[columns])
+        products[columns] += values.T @ theirs.astype(values.dtype)
     return {"products": products, "cubes": cubes, "squares": squares}
 
 
 @compiled
-def _beyond_the_rest(
-    values: np.ndarray, seen: np.ndarray, count: np.ndarray, mean: np.ndarray, scatter: np.ndarray
-) -> np.ndarray:
-    """Returns e, and turns the `values` into d."""
-    excess, stretch, reach = np.zeros_like(values), count / (count - 1), 2 * np.log(count) / (count - 2)
+def _add_extremes(
+    values: np.ndarray,
+    seen: np.ndarray,
+    count: np.ndarray,
+    mean: np.ndarray,
+    scatter: np.ndarray,
+    scores: np.ndarray,
+    cubes: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Adds the sums of e, and turns the `values` into d."""
+    stretch, reach = count / (count - 1), 2 * np.log(count) / (count - 2)
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             centred = values[i, j] - mean[j] if seen[i, j] else 0.0
             values[i, j] = distance = centred * stretch[j]
             limit = reach[j] * max(scatter[j] - centred * distance, 0.0)
             if distance * distance > limit:
-                excess[i, j] = distance - np.copysign(np.sqrt(limit), distance)
-    return excess
+                excess = distance - np.copysign(np.sqrt(limit), distance)
+                squares[j] += excess**2
+                for factor in range(scores.shape[1]):
+                    cubes[j, factor] += excess**3 * scores[i, factor]
 
 
 def _values(
@@ -138,10 +157,20 @@ def _values(
     """log(1 + count / depth), or else standardised residuals; and which are observed. The others are 0."""
     seen = np.full(cell.x.shape, True) if family.censored else observed(cell, family)
     if family.is_count:
-        values = np.log1p(np.where(seen, cell.x, 0) / depths[cell.rows, None])
+        _log_counts(cell.x, depths[cell.rows], cell.theta)
     elif family.quadratic:
-        values = family.linearise(cell, dispersion[cell.columns])
+        return family.linearise(cell, dispersion[cell.columns]), seen
     else:
         family.differentiate(cell, dispersion[cell.columns])
-        fused.standardise(values := cell.theta, cell.weight)
-    return values.astype(float), seen
+        fused.standardise(cell.theta, cell.weight)
+    return cell.theta, seen
+
+
+@compiled
+def _log_counts(x: np.ndarray, depths: np.ndarray, out: np.ndarray) -> None:
+    one = x.dtype.type(1)
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            out[i, j] = one + x[i, j] / depths[i] if x[i, j] == x[i, j] else one
+        for j in range(x.shape[1]):
+            out[i, j] = log(out[i, j])

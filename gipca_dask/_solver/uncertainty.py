@@ -154,7 +154,7 @@ def _extremes(part: Problem, factors: Factors, k: int) -> tuple[np.ndarray, np.n
     sums = part.data.by_feature({k: job})[k]
     mean = sums["sum"] / np.maximum(sums["count"], 1)
     moments = {"count": sums["count"], "mean": mean, "scatter": sums["squares"] - mean * sums["sum"]}
-    by_row = {**job.by_row, "scores": scores - scores.mean(axis=0)}
+    by_row = {**job.by_row, "scores": np.ascontiguousarray(scores - scores.mean(axis=0))}
     sums = part.data.by_feature({k: Job(extreme_sums, by_row, {**job.by_column, **moments})})[k]
     extreme = sums["cubes"] / (sums["squares"][:, None] + 1e-300)
     return sums["products"].astype(np.float32), extreme.astype(np.float32)
