@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 # What a worker needs before it holds any data: the interpreter, Dask, pandas and the compiler.
 WORKER_OVERHEAD = 350_000_000
+_FEW_TASKS = 12  # Dask's ordering of so few saves no memory, and costs a small fit a tenth of its time
 _KILLED_WORKER_RETRIES = 5
 _SECONDS_BETWEEN_CLEARINGS = 2.0
 _SCHEDULER = "the Dask scheduler"
@@ -123,10 +124,10 @@ class _Threads(Executor):
 
     def run(self, graph: Graph, outputs: list[TaskRef], *, tiny: bool) -> list[Any]:
         keys = [output.key for output in outputs]
-        if tiny:
-            self._poll()
+        if tiny or (self.resources.threads == 1 and len(graph.tasks) <= _FEW_TASKS):
             done: dict[Any, Any] = {}
             for key, task in graph.tasks.items():  # a task is added after those that it needs
+                self._poll()
                 done[key] = task(done)
             return [done[key] for key in keys]
         after_each_task = (None, None, None, lambda *_: self._poll(), None)
