@@ -17,7 +17,7 @@ from harness import figures, print_table
 
 import gipca_dask as gd
 
-SCENARIOS = range(1, 6)
+SCENARIOS = [1, 2, 3, 4, 5]
 
 
 def paper_fit(sources, *ranks, **options):
@@ -193,8 +193,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--quick", action="store_true", help="one draw, only to see that it runs")
+    parser.add_argument(
+        "--quick", action="store_true", help="one draw of one scenario, only to see that it runs"
+    )
     options = parser.parse_args()
+    if options.quick:
+        SCENARIOS[:] = [2]
     for name in options.only:
         tables[name](1 if options.quick else options.draws)
 
