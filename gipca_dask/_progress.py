@@ -8,6 +8,7 @@ from typing import Any
 
 _PATIENCE_SECONDS = 2.0
 _FORMAT = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}, about {remaining} left]"
+_LONGEST_TITLE = 36  # a long path would push the time left out of a terminal
 
 
 _shown: set[int] = set()  # the bars that are on the screen
@@ -31,6 +32,8 @@ class Progress:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a notebook without widgets gets the plain bar
                 from tqdm.auto import tqdm
+            if len(title) > _LONGEST_TITLE:
+                title = f"{title[:8]}...{title[11 - _LONGEST_TITLE :]}"
             self._bar = tqdm(
                 desc=title, total=steps, delay=_PATIENCE_SECONDS, leave=False, bar_format=_FORMAT
             )
