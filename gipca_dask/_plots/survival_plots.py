@@ -32,7 +32,7 @@ def draw_survival(
         raise InputError(f"Only {rows.sum()} samples have a time and a score on {component.key!r}.")
     times, seen = survival.times[rows], survival.events[rows] == 1
     # Equal scores stay in one group, so that the order of the samples cannot shape the curves.
-    parts = (stats.rankdata(scores[rows], "min") - 1) * groups // rows.sum()
+    parts = (stats.rankdata(scores[rows], "min").astype(int) - 1) * groups // rows.sum()
     shades, key = LinearSegmentedColormap.from_list("scores", [_LOW, MUTED, _HIGH]), list[tuple[str, Any]]()
     for part in np.unique(parts):
         own, events, shade = times[parts == part], seen[parts == part], shades(part / (groups - 1))

@@ -193,7 +193,7 @@ def test_trials_and_offsets_of_each_kind(labs):
     parts = {"a": Source(labs["a"], trials=matrix), "b": Source(labs["b"], trials=by_sample), "c": labs["c"]}
     source = opened(parts, "binomial", trials=900)
     trials = pd.DataFrame(values_of(source.trials), source.samples, source.features)
-    pd.testing.assert_frame_equal(trials.loc[matrix.index, matrix.columns], matrix.astype(float))
+    np.testing.assert_array_equal(trials.loc[matrix.index, matrix.columns], matrix)
     assert (by_sample == trials.loc[by_sample.index].T).all().all()
     assert (trials.loc[labs["c"].index] == 900).all().all()
     assert fit({"x": Source(parts, "binomial", trials=900)}).impute("x").notnull().all()
