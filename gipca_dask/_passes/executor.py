@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 # What a worker needs before it holds any data: the interpreter, Dask, pandas and the compiler.
 WORKER_OVERHEAD = 350_000_000
-_FEW_TASKS = 12  # Dask's ordering of so few saves no memory, and costs a small fit a tenth of its time
+_FEW_TASKS = 12  # Dask's ordering of so few saves little memory, and slows a small fit
 _KILLED_WORKER_RETRIES = 5
 _SECONDS_BETWEEN_CLEARINGS = 2.0
 _SCHEDULER = "the Dask scheduler"
