@@ -34,9 +34,8 @@ class Progress:
                 from tqdm.auto import tqdm
             if len(title) > _LONGEST_TITLE:
                 title = f"{title[:8]}...{title[11 - _LONGEST_TITLE :]}"
-            self._bar = tqdm(
-                desc=title, total=steps, delay=_PATIENCE_SECONDS, leave=False, bar_format=_FORMAT
-            )
+            timing = {"delay": _PATIENCE_SECONDS, "mininterval": _PATIENCE_SECONDS / 20}
+            self._bar = tqdm(desc=title, total=steps, leave=False, bar_format=_FORMAT, **timing)
 
     def __enter__(self) -> "Progress":
         return self
