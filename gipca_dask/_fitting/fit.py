@@ -376,6 +376,7 @@ class _Run:
         subjects, along = self.study.subjects, self.study.along
         return replace(
             problem,
+            data=problem.data.with_single_precision_tiles(),
             subjects=subjects.numbers if subjects else None,
             positions=standardised(along, along_coding(along)) if along else None,
         )

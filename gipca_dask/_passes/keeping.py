@@ -5,7 +5,7 @@ from typing import Any
 
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import Plan
-from gipca_dask._passes.reading import Block, load, load_packed
+from gipca_dask._passes.reading import Block, in_single_precision, load, load_packed
 
 _Blocks = dict[tuple[int, int], Any]
 _Place = tuple[_Blocks, tuple[int, int]]
@@ -30,6 +30,25 @@ def keep_tiles(executor: Executor, plan: Plan, sources: list[_Blocks]) -> int:
         sizes = [graph.add("size", Block.__sizeof__, block) for block in packed]
         spare -= sum(executor.run(graph, sizes, tiny=False))
     return spare
+
+
+def single_precision_copies(
+    executor: Executor, sources: list[_Blocks], wanted: list[int]
+) -> dict[int, _Blocks]:
+    """Of those `wanted` sources that local threads hold in double precision, as far as the cache has room.
+
+    Converting the tiles anew takes about a fifth of every pass.
+    """
+    if executor.resources.remote:
+        return {}
+    sizes = [sum(block.__sizeof__() for block in blocks.values()) for blocks in sources]
+    room, copies = executor.resources.cache_bytes - sum(sizes), {}
+    for k in wanted:
+        blocks = list(sources[k].values())
+        if sizes[k] // 2 <= room and any(block.holds_doubles for block in blocks):
+            kept = executor.keep(in_single_precision, blocks, [1] * len(blocks))
+            copies[k], room = dict(zip(sources[k], kept, strict=True)), room - sizes[k] // 2
+    return copies
 
 
 def _keep(

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -102,6 +103,10 @@ class Block:
             return canonical(matrix.read(rows, columns))
         return canonical(read_tile(matrix, rows, columns, f"source {self.source!r}"))
 
+    @property
+    def holds_doubles(self) -> bool:
+        return any(_is_double(values) for tile in self.loaded.values() for values in tile.values())
+
     def __sizeof__(self) -> int:
         """Dask places tasks, and spills, by this size."""
         return 1000 + sum(_bytes(values) for tile in self.loaded.values() for values in tile.values())
@@ -111,6 +116,18 @@ def _bytes(values: Values | Packed) -> int:
     if isinstance(values, np.ndarray | Packed):
         return values.nbytes
     return values.data.nbytes + values.indices.nbytes + values.indptr.nbytes
+
+
+def _is_double(values: Values | Packed) -> TypeGuard[np.ndarray]:
+    return isinstance(values, np.ndarray) and values.dtype == np.float64
+
+
+def in_single_precision(block: Block) -> Block:
+    def narrow(values: Values | Packed) -> Values | Packed:
+        return values.astype(np.float32, order="C") if _is_double(values) else values
+
+    tiles = {place: {role: narrow(v) for role, v in tile.items()} for place, tile in block.loaded.items()}
+    return replace(block, loaded=tiles)
 
 
 def load(request: tuple[Block, np.ndarray | None]) -> Block:

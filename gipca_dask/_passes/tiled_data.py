@@ -20,7 +20,7 @@ from gipca_dask._kernels.glm import Sums
 from gipca_dask._passes.blocks import BlockCells, Mask, Selection
 from gipca_dask._passes.executor import Executor, Graph
 from gipca_dask._passes.grid import TINY, Grid, even_slices, plan_grids
-from gipca_dask._passes.keeping import keep_tiles
+from gipca_dask._passes.keeping import keep_tiles, single_precision_copies
 from gipca_dask._passes.pass_log import Pass, PassLog, Results
 from gipca_dask._passes.reading import Block, bytes_per_entry, load
 from gipca_dask._passes.visibility import places_of
@@ -93,6 +93,7 @@ class SourceView:
     sparse: bool = False  # known to suit the sparse kernels, however its tiles are stored or kept
     # For the rows and the features: uniform keys, and how many stand in for all in the sums over zeros.
     stand_ins: list[tuple[np.ndarray, int]] | None = None
+    single_blocks: dict[tuple[int, int], Any] | None = None  # `blocks`, for the passes in single precision
 
     @property
     def row_weights(self) -> np.ndarray | None:
@@ -163,6 +164,13 @@ class TiledData:
     def with_sources(self, sources: list[SourceView]) -> "TiledData":
         return replace(self, sources=sources)
 
+    def with_single_precision_tiles(self) -> "TiledData":
+        wanted = [k for k, view in enumerate(self.sources) if view.dtype == np.float32]
+        copies = single_precision_copies(self.executor, [view.blocks for view in self.sources], wanted)
+        return self.with_sources(
+            [replace(v, single_blocks=copies.get(k)) for k, v in enumerate(self.sources)]
+        )
+
     def with_batch_effects(self, source: int, effects: np.ndarray | None) -> "TiledData":
         """Rounded to the source's precision, since the bits beyond depend on the workers."""
         views = list(self.sources)
@@ -201,7 +209,8 @@ class TiledData:
         places = [place for place in view.blocks if place[0] in view.row_bands]
         requests = [(view.blocks[place], view.selection(place[0]).rows) for place in places]
         kept = self.executor.keep(load, requests, [len(rows) for _, rows in requests])
-        return replace(view, blocks=dict(zip(places, kept, strict=True)), held_rows=view.rows)
+        blocks = dict(zip(places, kept, strict=True))
+        return replace(view, blocks=blocks, single_blocks=None, held_rows=view.rows)
 
     def by_feature(self, jobs: Mapping[int, Job], finish: Mapping[int, Job] | None = None) -> dict[int, Sums]:
         """For each source with a job, its sums over the samples. `finish` runs on each band's sums."""
@@ -271,15 +280,13 @@ class TiledData:
     def _tasks(self, graph: Graph, view: SourceView, job: Job) -> Iterator[tuple[tuple[int, int], Any]]:
         bands, whole = view.grid.column_bands, view.batch_effects
         effects = [None if whole is None else np.ascontiguousarray(whole[:, b], view.dtype) for b in bands]
+        blocks = view.single_blocks if view.single_blocks and view.dtype == np.float32 else view.blocks
         for down, parts in zip(view.row_bands, job.parts([*view.row_bands.values()], bands), strict=True):
             selection = view.selection(down)
             for across, (columns, part) in enumerate(zip(bands, parts, strict=True)):
                 cut = (selection.of_columns(columns, effects[across]), view.family.of_columns(columns))
                 arguments = (*cut, view.dtype, part)
-                yield (
-                    (down, across),
-                    graph.add(job.function.__name__, _run, view.blocks[down, across], *arguments),
-                )
+                yield (down, across), graph.add(job.function.__name__, _run, blocks[down, across], *arguments)
 
     def _reduce(self, jobs: Mapping[int, Job], axes: tuple[int, ...], finish: Mapping[int, Job]) -> Results:
         return self._logged(jobs, finish, lambda: self._reduced(jobs, axes, finish))

@@ -16,9 +16,10 @@ from oracles import assert_identified, assert_never_falls, low_rank, scipy_log_l
 
 import gipca_dask as gd
 from gipca_dask._io.matrices.matrix import ArrayMatrix, Matrix
-from gipca_dask._passes import cluster_memory, grid, reading, tiled_data
+from gipca_dask._passes import cluster_memory, grid, keeping, reading, tiled_data
 from gipca_dask._passes.executor import Graph, Resources, open_executor
 from gipca_dask._solver import relation
+from gipca_dask._solver.likelihood import null_model
 
 FAMILIES = {"gaussian": {}, "poisson": {"offset": "library_size"}, "binomial": {"trials": 100}}
 SINGLE_ROUNDING = 1e-4  # a hundred steps of float32, in scores of up to 10
@@ -167,6 +168,28 @@ def test_single_precision_on_large_data_keeps_the_accuracy():
     single, double = (gd.fit(simulation.sources, 2, 2, tol=tol, max_iter=12) for tol in (1e-8, 1e-10))
     assert single.log_likelihood == pytest.approx(double.log_likelihood, rel=1e-5)
     np.testing.assert_allclose(single.joint_scores, double.joint_scores, atol=0.05)
+
+
+@pytest.mark.parametrize(("room", "copied"), [(1.0, []), (1.3, ["a"]), (1.6, ["a", "b"])])
+def test_single_precision_copies_stay_within_the_cache_and_change_nothing(room, copied, monkeypatch):
+    monkeypatch.setattr(null_model, "_SINGLE_PRECISION_ENTRIES", 0)
+    random = np.random.default_rng(0)
+    values = low_rank(random, 200, 300, 2) + random.normal(size=(200, 300))
+    values[3, 160] = np.nan
+    sources = {"a": gd.Source(values[:, :150], "gaussian"), "b": gd.Source(values[:, 150:], "gaussian")}
+    before, narrowed = values.copy(), []
+    monkeypatch.setattr(Resources, "cache_bytes", 0)
+    plain = gd.fit(sources, 2, 0)
+
+    def narrow(block):
+        narrowed.append(block.source)
+        return reading.in_single_precision(block)
+
+    monkeypatch.setattr(Resources, "cache_bytes", int(room * values.nbytes))
+    monkeypatch.setattr(keeping, "in_single_precision", narrow)
+    assert_same(gd.fit(sources, 2, 0), plain, SINGLE_ROUNDING)
+    assert narrowed == copied
+    np.testing.assert_array_equal(values, before)
 
 
 class Shaped(Matrix):
