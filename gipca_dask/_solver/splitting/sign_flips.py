@@ -10,16 +10,16 @@ from gipca_dask._io.matrices.views import spans
 from gipca_dask._kernels.lanczos import largest_eigenvalues
 from gipca_dask._solver.splitting.overlap import Overlap
 
-_BATCH, _KEPT_BATCHES = 32, 4
+_BATCH = 32
 _MOST_FLIPS, _MOST_VALUES, _MOST_WORK = 2048, 3e7, 1e10
 _CACHE_VALUES = 200_000
 
 
 class SignFlips:
-    """Every round of the test meets the same flips. The first ones' covariances are kept for all of them."""
+    """Every round of the test meets the same flips, so their covariances are kept."""
 
     def __init__(self, overlap: Overlap, seed: int) -> None:
-        self._overlap, self._seed = overlap, seed
+        self._overlap, self._random = overlap, np.random.default_rng(seed)
         self._axes = np.ascontiguousarray(overlap.values.T, np.float32)
         self._scales = overlap.pair_scales.astype(np.float32)
         self._kept: list[np.ndarray] = []
@@ -33,12 +33,11 @@ class SignFlips:
 
         Flips are added until the first is clearly beyond `firm`, or each is clearly on its side of `cut`.
         """
-        chance, random = np.zeros(0), np.random.default_rng(self._seed)
-        shape = (_BATCH, self._overlap.units.max() + 1, len(self._overlap.columns))
+        chance = np.zeros(0)
         while True:
-            signs = np.array([-1, 1], np.float32)[random.integers(0, 2, shape)]
-            matrices = self._batch(len(chance) // _BATCH, signs)
-            chance = np.append(chance, largest_eigenvalues(matrices, whitening))
+            if (batch := len(chance) // _BATCH) == len(self._kept):
+                self._kept.append(self._new_batch())
+            chance = np.append(chance, largest_eigenvalues(self._kept[batch], whitening))
             mean, deviation = chance.mean() * self._overlap.inflation, chance.std(ddof=1) + 1e-6
             deviates = (values - mean) / deviation
             doubt, doubt_of_firm = (3 * np.sqrt((1 + level**2 / 2) / len(chance)) for level in (cut, firm))
@@ -46,11 +45,11 @@ class SignFlips:
             if len(chance) >= self._most or deviates[0] > firm + doubt_of_firm or is_clear:
                 return deviates, float(mean + cut * deviation)
 
-    def _batch(self, index: int, signs: np.ndarray) -> np.ndarray:
-        """`Overlap.across` for each flip of `signs` (flip, unit, source)."""
-        if index < len(self._kept):
-            return self._kept[index]
+    def _new_batch(self) -> np.ndarray:
+        """`Overlap.across` (flip, axis, axis), where each flip gives each unit a sign for each source."""
         overlap, width = self._overlap, len(self._axes)
+        shape = (_BATCH, overlap.units.max() + 1, len(overlap.columns))
+        signs = np.array([-1, 1], np.float32)[self._random.integers(0, 2, shape)]
         signs = signs.transpose(0, 2, 1).take(overlap.units, axis=2)
         matrices = np.zeros((_BATCH, width, width), np.float32)
         for some in spans(_BATCH, max(1, _CACHE_VALUES // self._axes.size)):
@@ -62,6 +61,4 @@ class SignFlips:
                 block = flipped[:, own] @ flipped[:, later].mT
                 block *= self._scales[own, later]
                 matrices[some, own, later], matrices[some, later, own] = block, block.mT
-        if index < _KEPT_BATCHES:
-            self._kept.append(matrices)
         return matrices
