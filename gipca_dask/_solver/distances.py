@@ -12,6 +12,13 @@ def squared_distances(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
     return np.maximum(squares, 0, out=squares)
 
 
+def bandwidth_of(landmarks: np.ndarray) -> float:
+    """The median squared distance. Where most coincide that is rounding, and their mean square stands in."""
+    median = np.median(squared_distances(landmarks, landmarks))
+    size = np.vdot(landmarks, landmarks) / len(landmarks)
+    return float(median if median > 1e-5 * size else size or 1.0)
+
+
 def closeness(points: np.ndarray, landmarks: np.ndarray, bandwidth: float) -> np.ndarray:
     """A Laplace kernel, with its tip rounded so that rounding errors in a distance near 0 do not show."""
     values = np.empty((len(points), len(landmarks)))

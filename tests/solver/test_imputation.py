@@ -5,6 +5,7 @@ import xarray as xr
 from oracles import hidden_loss_ratio, low_rank, mixed_sources, table
 
 import gipca_dask as gd
+from gipca_dask._solver.distances import bandwidth_of, closeness
 
 pytestmark = pytest.mark.filterwarnings("ignore::gipca_dask.GipcaWarning")
 
@@ -191,6 +192,17 @@ def test_features_that_new_samples_lack_count_as_missing(with_depth):
     np.testing.assert_allclose(fewer.joint_scores, blank.joint_scores, atol=1e-9)
     np.testing.assert_allclose(fewer.impute("protein"), blank.impute("protein"), atol=1e-9)
     assert (fewer.impute("rna")["unit"] == "rate").all()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("distinct", [0, 20, 256])
+def test_the_kernel_of_landmarks_that_coincide_is_positive_in_any_unit(distinct, unit):
+    random = np.random.default_rng(0)
+    landmarks = random.normal(size=30) * (1 + 1e-9 * random.normal(size=(256, 30)))
+    landmarks[:distinct] = random.normal(size=(distinct, 30))
+    plain, scaled = (closeness(x, x, bandwidth_of(x)) for x in (landmarks, unit * landmarks))
+    np.testing.assert_allclose(scaled, plain, atol=1e-9)
+    assert np.linalg.eigvalsh(scaled)[0] > -1e-8
 
 
 def test_a_curved_relation_between_the_sources_is_learned():

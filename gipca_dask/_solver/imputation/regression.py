@@ -8,8 +8,9 @@ ridge on their scores, and on their closeness to landmark samples, through which
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
-from gipca_dask._solver.distances import closeness, squared_distances
+from gipca_dask._solver.distances import bandwidth_of, closeness
 from gipca_dask._solver.imputation.covariance import ScoreCovariance, learn_covariance
 from gipca_dask._solver.imputation.ridge import TunedRidge
 from gipca_dask._solver.own_scores import OwnScores, commonest_sets, distinct_sets
@@ -135,7 +136,8 @@ def learn_regression(
     """Source k's regression, and its left-out predictions for all the training samples.
 
     Three ridges compete: on the axes above the noise, on all, and on all with the kernel's Nyström features,
-    closeness @ K⁻¹ᐟ². Other `responses` than its scores are (training sample, response), NaN where unknown.
+    closeness @ L⁻ᵀ for the landmarks' kernel L Lᵀ. Other `responses` than its scores are (training sample,
+    response), NaN where unknown.
     """
     observed, present = training.observed, training.present
     responses = training.values[:, observed.columns[k]] if responses is None else responses
@@ -148,9 +150,9 @@ def learn_regression(
     units = units if units.any() else np.arange(len(rows))  # a lone subject cannot be left out
     inputs, responses = training.inputs(rows, others, others), responses[rows]
     landmarks = inputs[np.argsort(-present[rows].sum(axis=1), kind="stable")[:_LANDMARKS]]
-    bandwidth = float(np.median(squared_distances(landmarks, landmarks))) or 1.0
-    values, axes = np.linalg.eigh(closeness(landmarks, landmarks, bandwidth))
-    whitening = axes / np.sqrt(np.maximum(values, 0) + 1e-4)
+    bandwidth = bandwidth_of(landmarks)
+    kernel = closeness(landmarks, landmarks, bandwidth) + 1e-4 * np.eye(len(landmarks))
+    whitening = lapack.dtrtri(np.linalg.cholesky(kernel).T)[0]
     curved = closeness(inputs, landmarks, bandwidth) @ whitening
     balance = np.sqrt(inputs.var(axis=0).sum() / (curved.var(axis=0).sum() + 1e-12))
     predictors, whitening = np.hstack([inputs, balance * curved]), balance * whitening
