@@ -139,13 +139,17 @@ def _add_extremes(
 ) -> None:
     """Adds the sums of e, and turns the `values` into d."""
     stretch, reach = count / (count - 1), 2 * np.log(count) / (count - 2)
+    distances, limits = np.zeros(len(count)), np.zeros(len(count))
     for i in range(values.shape[0]):
+        beyond = 0  # most rows have none, and this loop vectorises
         for j in range(values.shape[1]):
-            centred = values[i, j] - mean[j] if seen[i, j] else 0.0
-            values[i, j] = distance = centred * stretch[j]
-            limit = reach[j] * max(scatter[j] - centred * distance, 0.0)
-            if distance * distance > limit:
-                excess = distance - np.copysign(np.sqrt(limit), distance)
+            centred = (values[i, j] - mean[j]) * seen[i, j]
+            values[i, j] = distances[j] = distance = centred * stretch[j]
+            limits[j] = limit = reach[j] * max(scatter[j] - centred * distance, 0.0)
+            beyond += distance * distance > limit
+        for j in range(values.shape[1] if beyond else 0):
+            if distances[j] * distances[j] > limits[j]:
+                excess = distances[j] - np.copysign(np.sqrt(limits[j]), distances[j])
                 squares[j] += excess**2
                 for factor in range(scores.shape[1]):
                     cubes[j, factor] += excess**3 * scores[i, factor]

@@ -149,7 +149,7 @@ def _extremes(part: Problem, factors: Factors, k: int) -> tuple[np.ndarray, np.n
         return zeros, zeros
     offset = view.stored.offset[view.rows] if isinstance(view.stored.offset, np.ndarray) else 0 * view.rows
     job = model_job(moment_sums, view.dtype, part.design(null, k), null, k)
-    depths = np.exp(offset - np.median(offset)) if view.family.is_count else np.ones(len(offset))
+    depths = np.exp(np.clip(offset - np.median(offset), -30, 30) * view.family.is_count)
     job = replace(job, by_row={**job.by_row, "depths": depths.astype(view.dtype)})
     sums = part.data.by_feature({k: job})[k]
     mean = sums["sum"] / np.maximum(sums["count"], 1)

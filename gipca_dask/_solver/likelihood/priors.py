@@ -10,6 +10,7 @@ that rotating or rescaling them changes nothing, and the fit does not crawl alon
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gipca_dask._solver.factors import Factors, gram
 from gipca_dask._solver.problem import Problem, distinct_shares, overdispersion
@@ -64,6 +65,9 @@ def learn(problem: Problem, factors: Factors) -> Priors:
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    values, axes = np.linalg.eigh(matrix / scale / scale[:, None])
-    return axes * np.sqrt(np.maximum(values, 0)) * scale[:, None]
+    """A square L with L Lᵀ = matrix, which may be singular: a Cholesky factor with pivoting."""
+    scale, root = np.sqrt(np.maximum(np.diag(matrix), 1e-300)), np.zeros_like(matrix)
+    if len(matrix):
+        factor, pivots, rank, _ = lapack.dpstrf(matrix / scale / scale[:, None], lower=True)
+        root[pivots - 1, :rank] = np.tril(factor[:, :rank])
+    return root * scale[:, None]

@@ -141,7 +141,7 @@ def _merges(land: Landscape) -> Iterator[Move]:
 
 
 def _joint_additions(land: Landscape) -> Iterator[Move]:
-    """A new joint component from the residuals, or from an individual one that other sources from_others."""
+    """A new joint component from the residuals, or from an individual one that other sources show too."""
     problem, ranks = land.problem, land.factors.ranks
     views = problem.data.sources
     features = sum(view.features for view in views)
