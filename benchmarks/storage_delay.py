@@ -71,7 +71,9 @@ def measure(url, delay, requests, client, pairs):
         gd.fit({"counts": gd.Source(url, "poisson")}, 10, 0, client=client, tol=0, max_iter=2 * pairs + 1)
     clock, asked, delays = np.transpose(log.readings)
     seconds, delayed = np.diff(clock), delays[1:] > 0
-    plain, slow, reads = np.median(seconds[~delayed]), np.median(seconds[delayed]), np.median(np.diff(asked))
+    # Past convergence, rounding may lower the objective. Such a sweep is done again, and is left out here.
+    once = np.diff(asked) == (reads := np.diff(asked).min())
+    plain, slow = np.median(seconds[once & ~delayed]), np.median(seconds[once & delayed])
     return (
         f"{reads:.0f}",
         f"{plain:.2f}",
